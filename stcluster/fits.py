@@ -1,0 +1,74 @@
+"""One way to build and read a fit: InferenceData on ArviZ 0.x, a DataTree on ArviZ 1.x."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import xarray as xr
+
+# The class depends on the installed ArviZ, so a type checker cannot know it.
+Fit: TypeAlias = Any
+
+
+def make_fit(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any] | None = None) -> Fit:
+    """Wrap named datasets in the container that the installed ArviZ works on."""
+    with warnings.catch_warnings():
+        # ArviZ 0.23 announces version 1 on import; both are supported here.
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        import arviz as az
+
+    if az.__version__.startswith("0."):
+        datasets: dict[str, Any] = dict(groups)
+        fit: Fit = az.InferenceData(**datasets)
+    else:
+        fit = xr.DataTree.from_dict(dict(groups))
+    fit.attrs = dict(attrs or {})
+    return fit
+
+
+def group_names(fit: Fit) -> list[str]:
+    """The names of a fit's groups."""
+    if isinstance(fit, xr.DataTree):
+        return list(fit.children)
+    if type(fit).__name__ == "InferenceData":
+        return list(fit.groups())
+    raise TypeError(
+        f"Expected a fit, as stc.sample or stc.load returns, but got {type(fit).__name__}."
+    )
+
+
+def group(fit: Fit, name: str) -> xr.Dataset:
+    """One group of a fit, such as ``"posterior"``, as a plain Dataset."""
+    names = group_names(fit)
+    if name not in names:
+        raise ValueError(
+            f"The fit has no {name!r} group; it has {names}. "
+            "Pass the whole result of stc.sample or stc.load."
+        )
+    node = fit[name]
+    return node.to_dataset() if isinstance(node, xr.DataTree) else node
+
+
+def optional_group(fit: Fit, name: str) -> xr.Dataset:
+    """Like `group`, but empty when the fit lacks the group."""
+    return group(fit, name) if name in group_names(fit) else xr.Dataset()
+
+
+def by_chain_and_draw(variable: xr.DataArray) -> xr.DataArray:
+    """The variable with ``chain`` and ``draw`` first, restored if a selection dropped them."""
+    dropped = [dim for dim in ("chain", "draw") if dim not in variable.dims]
+    return variable.expand_dims(dropped).transpose("chain", "draw", ...)
+
+
+def posterior_variable(fit: Fit, name: str) -> xr.DataArray:
+    """A posterior variable with dims ``(chain, draw, ...)``."""
+    posterior = group(fit, "posterior")
+    if name not in posterior:
+        raise ValueError(
+            f"This needs the posterior variable {name!r}, but the fit has only "
+            f"{list(posterior.data_vars)}. Pass the fit of a model that records {name!r}."
+        )
+    variable = by_chain_and_draw(posterior[name])
+    if variable.size == 0:
+        raise ValueError(f"The fit holds no draws of {name!r}. Select at least one draw.")
+    return variable
