@@ -1,0 +1,18 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+matplotlib.use("Agg")
+
+REPOSITORY = Path(__file__).resolve().parents[1]
+
+
+@pytest.fixture(scope="session")
+def shared() -> Path:
+    """The folder that holds `data/` and `reference/`, which are kept outside the repository."""
+    folder = Path(os.environ.get("STCLUSTER_DATA", REPOSITORY.parent / "shared"))
+    if not (folder / "data").is_dir():
+        pytest.skip(f"no data sets in {folder}; set STCLUSTER_DATA to the folder that holds data/")
+    return folder
