@@ -1,0 +1,7 @@
+"""From a user's files to the checked arrays that the models take."""
+
+from stcluster.data.graph import read_graph
+from stcluster.data.observations import Observations, prepare
+from stcluster.data.panel import read_panel
+
+__all__ = ["Observations", "prepare", "read_graph", "read_panel"]

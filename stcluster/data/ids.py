@@ -1,0 +1,99 @@
+"""Region ids: one spelling for each, one order, and the join between two sources."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from stcluster.data.messages import show_values
+
+# Only text that survives a round trip through int64, so that '01001' stays text.
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+
+
+def id_key(region_id: object) -> str:
+    """The text by which ids are compared: 1, 1.0 and ' 1' give '1'; a missing id gives ''."""
+    if isinstance(region_id, bytes):
+        region_id = region_id.decode()
+    if isinstance(region_id, str):
+        return unicodedata.normalize("NFC", region_id.strip())
+    if pd.isna(region_id) is True:
+        return ""
+    if isinstance(region_id, float | np.floating) and float(region_id).is_integer():
+        return str(int(region_id))
+    return str(region_id)
+
+
+def clean_ids(ids: Iterable[object], *, infer_integers: bool = False) -> np.ndarray:
+    """Give ids one type: int64 if all are whole numbers, otherwise text.
+
+    Text such as '12' counts as a number only with `infer_integers`, which is for CSV files.
+    """
+    ids = list(ids)
+    keys = [id_key(region_id) for region_id in ids]
+    may_be_numbers = infer_integers or not any(isinstance(each, str | bytes) for each in ids)
+    if may_be_numbers and all(_INTEGER.fullmatch(key) for key in set(keys)):
+        return np.array([int(key) for key in keys], dtype=np.int64)
+    return np.array(keys, dtype=str)
+
+
+def sorted_unique_ids(ids: np.ndarray) -> np.ndarray:
+    """Sort the result of `clean_ids`, putting 2 before 10 whether they are numbers or text."""
+    unique = np.unique(ids)
+    if all(_INTEGER.fullmatch(str(region_id)) for region_id in unique):
+        return unique[np.argsort(unique.astype(np.int64))]
+    return unique
+
+
+def require_unique_ids(ids: Iterable[object], *, source: str, remedy: str) -> None:
+    """Raise a ValueError that shows the ids which occur more than once in `source`."""
+    repeated = [key for key, count in Counter(map(id_key, ids)).items() if count > 1]
+    if repeated:
+        raise ValueError(f"Duplicate region ids in {source}: {show_values(repeated)}. {remedy}")
+
+
+def match_ids(
+    wanted: Iterable[object], available: Iterable[object], *, wanted_name: str, available_name: str
+) -> np.ndarray:
+    """Find the position in `available` of each id in `wanted`.
+
+    The names, such as "the panel" and "the map", are for the ValueError raised when an id of
+    `wanted` has no match or an id of `available` is repeated. `available` may have extra ids.
+    """
+    wanted, available = list(wanted), list(available)
+    require_unique_ids(available, source=available_name, remedy="Keep one entry for each region.")
+    position = {id_key(region_id): index for index, region_id in enumerate(available)}
+    keys = [id_key(region_id) for region_id in wanted]
+    unmatched = [each for each, key in zip(wanted, keys, strict=True) if key not in position]
+    if not unmatched:
+        return np.array([position[key] for key in keys], dtype=np.int64)
+
+    used = set(keys)
+    spare = [region_id for region_id in available if id_key(region_id) not in used]
+    lines = [
+        f"The region ids of {wanted_name} do not match those of {available_name}.",
+        f"Only in {wanted_name}: {show_values(unmatched)}",
+        f"Only in {available_name}: {show_values(spare) or 'none'}",
+        _mismatch_remedy(unmatched, spare, wanted_name, available_name),
+    ]
+    raise ValueError("\n".join(lines))
+
+
+def _mismatch_remedy(
+    unmatched: list[object], spare: list[object], wanted_name: str, available_name: str
+) -> str:
+    left, right = set(map(id_key, unmatched)), set(map(id_key, spare))
+    if {key.lstrip("0") for key in left} & {key.lstrip("0") for key in right}:
+        return (
+            "Some differ only by leading zeros: read the ids as text, or restore the zeros "
+            "with .astype(str).str.zfill(width)."
+        )
+    if {key.casefold() for key in left} & {key.casefold() for key in right}:
+        return "Some differ only by upper and lower case: spell them the same way in both."
+    return (
+        f"Use the same ids in both, add these regions to {available_name}, "
+        f"or drop them from {wanted_name}."
+    )

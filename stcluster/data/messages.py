@@ -1,0 +1,34 @@
+"""Pieces of error messages: short lists, offending rows and near misses."""
+
+import difflib
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+SHOWN = 5
+
+
+def show_values(values: Iterable[object], limit: int = SHOWN) -> str:
+    """List the first few values, with text in quotes so that '01' and 1 look different."""
+    plain = [value.item() if isinstance(value, np.generic) else value for value in values]
+    shown = ", ".join(repr(value) for value in plain[:limit])
+    return shown if len(plain) <= limit else f"{shown} and {len(plain) - limit} more"
+
+
+def show_rows(rows: pd.DataFrame) -> str:
+    """Print the first few rows below a message. An index is shown only if it has a name."""
+    head = rows.head(SHOWN)
+    if head.index.name is not None:
+        head = head.reset_index(allow_duplicates=True)
+    more = f"\n... and {len(rows) - SHOWN} more" if len(rows) > SHOWN else ""
+    return f"\n{head.to_string(index=False)}{more}"
+
+
+def unknown_name(problem: str, name: object, choices: Iterable[object]) -> str:
+    """Follow `problem` with the choice nearest to `name`, if one is near, and all the choices."""
+    choices = list(choices)
+    by_folded_name = {str(choice).casefold(): choice for choice in choices}
+    near = difflib.get_close_matches(str(name).casefold(), by_folded_name, n=1)
+    suggestion = f" Did you mean {by_folded_name[near[0]]!r}?" if near else ""
+    return f"{problem}.{suggestion} Choose from: {show_values(choices, limit=20)}."
