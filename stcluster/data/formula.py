@@ -15,6 +15,7 @@ from pandas.api import types
 
 from stcluster.data.cells import numeric_column, refuse_cells, require_variable
 from stcluster.data.columns import spoiled_numbers
+from stcluster.data.ids import id_key
 from stcluster.data.messages import show_values
 
 _EXAMPLE = "such as 'cases ~ poly(time, 3)' or 'cases ~ 1'"
@@ -77,10 +78,10 @@ def _factors(terms: formulaic.SimpleFormula) -> list[Factor]:
 
 def _variables(factor: Factor, panel: xr.Dataset) -> set[str]:
     """The columns that a factor reads."""
-    names = {str(name) for name in factor.required_variables}
     if factor.eval_method is not Factor.EvalMethod.PYTHON:
-        return names
-    # required_variables misses the arguments of poly() and columns named like a function.
+        return {factor.expr} if factor.eval_method is Factor.EvalMethod.LOOKUP else set()
+    # Factor.required_variables misses the arguments of poly() and columns named like a function.
+    names = set()
     for variable in get_required_variables(factor.expr):
         name = str(variable if variable in panel.variables else variable.root)
         if Variable.Role.CALLABLE in variable.roles and name == variable:
@@ -149,7 +150,8 @@ def _covariate(
         f"select the times that have it, or leave {formula.response!r} empty in these cells.",
     )
     if column.dtype.kind == "O":
-        _refuse_spoiled_numbers(column, name, formula)
+        if not _is_marked_categorical(name, formula):
+            _check_categories(column, name)
         return column.fillna(column.mode().iloc[0]).astype(str).astype(object)
 
     values = numeric_column(cells, name)
@@ -175,12 +177,19 @@ def _is_marked_categorical(name: str, formula: ParsedFormula) -> bool:
     return re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", formula.text) is not None
 
 
-def _refuse_spoiled_numbers(column: pd.Series, name: str, formula: ParsedFormula) -> None:
-    spoilers = spoiled_numbers(column)
-    if spoilers and not _is_marked_categorical(name, formula):
+def _check_categories(column: pd.Series, name: str) -> None:
+    """Refuse text whose levels are more likely typing slips than categories."""
+    if spoilers := spoiled_numbers(column):
         raise ValueError(
             f"The covariate {name!r} looks numeric but holds text: {show_values(spoilers)}. "
             f"Correct these values, or write C({name}) if they are categories."
+        )
+    levels = column.dropna().drop_duplicates().astype(str)
+    spellings = levels.map(lambda level: id_key(level).casefold().rstrip("."))
+    if alike := sorted(levels[spellings.duplicated(keep=False)]):
+        raise ValueError(
+            f"The covariate {name!r} has levels that are spelled almost alike: "
+            f"{show_values(alike)}. Spell each one way, or write C({name}) to keep them apart."
         )
 
 
@@ -200,7 +209,7 @@ def _require_full_rank(design: np.ndarray, names: tuple[str, ...]) -> None:
                 f"The term {name!r} is constant over the observed cells, so it cannot be told "
                 "from the intercept. Take it out of the formula."
             )
-    triangle = np.linalg.qr(centred / lengths, mode="r")
+    triangle = np.linalg.qr(centred / lengths).R
     for index, name in enumerate(names):
         if abs(triangle[index, index]) < _COLLINEAR:
             weights = np.linalg.solve(triangle[:index, :index], triangle[:index, index])

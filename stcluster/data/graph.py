@@ -9,6 +9,7 @@ import geopandas as gpd
 import networkx as nx
 import numpy as np
 import pandas as pd
+from shapely.errors import ShapelyError
 
 from stcluster.data.ids import clean_ids, id_key, require_unique_ids, sorted_unique_ids
 from stcluster.data.messages import show_rows, show_values, unknown_name
@@ -78,6 +79,11 @@ def _build(ids: np.ndarray, pairs: Iterable[Iterable[object]]) -> nx.Graph:
 def _from_edge_file(path: Path) -> nx.Graph:
     table = read_text_table(path)
     graph = _from_edge_list(table, infer_integers=True)
+    if "" in table.columns:
+        raise ValueError(
+            f"The first line of {path} ({show_values(table.columns)}) does not name both columns. "
+            "Start the file with a header such as from,to, with no title above it."
+        )
     ids = set(map(id_key, graph))
     if any(id_key(name) in ids or name.isdigit() for name in table.columns):
         raise ValueError(
@@ -108,7 +114,7 @@ def _read_map_file(path: Path) -> gpd.GeoDataFrame:
     remedy = "Use GeoJSON, GeoPackage or a shapefile, or an edge list whose name ends in .csv."
     try:
         regions = gpd.read_file(path)
-    except (RuntimeError, ValueError) as error:
+    except (RuntimeError, ValueError, ShapelyError) as error:
         raise ValueError(f"{path} cannot be read as a map ({error}). {remedy}") from error
     if not isinstance(regions, gpd.GeoDataFrame):
         raise ValueError(f"{path} has no geometry. {remedy}")

@@ -19,7 +19,7 @@ def id_key(region_id: object) -> str:
     if isinstance(region_id, bytes):
         region_id = region_id.decode()
     if isinstance(region_id, str):
-        return unicodedata.normalize("NFC", region_id.strip())
+        return unicodedata.normalize("NFC", " ".join(region_id.split()))
     if pd.isna(region_id) is True:
         return ""
     if isinstance(region_id, float | np.floating) and float(region_id).is_integer():

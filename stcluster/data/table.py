@@ -52,7 +52,7 @@ def require_unique_columns(table: pd.DataFrame) -> None:
     if repeated:
         raise ValueError(
             f"More than one column is called {show_values(repeated)}. "
-            "Give each column its own name, in the first line."
+            "Give each column its own name in the first line, with no title above it."
         )
 
 
