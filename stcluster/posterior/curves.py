@@ -1,0 +1,84 @@
+"""Each cluster's curve over time, with a credible band."""
+
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+from scipy.special import expit
+
+from stcluster.fits import Fit, group, posterior_variable
+from stcluster.posterior.labels import Labels, fit_labels
+
+_INVERSE_LINKS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "gaussian": np.asarray,
+    "poisson": np.exp,
+    "negative_binomial": np.exp,
+    "binomial": expit,
+}
+
+
+def cluster_curves(
+    fit: Fit,
+    labels: Labels | None = None,
+    *,
+    prob: float = 0.95,
+    scale: Literal["response", "link"] = "response",
+) -> xr.Dataset:
+    """Summarise the curve of each cluster of one partition.
+
+    In each draw a cluster's curve is the average of its regions' curves, so the band includes
+    the doubt about which regions belong together. Offsets and cell effects are left out.
+
+    Args:
+        fit: A fit with ``curve`` in its posterior.
+        labels: Each region's cluster; ``partition(fit)`` by default.
+        prob: The probability inside the band, which is pointwise and equal-tailed.
+        scale: ``"response"`` for means, relative risks, rates or probabilities, according to
+            the family; ``"link"`` for the linear predictor.
+
+    Returns:
+        ``mean``, ``lower`` and ``upper`` over (cluster, time), and ``size`` over cluster.
+    """
+    if not 0 < prob < 1:
+        raise ValueError(f"prob must lie between 0 and 1, such as 0.95, but is {prob}.")
+    curve = posterior_variable(fit, "curve").transpose("chain", "draw", "region", "time")
+    to_scale = _transform(fit, scale)
+    assigned = fit_labels(fit, labels)
+    clusters, sizes = np.unique(assigned, return_counts=True)
+
+    values = curve.to_numpy()
+    summary = np.empty((3, len(clusters), curve.sizes["time"]))
+    for row, cluster in enumerate(clusters):
+        # One region at a time, as a copy of all the curves may not fit in memory.
+        average = np.zeros_like(values[:, :, 0], dtype=float)
+        for region in np.flatnonzero(assigned == cluster):
+            average += to_scale(values[:, :, region].astype(float)) / sizes[row]
+        summary[0, row] = average.mean(axis=(0, 1))
+        summary[1:, row] = np.quantile(average, [(1 - prob) / 2, (1 + prob) / 2], axis=(0, 1))
+
+    dims = ("cluster", "time")
+    return xr.Dataset(
+        {
+            "mean": (dims, summary[0]),
+            "lower": (dims, summary[1]),
+            "upper": (dims, summary[2]),
+            "size": ("cluster", sizes),
+        },
+        coords={"cluster": clusters, "time": curve["time"].to_numpy()},
+        attrs={"prob": prob, "scale": scale},
+    )
+
+
+def _transform(fit: Fit, scale: str) -> Callable[[np.ndarray], np.ndarray]:
+    if scale == "link":
+        return np.asarray
+    if scale != "response":
+        raise ValueError(f"Unknown scale {scale!r}. Choose 'response' or 'link'.")
+    family = group(fit, "posterior").attrs.get("family")
+    if family not in _INVERSE_LINKS:
+        raise ValueError(
+            f"The response scale needs a family among {list(_INVERSE_LINKS)}, but the fit's is "
+            f"{family!r}. Pass scale='link' for the curves as they were sampled."
+        )
+    return _INVERSE_LINKS[family]

@@ -1,0 +1,98 @@
+"""The sampled partitions of a fit, and the constraints they were drawn under."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from stcluster.fits import Fit, optional_group, posterior_variable
+
+
+def label_draws(fit: Fit) -> xr.DataArray:
+    """The posterior's ``label``, checked to have dims (chain, draw, region)."""
+    label = posterior_variable(fit, "label")
+    if label.ndim != 3:
+        raise ValueError(
+            f"'label' must hold one cluster for each region, with dims (chain, draw, region), "
+            f"but has dims {label.dims}. Select along the other dims first."
+        )
+    if label.isnull().any():
+        raise ValueError("'label' has missing values. Drop the draws that have them.")
+    return label
+
+
+def graph_edges(fit: Fit) -> np.ndarray | None:
+    """Pairs of neighbours as positions among the regions, or None if the model has no graph."""
+    constants = optional_group(fit, "constant_data")
+    if "edges" not in constants:
+        return None
+    edges = constants["edges"].to_numpy().astype(int).reshape(-1, 2)
+    if edges.size and edges.max() >= label_draws(fit).shape[-1]:
+        raise ValueError(
+            "The fit's edges refer to regions that it no longer holds. "
+            "Pass the fit with all its regions, and select from the result instead."
+        )
+    return edges
+
+
+def count_bounds(fit: Fit) -> tuple[int, int]:
+    """The fewest and the most clusters that the prior allows."""
+    constants = optional_group(fit, "constant_data")
+    n_regions = label_draws(fit).shape[-1]
+    return int(constants.get("min_clusters", 1)), int(constants.get("max_clusters", n_regions))
+
+
+@dataclass(frozen=True)
+class SampledClusters:
+    """Draws of a partition, with each distinct set of regions stored once.
+
+    Most clusters recur from draw to draw, so sums over draws are far shorter as weighted sums
+    over distinct clusters.
+    """
+
+    members: sparse.csr_array  # (cluster, region): 1 where the region is in the cluster
+    probability: np.ndarray  # (cluster,): the share of draws that have the cluster
+    partitions: sparse.csr_array  # (distinct draw, cluster): 1 where the draw has the cluster
+
+    @classmethod
+    def from_labels(cls, labels: np.ndarray) -> "SampledClusters":
+        """Collect the clusters of ``labels``, whose last axis runs over regions."""
+        draws = labels.reshape(-1, labels.shape[-1])
+        # Sorting a draw lines up each cluster's regions; their bytes then identify the cluster.
+        index_of: dict[bytes, int] = {}
+        repeats: dict[tuple[int, ...], int] = {}
+        for draw in draws:
+            order = np.argsort(draw, kind="stable").astype(np.int32)
+            ends = np.flatnonzero(np.diff(draw[order])) + 1
+            cuts = [0, *(ends * order.itemsize).tolist(), order.nbytes]
+            regions = order.tobytes()
+            clusters = [index_of.setdefault(regions[a:b], len(index_of)) for a, b in pairwise(cuts)]
+            key = tuple(sorted(clusters))
+            repeats[key] = repeats.get(key, 0) + 1
+
+        members = _indicator([np.frombuffer(key, np.int32) for key in index_of], draws.shape[1])
+        partitions = _indicator([np.array(key) for key in repeats], len(index_of))
+        probability = np.array(list(repeats.values())) @ partitions / len(draws)
+        return cls(members, probability, partitions)
+
+    def coclustering(self) -> np.ndarray:
+        """The probability that each pair of regions shares a cluster."""
+        weighted = sparse.diags_array(self.probability) @ self.members
+        together = np.minimum((self.members.T @ weighted).toarray(), 1.0)
+        np.fill_diagonal(together, 1.0)
+        return together
+
+
+def row_entries(indicator: sparse.csr_array, row: int) -> np.ndarray:
+    """The columns that one row of an indicator matrix marks."""
+    return indicator.indices[indicator.indptr[row] : indicator.indptr[row + 1]]
+
+
+def _indicator(rows: list[np.ndarray], n_columns: int) -> sparse.csr_array:
+    columns = np.concatenate(rows)
+    row_starts = np.cumsum([0, *map(len, rows)])
+    return sparse.csr_array(
+        (np.ones(len(columns)), columns, row_starts), shape=(len(rows), n_columns)
+    )

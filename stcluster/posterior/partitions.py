@@ -1,0 +1,49 @@
+"""The point estimate of the partition, and how often pairs of regions share a cluster."""
+
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+
+from stcluster.fits import Fit
+from stcluster.posterior.draws import SampledClusters, count_bounds, graph_edges, label_draws
+from stcluster.posterior.losses import LOSSES
+from stcluster.posterior.region_sets import Adjacency, positions_in
+from stcluster.posterior.search import PartitionSearch
+
+
+def partition(fit: Fit, *, loss: Literal["binder", "vi"] = "binder") -> xr.DataArray:
+    """Estimate the partition by a deterministic search on posterior expected loss.
+
+    Args:
+        fit: A fit with ``label`` in its posterior. One chain of a fit will do.
+        loss: ``"binder"`` counts the pairs of regions wrongly joined or parted. ``"vi"``, the
+            variation of information, tends to give fewer small clusters.
+
+    Returns:
+        Each region's cluster, numbered from 0 by decreasing size and then by first region.
+        If the model has a graph the clusters are contiguous, and their number is always one
+        that the prior allows.
+    """
+    if loss not in LOSSES:
+        raise ValueError(f"Unknown loss {loss!r}. Choose one of {list(LOSSES)}.")
+    draws = label_draws(fit)
+    dim, n_regions = draws.dims[-1], draws.shape[-1]
+    expected_loss = LOSSES[loss](SampledClusters.from_labels(draws.to_numpy()))
+    adjacency = Adjacency(n_regions, graph_edges(fit))
+    found = PartitionSearch(expected_loss, adjacency, count_bounds(fit)).run()
+
+    clusters = [list(positions_in(cluster)) for cluster in found]
+    labels = np.empty(n_regions, dtype=int)
+    for number, regions in enumerate(sorted(clusters, key=lambda c: (-len(c), c[0]))):
+        labels[regions] = number
+    return xr.DataArray(labels, coords=[(dim, draws[dim].to_numpy())], name="cluster")
+
+
+def coclustering(fit: Fit) -> xr.DataArray:
+    """The posterior probability that two regions share a cluster, over (region, other_region)."""
+    draws = label_draws(fit)
+    dim = draws.dims[-1]
+    ids = draws[dim].to_numpy()
+    together = SampledClusters.from_labels(draws.to_numpy()).coclustering()
+    return xr.DataArray(together, coords=[(dim, ids), (f"other_{dim}", ids)], name="coclustering")
