@@ -1,0 +1,193 @@
+"""Checks on a finished fit, each of which names its finding and a remedy."""
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from stcluster.fits import Fit, by_chain_and_draw, group, make_fit, optional_group
+from stcluster.posterior import ari, partition
+from stcluster.posterior.draws import count_bounds, graph_edges, label_draws
+from stcluster.posterior.entries import entry_name, spaced_entries
+from stcluster.sampling.convergence import rhat_and_ess
+
+_MIN_ESS_PER_CHAIN = 100
+_MAX_RHAT = 1.05
+_MIN_CHAIN_ARI = 0.9
+_MAX_SHARE_ALONE = 0.5
+_MIN_DRAWS = 8  # fewer leave too little in each half of a chain to estimate a variance
+_MAX_ENTRIES = 128  # checked for each variable
+_MAX_REGIONS = 5000  # comparing chains needs a matrix of regions by regions
+
+
+class SamplingWarning(UserWarning):
+    """A sign that a fit's draws should not be trusted as they are."""
+
+
+class _Worst(NamedTuple):
+    """The entry of a variable with the worst value of a statistic."""
+
+    figure: float
+    entry: str
+
+
+def diagnose(fit: Fit) -> list[str]:
+    """One message for each kind of problem in a fit; empty if none is found.
+
+    The checks are for divergences, low bulk ESS, high R-hat, chains that disagree on the
+    partition, and clusters that are mostly single regions. ESS and R-hat cover ``lp`` and every
+    posterior variable but ``label``. Of a variable with more than 128 entries they cover 128,
+    evenly spaced; ``az.summary`` covers them all.
+    """
+    messages = [*_divergences(fit), *_mixing(fit)]
+    if _has_partition(fit):
+        messages += [*_disagreement(fit), *_fragmentation(fit)]
+    return messages
+
+
+def _divergences(fit: Fit) -> list[str]:
+    diverging = optional_group(fit, "sample_stats").get("diverging")
+    if diverging is None or not diverging.any():
+        return []
+    diverging = by_chain_and_draw(diverging)
+    chains = diverging["chain"].to_numpy()[diverging.any("draw").to_numpy()]
+    return [
+        f"{int(diverging.sum())} of {diverging.size} draws diverged, in "
+        f"chain{'s' * (len(chains) > 1)} {', '.join(map(str, chains))}, so the posterior may be "
+        "biased. Take smaller steps with a higher target, as in "
+        "stc.sample(..., target_accept=0.99); if divergences remain, tighten the priors on scales."
+    ]
+
+
+def _mixing(fit: Fit) -> list[str]:
+    posterior = group(fit, "posterior")
+    n_chains, n_draws = posterior.sizes.get("chain", 1), posterior.sizes.get("draw", 1)
+    if n_draws < _MIN_DRAWS:
+        return [
+            f"Too few draws to check convergence: {n_draws} in each chain. "
+            "Use stc.sample(..., draws=1000) for results you will rely on."
+        ]
+
+    not_finite, rhats, sizes = [], [], []
+    for variable in _monitored(fit):
+        entries, draws = _checked_entries(variable)
+        finite = np.isfinite(draws).all(axis=(1, 2))
+        if not finite.all():
+            not_finite.append(entry_name(variable, entries[~finite][0]))
+        if finite.any():
+            rhat, ess = rhat_and_ess(draws[finite])
+            varies = (draws[finite] != draws[finite, :1, :1]).any(axis=(1, 2))
+            ess = np.where(varies, ess, np.inf)
+            rhats.append(_Worst(rhat.max(), entry_name(variable, entries[finite][rhat.argmax()])))
+            sizes.append(_Worst(ess.min(), entry_name(variable, entries[finite][ess.argmin()])))
+
+    min_ess = _MIN_ESS_PER_CHAIN * n_chains
+    low_ess = [f"{entry} ({int(ess)})" for ess, entry in sorted(sizes) if ess < min_ess]
+    high_rhat = [
+        f"{entry} ({rhat:.3f})" if np.isfinite(rhat) else f"{entry} (stuck at different values)"
+        for rhat, entry in sorted(rhats, reverse=True)
+        if rhat > _MAX_RHAT
+    ]
+    longer = max(1000, 2 * n_draws)
+    messages = []
+    if not_finite:
+        messages.append(
+            f"Some draws are NaN or infinite in {', '.join(not_finite)}. Look in the model for "
+            "an overflow or a division by zero, and in the data for extreme values."
+        )
+    if low_ess:
+        messages.append(
+            f"Bulk ESS is under {min_ess} ({_MIN_ESS_PER_CHAIN} for each chain) for "
+            f"{', '.join(low_ess)}, so their means and intervals are imprecise. "
+            f"Draw more, as in stc.sample(..., draws={longer})."
+        )
+    if high_rhat:
+        messages.append(
+            f"R-hat is over {_MAX_RHAT} for {', '.join(high_rhat)}, so sampling has not "
+            f"converged. Run longer, as in stc.sample(..., warmup={2 * longer}, draws={longer})."
+        )
+    return messages
+
+
+def _monitored(fit: Fit) -> list[xr.DataArray]:
+    posterior = group(fit, "posterior")
+    if _has_partition(fit):
+        posterior = posterior.drop_vars("label")  # its values are names, not quantities
+    variables = list(posterior.data_vars.values())
+    stats = optional_group(fit, "sample_stats")
+    if "lp" in stats:
+        variables.append(stats["lp"])
+    return [
+        by_chain_and_draw(variable)
+        for variable in variables
+        if variable.size and variable.dtype.kind in "biuf" and "draw" in variable.dims
+    ]
+
+
+def _checked_entries(variable: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
+    """The flat positions of the entries to check, and their draws as (entry, chain, draw)."""
+    values = variable.to_numpy()
+    if values.ndim == 2:
+        return np.array([0]), values[None]
+    entries = spaced_entries(variable, _MAX_ENTRIES)
+    by_entry = np.moveaxis(values, (0, 1), (-2, -1))
+    return entries, by_entry[np.unravel_index(entries, values.shape[2:])]
+
+
+def _has_partition(fit: Fit) -> bool:
+    """Whether ``label`` holds clusters; a user's model may use the name for something else."""
+    label = group(fit, "posterior").get("label")
+    return label is not None and label.dtype.kind in "biu" and label.size > 0
+
+
+def _disagreement(fit: Fit) -> list[str]:
+    label = by_chain_and_draw(group(fit, "posterior")["label"])
+    if label.ndim != 3 or label.sizes["chain"] < 2 or label.shape[-1] > _MAX_REGIONS:
+        return []
+    constants = optional_group(fit, "constant_data")
+    estimates = {
+        chain: partition(
+            make_fit(
+                {"posterior": label.isel(chain=[index]).to_dataset(), "constant_data": constants}
+            )
+        ).to_numpy()
+        for index, chain in enumerate(label["chain"].to_numpy().tolist())
+    }
+    pairs = sorted((ari(estimates[a], estimates[b]), a, b) for a, b in combinations(estimates, 2))
+    apart = [f"{a} and {b} (ARI {score:.3f})" for score, a, b in pairs if score < _MIN_CHAIN_ARI]
+    if not apart:
+        return []
+    others = f", and {len(apart) - 6} more pairs" if len(apart) > 6 else ""
+    longer = max(1000, 2 * label.sizes["draw"])
+    return [
+        f"Chains disagree on the partition, with an ARI under {_MIN_CHAIN_ARI} between the "
+        f"estimates of chains {', '.join(apart[:6])}{others}. They may be stuck in different "
+        f"modes: run longer, as in stc.sample(..., warmup={2 * longer}, draws={longer}). If they "
+        "still differ while R-hat is fine, several partitions fit about equally well, and "
+        "stc.coclustering(fit) shows which regions are in doubt."
+    ]
+
+
+def _fragmentation(fit: Fit) -> list[str]:
+    if group(fit, "posterior").attrs.get("model") != "spanning_tree":
+        return []
+    label = label_draws(fit)
+    n_regions = label.shape[-1]
+    ordered = np.sort(label.to_numpy().reshape(-1, n_regions), axis=1)
+    changes = np.pad(np.diff(ordered, axis=1) != 0, ((0, 0), (1, 1)), constant_values=True)
+    n_alone = int(np.median((changes[:, :-1] & changes[:, 1:]).sum(axis=1)))
+    n_clusters = int(np.median(changes.sum(axis=1) - 1))
+
+    # Neither islands nor a count held up by the user's bound would respond to the remedy.
+    edges = graph_edges(fit)
+    n_islands = 0 if edges is None else n_regions - len(np.unique(edges))
+    at_lower_bound = n_clusters <= count_bounds(fit)[0]
+    if at_lower_bound or n_alone - n_islands <= _MAX_SHARE_ALONE * (n_regions - n_islands):
+        return []
+    return [
+        f"Most regions are clusters of their own: {n_alone} of {n_regions} in a typical draw. "
+        "Long or precise series tell even similar regions apart. For broader clusters, make each "
+        "extra one cost more, as in stc.models.spanning_tree(..., log_penalty=-50), or set "
+        "max_clusters= there, or use a stiffer curve (fewer terms in the formula or in latent=)."
+    ]
