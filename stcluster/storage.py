@@ -1,0 +1,130 @@
+"""Save a fit as a NetCDF file that ArviZ and xarray can open by themselves, and load it back."""
+
+import json
+import os
+import tempfile
+from collections.abc import Hashable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from stcluster.fits import Fit, group, group_names, make_fit
+
+FORMAT_VERSION = 1
+_VERSION_ATTR = "stcluster_format_version"
+_JSON_ATTR = "stcluster_json_attrs"
+_COMPRESSION = {"zlib": True, "complevel": 1, "shuffle": True}
+# NumPyro's scopes put "/" in site names, but in NetCDF it separates groups.
+_SLASH_STAND_IN = "\N{DIVISION SLASH}"
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    """Write a fit to a NetCDF file, replacing any file there only once the new one is whole."""
+    target = Path(path).expanduser()
+    group(fit, "posterior")  # refuses anything that load would refuse
+    if target.is_dir():
+        raise IsADirectoryError(f"{target} is a folder. Name a file, such as {target / 'fit.nc'}.")
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it first.")
+
+    datasets = {f"/{name}": _to_stored(group(fit, name)) for name in group_names(fit)}
+    encoding = {
+        name: {
+            key: dict(_COMPRESSION)
+            for key, variable in dataset.data_vars.items()
+            if variable.size > 1 and variable.dtype.kind in "biuf"
+        }
+        for name, dataset in datasets.items()
+    }
+    root = xr.Dataset(attrs=_encode_attrs({**fit.attrs, _VERSION_ATTR: FORMAT_VERSION}))
+    tree = xr.DataTree.from_dict({"/": root, **datasets})
+    # A rename is atomic only within one file system, so the draft sits beside the target.
+    with tempfile.TemporaryDirectory(dir=target.parent, prefix=".saving-") as folder:
+        draft = Path(folder) / "fit.nc"
+        tree.to_netcdf(draft, engine="h5netcdf", encoding=encoding)
+        draft.replace(target)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a saved fit into memory, in the container of the installed ArviZ."""
+    source = Path(path).expanduser()
+    if not source.is_file():
+        raise FileNotFoundError(f"There is no file {source}. Give a path written by stc.save.")
+    try:
+        tree = xr.open_datatree(source, engine="h5netcdf")
+    except PermissionError:
+        raise
+    except (OSError, ValueError) as error:
+        raise ValueError(
+            f"{source} is not a saved fit: it is damaged or is not a NetCDF-4 file. "
+            "Give a path written by stc.save."
+        ) from error
+
+    with tree:
+        attrs = dict(tree.attrs)
+        version = attrs.pop(_VERSION_ATTR, FORMAT_VERSION)  # ArviZ's own files have none
+        if not isinstance(version, int | np.integer) or version > FORMAT_VERSION:
+            raise ValueError(
+                f"{source} has format version {version}, but this stcluster reads up to version "
+                f"{FORMAT_VERSION}. Upgrade stcluster to load it."
+            )
+        if "posterior" not in tree.children:
+            raise ValueError(
+                f"{source} is not a saved fit: it has no 'posterior' group. "
+                "Give a path written by stc.save."
+            )
+        groups = {name: _from_stored(group(tree, name).load()) for name in tree.children}
+    return make_fit(groups, _decode_attrs(attrs))
+
+
+def _to_stored(dataset: xr.Dataset) -> xr.Dataset:
+    stored = _replace_in_names(dataset.drop_encoding(), "/", _SLASH_STAND_IN).copy()
+    stored.attrs = _encode_attrs(stored.attrs)
+    for variable in stored.variables.values():
+        variable.attrs = _encode_attrs(variable.attrs)
+    return stored
+
+
+def _from_stored(stored: xr.Dataset) -> xr.Dataset:
+    dataset = _replace_in_names(stored.drop_encoding(), _SLASH_STAND_IN, "/")
+    dataset.attrs = _decode_attrs(dataset.attrs)
+    for variable in dataset.variables.values():
+        variable.attrs = _decode_attrs(variable.attrs)
+    return dataset
+
+
+def _replace_in_names(dataset: xr.Dataset, old: str, new: str) -> xr.Dataset:
+    names = {*dataset.variables, *dataset.dims}
+    return dataset.rename({name: str(name).replace(old, new) for name in names if old in str(name)})
+
+
+def _encode_attrs(attrs: Mapping[Any, Any]) -> dict[Hashable, Any]:
+    """Move what NetCDF would refuse or alter (None, booleans, lists, dicts) into one JSON text."""
+    encoded: dict[Hashable, Any] = {}
+    as_json = {}
+    for name, value in attrs.items():
+        is_numeric = isinstance(value, int | float | np.number | np.ndarray)
+        if isinstance(value, str) or (is_numeric and np.asarray(value).dtype.kind in "iuf"):
+            encoded[name] = value
+        else:
+            as_json[name] = value
+    if as_json:
+        try:
+            encoded[_JSON_ATTR] = json.dumps(as_json, default=lambda value: value.tolist())
+        except (AttributeError, TypeError) as error:
+            raise TypeError(
+                f"One of the attributes {list(as_json)} cannot be saved. "
+                "Convert it to text, a number, or a list or dict of those."
+            ) from error
+    return encoded
+
+
+def _decode_attrs(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    decoded = {
+        name: value.item() if isinstance(value, np.generic) else value
+        for name, value in attrs.items()
+    }
+    as_json = json.loads(decoded.pop(_JSON_ATTR, "{}"))
+    return decoded | as_json
