@@ -1,0 +1,212 @@
+"""Maps of the partition and of its uncertain boundaries."""
+
+import os
+from pathlib import Path
+from typing import TypeAlias
+
+import geopandas as gpd
+import matplotlib.pyplot as plt
+import numpy as np
+import shapely
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import LinearSegmentedColormap, Normalize
+from matplotlib.patheffects import withStroke
+
+from stcluster.data.graph import _map_ids, _read_map_file
+from stcluster.data.ids import match_ids
+from stcluster.data.messages import show_values
+from stcluster.fits import Fit
+from stcluster.plot.colours import cluster_colours, lighten
+from stcluster.posterior.draws import graph_edges, label_draws
+from stcluster.posterior.labels import Labels, fit_labels
+
+RegionsMap: TypeAlias = gpd.GeoDataFrame | str | os.PathLike[str]
+
+_BOUNDARY_COLOURS = LinearSegmentedColormap.from_list(
+    "boundary", ["#d4d4d4", "#f6c143", "#e8622c", "#a3195b", "#1d1147"]
+)
+
+
+def cluster_map(
+    fit: Fit,
+    regions_map: RegionsMap,
+    *,
+    labels: Labels | None = None,
+    region: str = "region",
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the clusters on a map, outlined and numbered.
+
+    Args:
+        fit: A fit with ``label`` in its posterior.
+        regions_map: A GeoDataFrame or a map file. Regions that the fit lacks are left out.
+        labels: Each region's cluster; ``partition(fit)`` by default.
+        region: The map's column of region ids.
+        ax: Where to draw; a new figure by default.
+    """
+    shapes = region_shapes(fit, regions_map, region)
+    return draw_clusters(fit, shapes, fit_labels(fit, labels), ax or _new_map_axes(shapes))
+
+
+def boundaries(
+    fit: Fit, regions_map: RegionsMap, *, region: str = "region", ax: Axes | None = None
+) -> Axes:
+    """Draw each shared border by the posterior probability that it parts two clusters.
+
+    Neighbours that meet only at a corner get a dot, and neighbours that do not touch get a
+    dotted link. The arguments are those of `cluster_map`.
+    """
+    edges = graph_edges(fit)
+    if edges is None:
+        raise ValueError(
+            "The fit has no graph of neighbours, so it has no boundaries to draw. "
+            "stc.coclustering(fit) shows the uncertainty of any partition."
+        )
+    shapes = region_shapes(fit, regions_map, region)
+    draws = label_draws(fit).to_numpy()
+    parted = np.array([np.mean(draws[..., a] != draws[..., b]) for a, b in edges])
+
+    ax = ax or _new_map_axes(shapes)
+    shapes.plot(ax=ax, color="#f7f7f7", edgecolor="#d4d4d4", linewidth=0.5)
+    scale = ScalarMappable(Normalize(0, 1), _BOUNDARY_COLOURS)
+    # The likeliest boundaries come last, so that they lie on top.
+    order = np.argsort(parted, kind="stable")
+    _draw_borders(ax, shapes, edges[order], parted[order], scale)
+    ax.figure.colorbar(scale, ax=ax, shrink=0.6, label="Probability of a cluster boundary")
+    ax.set_axis_off()
+    return ax
+
+
+def region_shapes(fit: Fit, regions_map: RegionsMap, region: str) -> gpd.GeoSeries:
+    """The map's shapes in the order of the fit's regions."""
+    if isinstance(regions_map, str | os.PathLike):
+        regions_map = _read_map_file(Path(regions_map).expanduser())
+    if not isinstance(regions_map, gpd.GeoDataFrame):
+        raise TypeError(
+            f"The map must be a GeoDataFrame or a file's path, not {type(regions_map).__name__}."
+        )
+    ids = _map_ids(regions_map, region)
+    regions = label_draws(fit)["region"].to_numpy()
+    rows = match_ids(regions, ids, wanted_name="the fit", available_name="the map")
+    shapes = regions_map.geometry.iloc[rows].reset_index(drop=True)
+    blank = shapely.is_missing(shapes.to_numpy()) | shapes.is_empty.to_numpy()
+    if blank.any():
+        raise ValueError(f"The map has no shape for {show_values(regions[blank])}. Give each one.")
+    return gpd.GeoSeries(shapely.make_valid(shapes.to_numpy(), method="structure"), crs=shapes.crs)
+
+
+def height_over_width(shapes: gpd.GeoSeries) -> float:
+    """The proportions of the drawn map, kept within what suits a figure."""
+    west, south, east, north = shapes.total_bounds
+    width = east - west
+    if shapes.crs is not None and shapes.crs.is_geographic:
+        width *= np.cos(np.radians((south + north) / 2))
+    return float(np.clip((north - south) / width, 0.3, 1.3)) if width > 0 else 1.0
+
+
+def draw_clusters(fit: Fit, shapes: gpd.GeoSeries, assigned: np.ndarray, ax: Axes) -> Axes:
+    """Fill, outline and number the clusters of shapes that are already in the fit's order."""
+    colours = cluster_colours(fit, assigned)
+    thickness = _line_scale(shapes)
+    fills = [lighten(colours[cluster]) for cluster in assigned]
+    shapes.plot(ax=ax, color=fills, edgecolor="white", linewidth=0.5 * thickness)
+
+    areas = [shapes[assigned == cluster].union_all() for cluster in colours]
+    outlines = [line for area in areas for line in _lines_of(area)]
+    ax.add_collection(LineCollection(outlines, colors="#2b2b2b", linewidths=thickness))
+    for cluster, area in zip(colours, areas, strict=True):
+        ax.text(
+            *_label_position(area),
+            str(cluster),
+            ha="center",
+            va="center",
+            fontsize=float(np.interp(len(colours), [10, 60], [12, 7.5])),
+            fontweight="bold",
+            path_effects=[withStroke(linewidth=2, foreground="white")],
+            parse_math=False,
+        )
+    ax.set_title(f"{counted(len(colours), 'cluster')} of {counted(len(shapes), 'region')}")
+    ax.set_axis_off()
+    return ax
+
+
+def counted(count: int, noun: str) -> str:
+    """A count with its noun in the singular or the plural."""
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
+def _new_map_axes(shapes: gpd.GeoSeries) -> Axes:
+    proportions = height_over_width(shapes)
+    width = min(9, 7 / proportions)
+    return plt.subplots(figsize=(width + 0.5, width * proportions + 0.5), layout="constrained")[1]
+
+
+def _line_scale(shapes: gpd.GeoSeries) -> float:
+    """Thinner lines for maps of many small regions."""
+    return float(np.interp(len(shapes), [100, 800], [1, 0.6]))
+
+
+def _label_position(area: shapely.Geometry) -> tuple[float, float]:
+    """The roomiest spot of the largest part; a centroid may fall outside a bent cluster."""
+    largest = max(shapely.get_parts(area), key=lambda part: part.area)
+    if largest.area == 0:
+        return largest.representative_point().coords[0][:2]
+    circle = shapely.maximum_inscribed_circle(largest)
+    centre = largest.centroid
+    has_room = largest.contains(centre) and centre.distance(largest.boundary) > 0.8 * circle.length
+    return (centre if has_room else circle).coords[0][:2]
+
+
+def _lines_of(shape: shapely.Geometry) -> list[np.ndarray]:
+    """The vertices of each line or ring in a shape."""
+    if shape.is_empty or shape.geom_type == "Point":
+        return []
+    if shape.geom_type == "LineString":
+        return [shapely.get_coordinates(shape)]
+    if shape.geom_type == "Polygon":
+        return [shapely.get_coordinates(ring) for ring in shapely.get_rings(shape)]
+    return [line for part in shapely.get_parts(shape) for line in _lines_of(part)]
+
+
+def _draw_borders(
+    ax: Axes, shapes: gpd.GeoSeries, edges: np.ndarray, parted: np.ndarray, scale: ScalarMappable
+) -> None:
+    geometries = shapes.to_numpy()
+    # Neighbours on real maps are often a hair apart, so a border is whatever lies within reach.
+    reach = 0.005 * np.sqrt(np.median(shapely.area(geometries)))
+    halos = shapely.buffer(geometries, reach, quad_segs=2)
+    widths = (0.5 + 2.3 * parted) * _line_scale(shapes) ** 1.5
+
+    borders: list[tuple[np.ndarray, int]] = []
+    links: list[tuple[np.ndarray, int]] = []
+    corners: list[tuple[np.ndarray, int]] = []
+    for edge, (a, b) in enumerate(edges):
+        shared = shapely.intersection(geometries[a].boundary, halos[b])
+        if shared is None or shared.is_empty:
+            ends = shapely.get_coordinates(shapely.point_on_surface(geometries[[a, b]]))
+            links.append((ends, edge))
+        elif shared.length < 4 * reach:
+            corners.append((shapely.get_coordinates(shared.centroid)[0], edge))
+        else:
+            borders.extend((line, edge) for line in _lines_of(shared))
+
+    for pieces, style in ((borders, "solid"), (links, "dotted")):
+        owners = [edge for _, edge in pieces]
+        lines = LineCollection(
+            [line for line, _ in pieces],
+            array=parted[owners],
+            cmap=scale.cmap,
+            norm=scale.norm,
+            linewidths=widths[owners],
+            linestyles=style,
+            capstyle="round",
+        )
+        if pieces:
+            ax.add_collection(lines)
+    if corners:
+        owners = [edge for _, edge in corners]
+        x, y = np.transpose([point for point, _ in corners])
+        sizes = (1.3 * widths[owners]) ** 2
+        ax.scatter(x, y, sizes, parted[owners], cmap=scale.cmap, vmin=0, vmax=1, lw=0, zorder=3)

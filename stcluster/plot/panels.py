@@ -1,0 +1,110 @@
+"""A grid of panels, each with one cluster's curve over its regions' data."""
+
+import math
+
+import numpy as np
+import xarray as xr
+from matplotlib import dates
+from matplotlib.axes import Axes
+from matplotlib.figure import FigureBase
+from matplotlib.ticker import MaxNLocator
+
+from stcluster.fits import Fit, group, optional_group
+from stcluster.plot.colours import cluster_colours
+from stcluster.plot.maps import counted
+from stcluster.posterior.curves import cluster_curves
+from stcluster.posterior.draws import label_draws
+
+PANEL_WIDTH, PANEL_HEIGHT = 3.0, 2.1  # inches
+
+
+def grid_shape(assigned: np.ndarray, max_panels: int) -> tuple[int, int]:
+    """The rows and columns of panels for a partition."""
+    if max_panels < 1:
+        raise ValueError(f"max_panels must be at least 1, but is {max_panels}.")
+    n_panels = min(len(np.unique(assigned)), max_panels)
+    columns = n_panels if n_panels <= 3 else math.ceil(math.sqrt(n_panels))
+    return math.ceil(n_panels / columns), columns
+
+
+def draw_panels(
+    figure: FigureBase, fit: Fit, assigned: np.ndarray, prob: float, max_panels: int, sharey: bool
+) -> None:
+    """Fill a figure with the panels of the largest clusters."""
+    summary = cluster_curves(fit, assigned, prob=prob)
+    colours = cluster_colours(fit, assigned)
+    shown = list(colours)[:max_panels]
+    observed, quantity = _observed(fit)
+    regions = label_draws(fit)["region"].to_numpy()
+    rows, columns = grid_shape(assigned, max_panels)
+
+    first = None
+    for index, cluster in enumerate(shown):
+        ax = figure.add_subplot(
+            rows, columns, index + 1, sharex=first, sharey=first if sharey else None
+        )
+        first = first or ax
+        inside = assigned == cluster
+        data = None if observed is None else observed[inside]
+        _draw_panel(ax, summary.sel(cluster=cluster), data, colours[cluster])
+        name = _describe(regions[inside].tolist())
+        ax.set_title(f"Cluster {cluster}: {name}", loc="left", fontsize=10, parse_math=False)
+        ax.tick_params(labelsize=8, labelleft=not sharey or index % columns == 0)
+
+    note = f"Posterior mean and {100 * prob:g}% band"
+    if observed is not None:
+        note += "; regions' data in grey"
+    if len(shown) < len(colours):
+        left_out = int(np.isin(assigned, shown, invert=True).sum())
+        note += (
+            f"\nNot shown: {counted(len(colours) - len(shown), 'more cluster')} with "
+            f"{counted(left_out, 'region')} (raise max_panels)"
+        )
+    figure.supxlabel(note, fontsize=9, color="#555555")
+    figure.supylabel(quantity, fontsize=10, parse_math=False)
+
+
+def _describe(regions: list[object]) -> str:
+    if len(regions) > 1:
+        return counted(len(regions), "region")
+    name = str(regions[0])
+    if name.isdigit():
+        return f"region {name}"
+    return name if len(name) <= 22 else name[:21] + "\N{HORIZONTAL ELLIPSIS}"
+
+
+def _observed(fit: Fit) -> tuple[np.ndarray | None, str]:
+    """The data as (region, time) on the scale of the curves, and the name of that quantity."""
+    attrs = group(fit, "posterior").attrs
+    name = str(attrs.get("response", "response"))
+    constants = optional_group(fit, "constant_data")
+    if "response" not in constants:
+        return None, name
+    exposure = constants.get("exposure", xr.DataArray(1.0))
+    ratio = constants["response"] / exposure.where(exposure > 0)
+    if (exposure.fillna(1) != 1).any():
+        name += " / trials" if attrs.get("family") == "binomial" else " / expected"
+    return ratio.transpose("region", "time").to_numpy(), name
+
+
+def _draw_panel(ax: Axes, curve: xr.Dataset, data: np.ndarray | None, colour: str) -> None:
+    time = curve["time"].to_numpy()
+    if data is not None:
+        opacity = float(np.clip(1.2 / np.sqrt(len(data)), 0.12, 0.9))
+        ax.plot(time, data.T, color="#8c8c8c", linewidth=0.7, alpha=opacity, zorder=1)
+        # A line cannot show a value that has gaps on both sides.
+        present = np.pad(np.isfinite(data), ((0, 0), (1, 1)))
+        rows, lone = np.nonzero(present[:, 1:-1] & ~present[:, :-2] & ~present[:, 2:])
+        ax.scatter(time[lone], data[rows, lone], s=4, color="#8c8c8c", alpha=opacity, lw=0)
+    ax.fill_between(time, curve["lower"], curve["upper"], color=colour, alpha=0.35, lw=0, zorder=2)
+    ax.plot(time, curve["mean"], color=colour, lw=1.7, marker="o" if len(time) == 1 else "")
+    ax.margins(x=0.01)
+    ax.spines[["top", "right"]].set_visible(False)
+    if time.dtype.kind == "M":
+        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        ax.xaxis.get_offset_text().set_fontsize(8)
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator(5, integer=bool(np.all(time % 1 == 0))))
+        ax.ticklabel_format(axis="x", useOffset=False)
