@@ -1,0 +1,32 @@
+"""Bayesian models that find which places behave alike over time."""
+
+from importlib.metadata import version
+
+from . import distributions, kernels, models, plot
+from .data import read_graph, read_panel
+from .models.spanning.marginal import log_marginal
+from .posterior import ari, cluster_curves, coclustering, nid, partition
+from .sampling.api import sample
+from .sampling.diagnostics import SamplingWarning
+from .storage import load, save
+
+__version__ = version("stcluster")
+
+__all__ = [
+    "SamplingWarning",
+    "ari",
+    "cluster_curves",
+    "coclustering",
+    "distributions",
+    "kernels",
+    "load",
+    "log_marginal",
+    "models",
+    "nid",
+    "partition",
+    "plot",
+    "read_graph",
+    "read_panel",
+    "sample",
+    "save",
+]

@@ -1,0 +1,44 @@
+"""``jax.jit`` with the XLA options that suit long loops of small operations on a CPU."""
+
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any
+
+import jax
+
+# Together these halve compile time. Chains already fill the cores, so no operation is split up.
+CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+
+
+@cache
+def _accepted_options() -> dict[str, Any]:
+    """XLA's options come and go between releases, and none of these changes a result."""
+    accepted = {}
+    for name, value in CPU_OPTIONS.items():
+        try:
+            jax.jit(lambda: 0).lower().compile({name: value})
+        except jax.errors.JaxRuntimeError:
+            continue
+        accepted[name] = value
+    return accepted
+
+
+def compiled(function: Callable, **jit_arguments: Any) -> Callable:
+    """For calls from Python only. It waits for the first one, so an import starts no backend."""
+
+    @cache
+    def jitted() -> Any:
+        return jax.jit(function, compiler_options=_accepted_options(), **jit_arguments)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        return jitted()(*arguments)
+
+    vars(call)["lower"] = lambda *arguments: jitted().lower(*arguments)
+    return call

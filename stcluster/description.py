@@ -1,0 +1,62 @@
+"""What a zoo model tells the sampler about itself, beside its NumPyro function."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import xarray as xr
+from jax.tree_util import Partial
+
+Model = Callable[[], None]
+
+
+@dataclass(frozen=True)
+class Description:
+    """``body`` is the model as a callable pytree: its data are arguments of the compiled loop,
+    so a second fit of the same shape compiles nothing. ``clusters`` is a ``ClusterTarget`` built
+    on the same body, for a model whose clusters are independent given a partition.
+    ``coordinates`` maps a vector that suits NUTS to the sites' values and a log Jacobian.
+    """
+
+    body: Any
+    dims: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    coords: Mapping[str, Any] = field(default_factory=dict)
+    constant_data: xr.Dataset = field(default_factory=xr.Dataset)
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    clusters: Any = None
+    coordinates: Any = None
+
+
+def described(name: str, description: Description) -> Model:
+    """A plain NumPyro model function that carries its description."""
+
+    def model() -> None:
+        description.body()
+
+    model.__name__ = model.__qualname__ = name
+    vars(model)["_stcluster"] = (model, description)
+    return model
+
+
+def description_of(model: Callable) -> Description | None:
+    """None for a user's model, and for a wrapped one, whose density may differ."""
+    owner, description = getattr(model, "_stcluster", (None, None))
+    return description if owner is model else None
+
+
+def describe(model: Callable, args: tuple, kwargs: Mapping[str, Any]) -> Description:
+    """A zoo model's own description, or a bare one for any other model."""
+    if not callable(model):
+        raise TypeError(
+            f"Expected a NumPyro model function, but got {type(model).__name__}. Pass the "
+            "function itself, or what a function of stc.models returned."
+        )
+    description = description_of(model)
+    if description is None:
+        return Description(Partial(lambda: model(*args, **kwargs)))
+    if args or kwargs:
+        raise TypeError(
+            "A model from stc.models holds its data and takes no arguments. Give the other "
+            "settings by name, as in stc.sample(model, chains=4)."
+        )
+    return description

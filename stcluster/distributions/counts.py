@@ -1,0 +1,204 @@
+"""Count likelihoods on the link scale, with an optional normal cell effect integrated out."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
+from numpyro.distributions import constraints
+from numpyro.distributions.util import validate_sample
+
+FAMILIES = ("poisson", "binomial", "negative_binomial")
+DEFAULT_NODES = 11
+
+
+class Counts(dist.Distribution):
+    """Counts whose link-scale mean is ``predictor`` plus N(0, ``cell_sd``²) noise.
+
+    ``exposure`` is the expected count (log link) or the number of trials (logit link). The
+    negative binomial has variance mean + mean² / ``dispersion``. The cell effect is integrated
+    by Gauss-Hermite quadrature on ``nodes`` points, centred and scaled for each cell.
+    """
+
+    arg_constraints = {"predictor": constraints.real}
+    support = constraints.nonnegative_integer
+    pytree_data_fields = ("predictor", "exposure", "dispersion", "cell_sd")
+    pytree_aux_fields = ("family", "nodes")
+
+    def __init__(
+        self,
+        family: str,
+        predictor: ArrayLike,
+        exposure: ArrayLike = 1.0,
+        *,
+        dispersion: ArrayLike | None = None,
+        cell_sd: ArrayLike | None = None,
+        nodes: int = DEFAULT_NODES,
+        validate_args: bool | None = None,
+    ) -> None:
+        if family not in FAMILIES:
+            raise ValueError(f"family={family!r} is not a count family. Use one of {FAMILIES}.")
+        if (dispersion is None) == (family == "negative_binomial"):
+            raise ValueError("Give dispersion for the negative binomial, and for no other family.")
+        self.family, self.nodes = family, nodes
+        self.predictor, self.exposure = jnp.asarray(predictor, float), jnp.asarray(exposure, float)
+        self.dispersion = None if dispersion is None else jnp.asarray(dispersion, float)
+        self.cell_sd = None if cell_sd is None else jnp.asarray(cell_sd, float)
+        given = (a for a in (predictor, exposure, dispersion, cell_sd) if a is not None)
+        super().__init__(jnp.broadcast_shapes(*map(jnp.shape, given)), validate_args=validate_args)
+
+    def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
+        cell_key, rate_key, count_key = jax.random.split(key, 3)
+        predictor = jnp.broadcast_to(self.predictor, self.shape(sample_shape))
+        if self.cell_sd is not None:
+            predictor += self.cell_sd * jax.random.normal(cell_key, predictor.shape)
+        if self.family == "binomial":
+            return dist.BinomialLogits(predictor, self.exposure.astype(int)).sample(count_key)
+        rate = self.exposure * jnp.exp(predictor)
+        if self.dispersion is not None:
+            rate *= jax.random.gamma(rate_key, self.dispersion, rate.shape) / self.dispersion
+        return jax.random.poisson(count_key, rate)
+
+    @validate_sample
+    def log_prob(self, value: Array) -> Array:
+        return self.log_constant(value) + self.expand_around(value)[0]
+
+    def log_constant(self, value: Array) -> Array:
+        """The part of ``log_prob`` that depends on no parameter."""
+        constant = -gammaln(value + 1.0)
+        if self.family == "binomial":
+            constant += gammaln(self.exposure + 1.0) - gammaln(self.exposure - value + 1.0)
+        return constant
+
+    def expand_around(self, value: Array) -> tuple[Array, Array, Array]:
+        """The rest of ``log_prob``, with its slope and approximate curvature in the predictor."""
+        # Each family's kernel is value * t - size * b(t), with b = exp or softplus.
+        natural, size, extra = self.predictor, self.exposure, jnp.zeros(())
+        if self.family != "binomial":
+            natural, size = natural + jnp.log(self.exposure), jnp.ones(())
+        if self.dispersion is not None:
+            natural, size = natural - jnp.log(self.dispersion), value + self.dispersion
+            extra = _log_rising_ratio(value, self.dispersion) + value * jnp.log(self.dispersion)
+        poisson = self.family == "poisson"
+        if self.cell_sd is None:
+            mean, variance = _moments(poisson, natural, size)
+            return (
+                value * natural - size * _cumulant(poisson, natural) + extra,
+                value - mean,
+                variance,
+            )
+        arguments = jnp.broadcast_arrays(1.0 * value, natural, size, self.cell_sd)
+        kernel, slope, curvature = _integrate(poisson, self.nodes, *arguments)
+        return kernel + extra, slope, curvature
+
+
+def _cumulant(poisson: bool, natural: Array) -> Array:
+    return jnp.exp(natural) if poisson else jax.nn.softplus(natural)
+
+
+def _moments(poisson: bool, natural: Array, size: Array) -> tuple[Array, Array]:
+    if poisson:
+        return jnp.exp(natural), jnp.exp(natural)
+    mean = size * jax.nn.sigmoid(natural)
+    return mean, mean * jax.nn.sigmoid(-natural)
+
+
+def _cell_mode(poisson: bool, value: Array, natural: Array, size: Array, precision: Array) -> Array:
+    """The most probable cell effect."""
+    seen, information = empirical_link(value, None if poisson else size)
+    guess = (seen - natural) * information / (information + precision)
+    # Far below its data the likelihood is linear, and cannot pull harder than the count.
+    guess = jnp.minimum(guess, value / precision)
+
+    def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, effect, _ = carry
+        mean, variance = _moments(poisson, natural + effect, size)
+        step = (value - mean - precision * effect) / (variance + precision)
+        # The curvature changes by at most e^|step|, so this damping always converges.
+        moved = effect + step / (1 + 0.5 * jnp.abs(step))
+        return count + 1, moved, (step**2 * (variance + precision) > 1e-3).any()
+
+    start = (jnp.int32(0), guess, jnp.array(True))
+    return jax.lax.while_loop(lambda carry: carry[2] & (carry[0] < 100), newton, start)[1]
+
+
+def _quadrature(
+    poisson: bool, nodes: int, value: Array, natural: Array, size: Array, sd: Array
+) -> tuple[tuple[Array, Array, Array], tuple[Array, Array]]:
+    """The log integral with its slope and curvature, then its derivatives in size and in sd."""
+    precision = sd**-2
+    mode = _cell_mode(poisson, value, natural, size, precision)
+    curvature = _moments(poisson, natural + mode, size)[1]
+    width = jax.lax.rsqrt(curvature + precision)
+
+    points, weights = np.polynomial.hermite_e.hermegauss(nodes)
+    log_weights = np.log(weights / weights.sum()) + 0.5 * points**2
+    column = (nodes,) + (1,) * value.ndim
+    effects = mode + width * points.reshape(column)
+    cumulants = _cumulant(poisson, natural + effects)
+    log_terms = value * (natural + effects) - size * cumulants - 0.5 * precision * effects**2
+    peak = log_terms[nodes // 2]
+    terms = jnp.exp(log_terms - peak + log_weights.reshape(column))
+
+    total = terms.sum(axis=0)
+    first, second, cumulant = (
+        (terms * factor).sum(axis=0) / total for factor in (effects, effects**2, cumulants)
+    )
+    expansion = (
+        peak + jnp.log(total * width / sd),
+        precision * first,
+        curvature * precision * width**2,
+    )
+    return expansion, (-cumulant, (precision * second - 1) / sd)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _integrate(poisson: bool, nodes: int, *arguments: Array) -> tuple[Array, Array, Array]:
+    """Only the log integral is differentiable. Its derivatives are moments of the cell effect."""
+    return _quadrature(poisson, nodes, *arguments)[0]
+
+
+@_integrate.defjvp
+def _integrate_jvp(poisson: bool, nodes: int, primals: tuple, tangents: tuple) -> tuple:
+    expansion, (by_size, by_sd) = _quadrature(poisson, nodes, *primals)
+    change = expansion[1] * tangents[1] + by_size * tangents[2] + by_sd * tangents[3]
+    return expansion, (change, jnp.zeros_like(change), jnp.zeros_like(change))
+
+
+def nodes_for(counts: np.ndarray, trials: np.ndarray | None, observed: np.ndarray) -> int:
+    """Quadrature nodes for these data: the larger a count, the more normal its integrand."""
+    rarer = counts if trials is None else np.minimum(counts, trials - counts)
+    least = rarer[observed].min()
+    return 3 if least >= 1000 else 5 if least >= 50 else DEFAULT_NODES
+
+
+def empirical_link(count: Array, trials: Array | None) -> tuple[Array, Array]:
+    """The log count, or the logit given trials, and its precision. Finite at the extremes."""
+    if trials is None:
+        return jnp.log(count + 0.5), count + 0.5
+    successes, failures = count + 0.5, trials - count + 0.5
+    return jnp.log(successes / failures), successes * failures / (trials + 1)
+
+
+def _log_rising_ratio(count: Array, base: Array) -> Array:
+    """log Γ(base + count) - log Γ(base) - count log(base), accurate for any size of base.
+
+    Both gamma functions are shifted up by six, where Stirling's series is good to 1e-10.
+    """
+
+    def series(x: Array) -> Array:
+        r = 1 / x
+        return r * (1 / 12 - r**2 * (1 / 360 - r**2 * (1 / 1260 - r**2 / 1680)))
+
+    def log_factors(start: int) -> Array:
+        a, b, c = (1 + count / (base + start + i) for i in range(3))
+        return jnp.log(a * b * c)
+
+    shifted = base + 6
+    stirling = (count + shifted - 0.5) * jnp.log1p(count / shifted) - count
+    correction = series(count + shifted) - series(shifted) + count * jnp.log1p(6 / base)
+    return stirling + correction - log_factors(0) - log_factors(3)

@@ -1,0 +1,85 @@
+"""The general hybrid kernel: update each discrete variable in turn, then NUTS on the rest."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import blackjax
+import jax
+import jax.numpy as jnp
+from blackjax.base import SamplingAlgorithm
+from blackjax.mcmc.hmc import HMCState
+from jax import Array
+
+__all__ = ["as_top_level_api", "build_kernel", "init"]
+
+Discrete = dict[str, Array]
+# (continuous position, discrete values) -> joint log density
+JointDensity = Callable[[Any, Discrete], Array]
+# (key, continuous position, discrete values) -> the variable's new value and an acceptance rate
+Update = Callable[[Array, Any, Discrete], tuple[Array, Array]]
+
+
+class HybridState(NamedTuple):
+    """``position`` is the pair of the continuous position and the discrete values."""
+
+    position: tuple[Any, Discrete]
+    logdensity: Array
+    logdensity_grad: Any
+
+
+class HybridInfo(NamedTuple):
+    nuts: blackjax.mcmc.nuts.NUTSInfo
+    acceptance_rates: dict[str, Array]
+
+
+def init(position: tuple[Any, Discrete], logdensity_fn: JointDensity) -> HybridState:
+    return HybridState(position, *jax.value_and_grad(logdensity_fn)(*position))
+
+
+def build_kernel(updates: Mapping[str, Update]) -> Callable:
+    """``updates`` has, for each discrete variable, a step that keeps its conditional invariant."""
+
+    def kernel(
+        rng_key: Array,
+        state: HybridState,
+        logdensity_fn: JointDensity,
+        step_size: Array | float,
+        inverse_mass_matrix: Array,
+        max_num_doublings: int = 10,
+    ) -> tuple[HybridState, HybridInfo]:
+        nuts_key, *keys = jax.random.split(rng_key, len(updates) + 1)
+        (continuous, discrete), rates = state.position, {}
+        for key, (name, update) in zip(keys, updates.items(), strict=True):
+            value, rates[name] = update(key, continuous, discrete)
+            discrete = {**discrete, name: jnp.asarray(value, jnp.result_type(discrete[name]))}
+        if updates:
+            # NUTS caches the density and its gradient, and the discrete moves changed both.
+            state = init((continuous, discrete), logdensity_fn)
+        end, info = blackjax.nuts.build_kernel()(
+            nuts_key,
+            HMCState(continuous, state.logdensity, state.logdensity_grad),
+            lambda position: logdensity_fn(position, discrete),
+            step_size,
+            inverse_mass_matrix,
+            max_num_doublings,
+        )
+        return HybridState((end.position, discrete), *end[1:]), HybridInfo(info, rates)
+
+    return kernel
+
+
+def as_top_level_api(
+    logdensity_fn: JointDensity,
+    updates: Mapping[str, Update],
+    step_size: float,
+    inverse_mass_matrix: Array,
+) -> SamplingAlgorithm:
+    kernel = build_kernel(updates)
+
+    def init_fn(position: tuple[Any, Discrete], rng_key: Array | None = None) -> HybridState:
+        return init(position, logdensity_fn)
+
+    def step_fn(rng_key: Array, state: HybridState) -> tuple[HybridState, HybridInfo]:
+        return kernel(rng_key, state, logdensity_fn, step_size, inverse_mass_matrix)
+
+    return SamplingAlgorithm(init_fn, step_fn)  # type: ignore[arg-type]

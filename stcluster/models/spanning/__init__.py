@@ -1,0 +1,1 @@
+"""The spanning-tree model: its equations, priors, Laplace approximation and simulator."""

@@ -1,0 +1,165 @@
+"""The spanning-tree model of Zhong, Chacón-Montalván and Moraga."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+
+import jax
+import networkx as nx
+import numpy as np
+import xarray as xr
+
+from stcluster.data.observations import prepare
+from stcluster.description import Description, Model, described
+from stcluster.distributions import SpanningTreePartition
+from stcluster.distributions.counts import nodes_for
+from stcluster.models.layout import panel_constants, panel_coords
+from stcluster.models.priors import Priors, normal_summary
+
+from .body import SpanningTreeBody
+from .cluster import ClusterModel, cluster_model
+from .laplace import LaplaceClusters
+from .priors import FIXED_EFFECT_WIDTH, cluster_priors, link_scale
+from .terms import Term, parse_terms
+
+
+def spanning_tree(
+    formula: str,
+    panel: xr.Dataset,
+    graph: nx.Graph,
+    *,
+    family: str = "gaussian",
+    expected: str | None = None,
+    trials: str | None = None,
+    latent: str | Term | Sequence[str | Term] | None = None,
+    cell_effect: bool | None = None,
+    priors: Priors = None,
+    log_penalty: float = -np.log(2),
+    clusters: int | None = None,
+    min_clusters: int | None = None,
+    max_clusters: int | None = None,
+    tree: str = "uniform",
+) -> Model:
+    """Contiguous clusters of regions that share a curve in time, as a NumPyro model function.
+
+    Args:
+        formula: The response and the fixed effects, such as ``"cases ~ poly(time, 3)"``.
+        panel, graph: From ``read_panel`` and ``read_graph``. They are joined by region id.
+        family: ``"gaussian"``, ``"poisson"``, ``"binomial"`` or ``"negative_binomial"``.
+        expected, trials: Panel variables with the expected counts, or the binomial trials.
+        latent: ``"iid"``, ``"rw1"``, ``"rw2"``, ``"ar1"``, ``seasonal(period)``, or a list.
+        cell_effect: An independent normal effect in each cell. On by default for counts.
+        priors: ``"paper"``, or ``{site: NumPyro distribution}`` to replace some defaults.
+        log_penalty: The log prior weight of each extra cluster, log(1 - q) in the paper.
+        clusters: Fixes the number of clusters. ``min_clusters`` and ``max_clusters`` bound it.
+        tree: ``"uniform"`` resamples the tree exactly; ``"mst"`` is the paper's approximate move.
+    """
+    data = prepare(formula, panel, graph, family=family, expected=expected, trials=trials)
+    if clusters is not None:
+        if min_clusters is not None or max_clusters is not None:
+            raise ValueError(
+                "clusters fixes the number of clusters, and min_clusters and max_clusters bound "
+                "it. Give one or the other."
+            )
+        min_clusters = max_clusters = clusters
+    if cell_effect and family == "gaussian":
+        raise ValueError(
+            "A Gaussian cell effect cannot be told from the noise, sigma. Leave cell_effect unset."
+        )
+    has_cell_effect = family != "gaussian" if cell_effect is None else cell_effect
+
+    with jax.enable_x64(True):
+        terms = parse_terms(latent, len(data.times))
+        positions = nx.empty_graph(len(data.regions))
+        positions.add_edges_from(data.edges.tolist())
+        partition = SpanningTreePartition(
+            positions,
+            log_penalty,
+            min_clusters=min_clusters,
+            max_clusters=max_clusters,
+            slots=len(data.regions),
+            tree=tree,
+        )
+        raw_intercept = isinstance(priors, Mapping) and "intercept" in priors
+        body = SpanningTreeBody(
+            y=data.y,
+            observed=data.observed,
+            exposure=data.exposure,
+            design=np.ascontiguousarray(data.design.transpose(0, 2, 1)),
+            cells=np.flatnonzero(data.observed),
+            partition=partition,
+            priors=cluster_priors(data, terms, has_cell_effect, priors),
+            reference=data.design.mean(axis=(0, 1)) * (not raw_intercept),
+            pattern_scale=FIXED_EFFECT_WIDTH * link_scale(data)[1],
+            response=data.response,
+            family=family,
+            terms=terms,
+            nodes=nodes_for(data.y, data.exposure if trials else None, data.observed),
+        )
+        model = cluster_model(body)
+        typical = [
+            model.bijections[name].inv(normal_summary(body.priors[name])[0])
+            for name in body.hyper_names
+        ]
+    if terms:
+        _warn_of_uneven_times(data.times)
+
+    allowed = np.flatnonzero(np.isfinite(partition.log_count_probs))
+    description = Description(
+        body=body,
+        dims=_dims(body),
+        coords=panel_coords(data),
+        constant_data=panel_constants(data).assign(
+            min_clusters=allowed[0], max_clusters=allowed[-1]
+        ),
+        attrs={
+            "model": "spanning_tree",
+            "family": family,
+            "response": data.response,
+            "formula": formula,
+        },
+        clusters=LaplaceClusters(
+            model,
+            np.tile(np.array(typical, float), (len(data.y), 1)),
+            _roughness(model, link_scale(data)[1]),
+        ),
+    )
+    return described("spanning_tree", description)
+
+
+def _dims(body: SpanningTreeBody) -> dict[str, tuple[str, ...]]:
+    dims: dict[str, tuple[str, ...]] = dict.fromkeys(["label", *body.priors], ("region",))
+    dims |= dict.fromkeys(["curve", *(term.name for term in body.terms)], ("region", "time"))
+    dims |= {"n_clusters": (), "beta": ("region", "covariate")}
+    if body.response in {*dims, "cluster", "cell", "region", "time"}:
+        raise ValueError(
+            f"The response {body.response!r} has the name of a part of the model. Rename it: "
+            f"panel.rename({body.response}='y')."
+        )
+    return {**dims, body.response: ("cell",)}
+
+
+def _roughness(model: ClusterModel, spread: float) -> np.ndarray:
+    """A first guess at each region's noise variance, never zero."""
+    rows = model.rows
+    usable = rows.weight[:, 2:] * rows.weight[:, 1:-1] * rows.weight[:, :-2]
+    sampling = (rows.link_variance[:, 2:] + rows.link_variance[:, :-2]) / 6
+    sampling += rows.link_variance[:, 1:-1] * 2 / 3
+    squares = np.diff(rows.link, 2) ** 2 / 6
+    weight = usable / (sampling + np.median(squares[usable > 0].tolist() or [1.0]) + 1e-300) ** 0.5
+    total = weight.sum(axis=1)
+    estimate = (weight * np.maximum(squares - sampling, squares / 10)).sum(1) / np.where(
+        total, total, 1
+    )
+    return np.where(estimate > 0, estimate, (spread / 4) ** 2)
+
+
+def _warn_of_uneven_times(times: np.ndarray) -> None:
+    steps = np.diff(times).astype(float)
+    if len(steps) and steps.max() > 1.5 * np.median(steps):
+        gap = int(steps.argmax())
+        warnings.warn(
+            f"The latent terms treat all time steps as equal, but the step from {times[gap]} to "
+            f"{times[gap + 1]} is {steps[gap] / np.median(steps):.1f} times the usual one. Add "
+            "rows with a missing response for the periods in between.",
+            stacklevel=3,
+        )

@@ -1,0 +1,1 @@
+"""From a NumPyro model to a fit: kernels, warm-up, chains and diagnostics."""

@@ -1,0 +1,68 @@
+"""Warm-up for NUTS, one update an iteration, so that discrete moves can run in between."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from blackjax.adaptation.mass_matrix import welford_algorithm
+from blackjax.adaptation.step_size import dual_averaging_adaptation
+from jax import Array
+
+from stcluster.kernels.partition import select
+
+# Shares of warm-up after which the mass matrix is estimated afresh.
+WINDOW_ENDS = np.array([0.03, 0.07, 0.15, 0.3, 0.55, 0.85])
+LEAST_WINDOW = 10
+
+
+class Adaptation(NamedTuple):
+    averaging: Any
+    moments: Any  # of the position and the gradient, end to end
+    inverse_mass: Array
+
+
+def start_averaging(step_size: Array | float) -> Any:
+    state = dual_averaging_adaptation(0.8)[0](step_size)  # type: ignore[arg-type]
+    # With no warm-up at all, the first guess is also the last.
+    return state._replace(log_step_size_avg=state.log_step_size)
+
+
+def update_averaging(averaging: Any, acceptance_rate: Array, target: float) -> Any:
+    return dual_averaging_adaptation(target)[1](averaging, acceptance_rate)  # type: ignore[arg-type]
+
+
+def step_size_of(averaging: Any, warming: Array) -> Array:
+    return jnp.exp(jnp.where(warming, averaging.log_step_size, averaging.log_step_size_avg))
+
+
+def start_adaptation(size: int) -> Adaptation:
+    return Adaptation(start_averaging(0.1), welford_algorithm(True)[0](2 * size), jnp.ones(size))
+
+
+def adapt(
+    state: Adaptation,
+    position: Array,
+    gradient: Array,
+    acceptance_rate: Array,
+    target: float,
+    iteration: Array,
+    warmup: Array,
+) -> Adaptation:
+    """The inverse mass is sd(position) / sd(gradient).
+
+    The gradient sees the curvature given the labels, which is what NUTS has to step through,
+    where the position's spread alone would also count the jumps that the labels cause.
+    """
+    averaging = update_averaging(state.averaging, acceptance_rate, target)
+    moments = welford_algorithm(True)[1](state.moments, jnp.concatenate([position, gradient]))
+    of_position, of_gradient = jnp.split(moments.m2, 2)
+    estimate = jnp.sqrt(of_position / of_gradient)
+    renewed = Adaptation(
+        start_averaging(step_size_of(averaging, jnp.array(False))),
+        welford_algorithm(True)[0](len(moments.m2)),
+        jnp.where(jnp.isfinite(estimate) & (estimate > 0), estimate, state.inverse_mass),
+    )
+    at_end = (iteration + 1 == jnp.floor(WINDOW_ENDS * warmup)).any()
+    usable = (moments.sample_size >= LEAST_WINDOW) & (warmup - iteration > LEAST_WINDOW)
+    updated = select(at_end & usable, renewed, Adaptation(averaging, moments, state.inverse_mass))
+    return select(iteration < warmup, updated, state)

@@ -1,0 +1,132 @@
+"""Start, warm-up and bookkeeping around the cluster hybrid kernel."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import handlers
+
+from stcluster.compilation import compiled
+from stcluster.distributions import SpanningTreePartition
+from stcluster.kernels import cluster_hybrid
+from stcluster.kernels.cluster_cache import is_first_member
+from stcluster.kernels.cluster_hybrid import ClusterHybridInfo, ClusterHybridState, Tuning
+from stcluster.kernels.partition import select
+
+from .adaptation import start_averaging, step_size_of, update_averaging
+from .agglomeration import agglomerate
+from .engine import Draw, read_trace
+
+SEARCH_SHARE = 0.7  # of warm-up: partition moves alone, before NUTS is tuned
+COOLING_SHARE = 0.4  # of warm-up: the search is tempered
+FIRST_INVERSE_TEMPERATURE = 0.5
+ROUGH_TOLERANCE = 5.0  # nats, for the cluster fits of the starting partition
+REGIONS_PER_RUN = 12
+FITS_PER_RUN = 2.0
+LEAST_MOVES, MOST_MOVES = 4, 30
+
+
+class ChainState(NamedTuple):
+    kernel: ClusterHybridState
+    step_size: Any  # BlackJAX's dual averaging state
+    log_moves: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ClusterEngine:
+    """For a model with one partition site and, in one plate, sites for each cluster."""
+
+    body: Any
+    target: Any
+    prior: SpanningTreePartition
+    target_accept: float
+    max_tree_depth: int = field(metadata={"static": True})
+    site: str = field(metadata={"static": True})
+
+    @property
+    def summary(self) -> str:
+        return f"cluster_hybrid (partition moves for {self.site}; NUTS for each cluster's sites)"
+
+    def start(self, key: Array) -> ChainState:
+        graph = self.prior.graph
+        arcs = np.column_stack([graph.source, graph.target])
+        labels = agglomerate(
+            lambda members: float(self.target.fit(members, ROUGH_TOLERANCE)[0]),
+            arcs[arcs[:, 0] < arcs[:, 1]],
+            len(graph.component),
+            np.asarray(_log_prior(self.prior)),
+            np.random.default_rng(np.asarray(jax.random.key_data(key))),
+        )
+        return _first_state(self, labels, key)
+
+    def step(
+        self, key: Array, state: ChainState, iteration: Array, warmup: Array
+    ) -> tuple[ChainState, dict]:
+        warming, exact = iteration < warmup, iteration + 1 >= SEARCH_SHARE * warmup
+        cooled = jnp.minimum((iteration + 1) / (COOLING_SHARE * warmup), 1.0)
+        adapted = state.step_size
+        tuning = Tuning(
+            step_size=step_size_of(adapted, warming),
+            num_runs=max(2, len(state.kernel.position) // REGIONS_PER_RUN),
+            num_moves=jnp.round(jnp.exp(state.log_moves)).astype(jnp.int32),
+            exact=exact,
+            inverse_temperature=FIRST_INVERSE_TEMPERATURE ** (1 - cooled),
+        )
+        kernel_state, info = cluster_hybrid.build_kernel(self.prior.tree, self.max_tree_depth)(
+            key, state.kernel, self.target, self.prior.graph, self.prior.log_prior, tuning
+        )
+        tuned = update_averaging(adapted, info.acceptance_rate, self.target_accept)
+        state = ChainState(
+            kernel_state,
+            select(warming & exact, tuned, adapted),
+            jnp.where(warming, _adapt_moves(state.log_moves, info, tuning), state.log_moves),
+        )
+        return state, {
+            "acceptance_rate": info.acceptance_rate,
+            "diverging": info.is_divergent,
+            "n_steps": info.num_integration_steps,
+            "tree_depth": info.num_trajectory_expansions,
+            "step_size": tuning.step_size,
+            "partition_moves": tuning.num_runs * tuning.num_moves,
+            "partition_proposed": info.num_runs_moved,
+            "partition_accepted": info.num_runs_accepted,
+            "cluster_fits": info.num_fits,
+        }
+
+    def record(self, state: ChainState, stats: dict) -> Draw:
+        # A cluster's slot is its first region, so values by region are also values by slot.
+        labels = state.kernel.position
+        values = jax.vmap(self.target.sites)(state.kernel.parameters[labels])
+        model = handlers.substitute(self.body, {**values, self.site: labels})
+        trace, used = handlers.trace(model).get_trace(), is_first_member(labels)
+        draw = read_trace(trace, stats)
+        lp = self.prior.log_prior[used.sum()] + sum(v.sum() for v in draw.log_likelihood.values())
+        for name, value in values.items():
+            lp += jnp.where(used, trace[name]["fn"].log_prob(value), 0.0).sum()
+        return draw._replace(sample_stats={**stats, "lp": lp})
+
+
+def _adapt_moves(log_moves: Array, info: ClusterHybridInfo, tuning: Tuning) -> Array:
+    """Lengthen the runs while their clusters are mostly cached and their ends mostly accepted."""
+    cost = info.num_fits / (FITS_PER_RUN * tuning.num_runs)
+    refused = (info.num_runs_moved - info.num_runs_accepted) / (0.5 * tuning.num_runs)
+    pressure = jnp.minimum(jnp.maximum(cost, refused), 4.0)
+    return jnp.clip(log_moves + 0.03 * (1 - pressure), np.log(LEAST_MOVES), np.log(MOST_MOVES))
+
+
+@compiled
+def _log_prior(prior: SpanningTreePartition) -> Array:
+    return prior.log_prior
+
+
+@compiled
+def _first_state(engine: ClusterEngine, labels: Array, key: Array) -> ChainState:
+    return ChainState(
+        cluster_hybrid.init(labels, engine.target, engine.prior.graph, key),
+        start_averaging(0.3),
+        jnp.log(10.0),
+    )

@@ -1,0 +1,87 @@
+"""A NumPyro model's density, as a function of one vector for NUTS and the other sites' values."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import handlers
+from numpyro.infer.util import compute_log_probs, constrain_fn, log_density, potential_energy
+from numpyro.primitives import Messenger
+
+from .sites import Site
+
+Values = dict[str, Array]
+
+
+class without_priors(Messenger):
+    """Drop some sites' own log probability. A partition's is carried by its kernel's forest."""
+
+    def __init__(self, model: Callable, names: set[str]) -> None:
+        self.names = names
+        super().__init__(model)
+
+    def process_message(self, message: dict[str, Any]) -> None:
+        if message["type"] == "sample" and message["name"] in self.names:
+            message["fn"] = message["fn"].mask(False)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Density:
+    """``others`` holds the sites that have their own kernel; continuous ones are unconstrained.
+
+    NUTS works on the unconstrained sites laid end to end, unless the model offers
+    ``coordinates``: a bijection from a vector to the sites' values, with its log Jacobian.
+    """
+
+    body: Any
+    coordinates: Any
+    sites: tuple[Site, ...] = field(metadata={"static": True})
+    nuts_sites: tuple[Site, ...] = field(metadata={"static": True})
+
+    @property
+    def size(self) -> int:
+        if self.coordinates is not None:
+            return self.coordinates.size
+        return sum(math.prod(site.free_shape) for site in self.nuts_sites)
+
+    def names(self, kind: str) -> set[str]:
+        return {site.name for site in self.sites if site.kind == kind}
+
+    def __call__(self, position: Array, others: Mapping[str, Array]) -> Array:
+        """The log density, less the priors of any partitions."""
+        model, free = self._split(position, others)
+        if self.coordinates is not None:
+            values, log_jacobian = self.coordinates(position)
+            return log_density(model, (), {}, values)[0] + log_jacobian
+        # A model with no continuous site still gives NUTS one coordinate to move.
+        idle = 0.0 if self.size else -0.5 * position @ position
+        return idle - potential_energy(model, (), {}, free)
+
+    def values(self, position: Array, others: Mapping[str, Array]) -> Values:
+        """Every latent site's value on its own scale."""
+        if self.coordinates is not None:
+            return {**others, **self.coordinates(position)[0]}
+        model, free = self._split(position, others)
+        return {**others, **constrain_fn(model, (), {}, free)}
+
+    def log_probs(self, values: Mapping[str, Array]) -> tuple[Values, dict[str, Any]]:
+        """Each site's log probability entry by entry, and the trace."""
+        model = without_priors(self.body, self.names("partition"))
+        return compute_log_probs(model, (), {}, dict(values), sum_log_prob=False)
+
+    def _split(self, position: Array, others: Mapping[str, Array]) -> tuple[Callable, Values]:
+        continuous = self.names("continuous")
+        free = {name: value for name, value in others.items() if name in continuous}
+        discrete = {name: value for name, value in others.items() if name not in continuous}
+        if self.coordinates is None:
+            ends = np.cumsum([math.prod(site.free_shape) for site in self.nuts_sites], dtype=int)
+            for site, piece in zip(self.nuts_sites, jnp.split(position, ends), strict=False):
+                free[site.name] = piece.reshape(site.free_shape)
+        model = without_priors(self.body, self.names("partition"))
+        return handlers.substitute(model, data=discrete), free

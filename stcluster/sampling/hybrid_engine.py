@@ -1,0 +1,86 @@
+"""Start, warm-up and bookkeeping around the general hybrid kernel, for any NumPyro model."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+
+import jax
+from jax import Array
+
+from stcluster.compilation import compiled
+from stcluster.kernels import hybrid
+
+from .adaptation import Adaptation, adapt, start_adaptation, step_size_of
+from .density import Density
+from .engine import Draw, read_trace
+from .starts import random_start
+from .updates import SiteKernel
+
+
+class ChainState(NamedTuple):
+    kernel: hybrid.HybridState
+    adaptation: Adaptation
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class HybridEngine:
+    density: Density
+    site_kernels: tuple[SiteKernel, ...]
+    target_accept: float
+    max_tree_depth: int = field(metadata={"static": True})
+
+    @property
+    def summary(self) -> str:
+        parts = [f"{kernel.name} for {kernel.site.name}" for kernel in self.site_kernels]
+        if self.density.nuts_sites:
+            parts.append("NUTS for " + ", ".join(site.name for site in self.density.nuts_sites))
+        return "; ".join(parts)
+
+    def start(self, key: Array) -> ChainState:
+        state = random_start(self.density, key)
+        return ChainState(state, _start_adaptation(len(state.logdensity_grad)))
+
+    def step(
+        self, key: Array, state: ChainState, iteration: Array, warmup: Array
+    ) -> tuple[ChainState, dict]:
+        updates = {k.site.name: partial(k.update, self.density) for k in self.site_kernels}
+        step_size = step_size_of(state.adaptation.averaging, iteration < warmup)
+        moved, (nuts, rates) = hybrid.build_kernel(updates)(
+            key,
+            state.kernel,
+            self.density,
+            step_size,
+            state.adaptation.inverse_mass,
+            self.max_tree_depth,
+        )
+        adaptation = adapt(
+            state.adaptation,
+            moved.position[0],
+            moved.logdensity_grad,
+            nuts.acceptance_rate,
+            self.target_accept,
+            iteration,
+            warmup,
+        )
+        return ChainState(moved, adaptation), {
+            "acceptance_rate": nuts.acceptance_rate,
+            "diverging": nuts.is_divergent,
+            "energy": nuts.energy,
+            "n_steps": nuts.num_integration_steps,
+            "tree_depth": nuts.num_trajectory_expansions,
+            "step_size": step_size,
+            **{f"{name}_acceptance_rate": rate for name, rate in rates.items()},
+        }
+
+    def record(self, state: ChainState, stats: dict) -> Draw:
+        values = self.density.values(*state.kernel.position)
+        log_probs, trace = self.density.log_probs(values)
+        lp = sum(value.sum() for value in log_probs.values())
+        for kernel in self.site_kernels:
+            if kernel.site.kind == "partition":
+                lp += kernel.data.log_prior[kernel.data.count(values[kernel.site.name])]
+        return read_trace(trace, {**stats, "lp": lp})
+
+
+_start_adaptation = compiled(start_adaptation, static_argnums=0)

@@ -1,0 +1,43 @@
+"""From a model to the engine that samples it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from stcluster.description import Description
+
+from .cluster_engine import ClusterEngine
+from .density import Density
+from .engine import Engine
+from .hybrid_engine import HybridEngine
+from .keys import chain_keys
+from .sites import Site, find_sites
+from .starts import random_start
+from .updates import check_choices, site_kernel
+
+
+def plan(
+    description: Description,
+    kernels: Mapping[str, Any] | None,
+    target_accept: float,
+    max_tree_depth: int,
+) -> tuple[Engine, dict[str, Site]]:
+    """Pick a kernel from the distribution at each discrete site, and give the rest to NUTS."""
+    sites, partitions = find_sites(description.body)
+    choices = check_choices(sites, kernels)
+    if description.clusters is not None and not choices:
+        ((name, prior),) = partitions.items()
+        target = description.clusters.calibrated()
+        return ClusterEngine(
+            description.body, target, prior, target_accept, max_tree_depth, name
+        ), sites
+
+    for_nuts = tuple(s for s in sites.values() if s.kind == "continuous" and s.name not in choices)
+    rest = [site for site in sites.values() if site.is_latent and site not in for_nuts]
+    coordinates = None if choices else description.coordinates
+    density = Density(description.body, coordinates, tuple(sites.values()), for_nuts)
+    point = random_start(density, chain_keys(0, 0)[0]).position if rest else None
+    site_kernels = tuple(
+        site_kernel(site, choices.get(site.name), partitions.get(site.name), density, point)  # type: ignore[arg-type]
+        for site in rest
+    )
+    return HybridEngine(density, site_kernels, target_accept, max_tree_depth), sites

@@ -1,0 +1,48 @@
+"""A random starting point at which the model's density and gradient are finite."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import handlers
+
+from stcluster.compilation import compiled
+from stcluster.kernels import hybrid
+
+from .density import Density
+from .sites import feasible
+
+ATTEMPTS = 100
+RADIUS = 2.0
+
+
+def random_start(density: Density, key: Array) -> hybrid.HybridState:
+    """Continuous sites are uniform near zero on their free scale; discrete ones follow the prior."""
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    own_kernel = [
+        s for s in density.sites if s.kind == "continuous" and s not in density.nuts_sites
+    ]
+    for _ in range(ATTEMPTS):
+        position = rng.uniform(-RADIUS, RADIUS, max(density.size, 1))
+        free = {site.name: rng.uniform(-RADIUS, RADIUS, site.free_shape) for site in own_kernel}
+        state = _evaluate(density, position, free, rng.integers(2**31))
+        if np.isfinite(state.logdensity) and np.isfinite(state.logdensity_grad).all():
+            return state
+    log_probs, _ = density.log_probs(density.values(*state.position))
+    broken = [name for name, value in log_probs.items() if not np.isfinite(value).all()]
+    raise ValueError(
+        f"No starting point was found in {ATTEMPTS} tries: "
+        + (f"the log probability of {broken}" if broken else "the gradient of the log density")
+        + " is not finite. Look for NaN in the data and for values outside a distribution's "
+        "support; leave missing cells out, or fill them in and mask them."
+    )
+
+
+@compiled
+def _evaluate(density: Density, position: Array, free: dict, seed: Array) -> hybrid.HybridState:
+    discrete = [s.name for s in density.sites if s.is_latent and s.kind != "continuous"]
+    if discrete:
+        model = handlers.substitute(handlers.seed(density.body, seed), substitute_fn=feasible)
+        trace = handlers.trace(model).get_trace()
+        free = free | {name: jnp.asarray(trace[name]["value"], int) for name in discrete}
+    return hybrid.init((position, free), density)
