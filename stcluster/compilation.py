@@ -6,12 +6,13 @@ from typing import Any
 
 import jax
 
-# Together these halve compile time. Chains already fill the cores, so no operation is split up.
+# The first four halve compile time. Chains already fill the cores, so no operation is split up.
 CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 

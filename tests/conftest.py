@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import jax
 import matplotlib
 import pytest
 
@@ -16,3 +17,9 @@ def shared() -> Path:
     if not (folder / "data").is_dir():
         pytest.skip(f"no data sets in {folder}; set STCLUSTER_DATA to the folder that holds data/")
     return folder
+
+
+@pytest.fixture
+def double_precision():
+    with jax.enable_x64(True):
+        yield

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 from stcluster.data import prepare
-from stcluster.models.spanning_tree_simulation import simulate_spanning_tree
+from stcluster.models.spanning.simulation import simulate_spanning_tree
 
 
 def cluster_graph(simulation):

@@ -43,7 +43,7 @@ def read_graph(
         if path.name.lower().endswith(_EDGE_LIST_SUFFIXES):
             _refuse_tolerance(tolerance)
             return _from_edge_file(path)
-        source = _read_map_file(path)
+        source = read_map_file(path)
     if isinstance(source, gpd.GeoDataFrame):
         return _from_map(source, region, tolerance)
     _refuse_tolerance(tolerance)
@@ -108,7 +108,7 @@ def _from_edge_list(table: pd.DataFrame, *, infer_integers: bool) -> nx.Graph:
     return _build(ids, ids.reshape(-1, 2).tolist())
 
 
-def _read_map_file(path: Path) -> gpd.GeoDataFrame:
+def read_map_file(path: Path) -> gpd.GeoDataFrame:
     if not path.exists():
         raise FileNotFoundError(f"There is no map or edge list at {path}.")
     remedy = "Use GeoJSON, GeoPackage or a shapefile, or an edge list whose name ends in .csv."
@@ -122,7 +122,7 @@ def _read_map_file(path: Path) -> gpd.GeoDataFrame:
 
 
 def _from_map(regions: gpd.GeoDataFrame, region: str, tolerance: float) -> nx.Graph:
-    ids = _map_ids(regions, region)
+    ids = map_ids(regions, region)
     is_polygon = regions.geom_type.isin(["Polygon", "MultiPolygon"]) & ~regions.is_empty
     if not is_polygon.all():
         raise ValueError(
@@ -141,7 +141,7 @@ def _from_map(regions: gpd.GeoDataFrame, region: str, tolerance: float) -> nx.Gr
     return graph
 
 
-def _map_ids(regions: gpd.GeoDataFrame, region: str) -> np.ndarray:
+def map_ids(regions: gpd.GeoDataFrame, region: str) -> np.ndarray:
     if len(regions) == 0:
         raise ValueError("The map has no regions. It needs one polygon for each.")
     attributes = pd.DataFrame(regions.drop(columns=regions.geometry.name))

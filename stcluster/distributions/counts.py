@@ -96,15 +96,30 @@ class Counts(dist.Distribution):
         return kernel + extra, slope, curvature
 
 
+@jax.custom_jvp
+def softplus(x: Array) -> Array:
+    """log(1 + e^x) to rounding error. XLA does not vectorise log1p on a CPU, but does this series."""
+    small = jnp.exp(-jnp.abs(x))
+    ratio = small / (2 + small)
+    series = jnp.zeros_like(ratio)
+    for power in range(31, 0, -2):
+        series = series * ratio**2 + 2 / power
+    return jnp.maximum(x, 0) + ratio * series
+
+
+softplus.defjvps(lambda change, _, x: change * jax.nn.sigmoid(x))
+
+
 def _cumulant(poisson: bool, natural: Array) -> Array:
-    return jnp.exp(natural) if poisson else jax.nn.softplus(natural)
+    return jnp.exp(natural) if poisson else softplus(natural)
 
 
 def _moments(poisson: bool, natural: Array, size: Array) -> tuple[Array, Array]:
     if poisson:
         return jnp.exp(natural), jnp.exp(natural)
-    mean = size * jax.nn.sigmoid(natural)
-    return mean, mean * jax.nn.sigmoid(-natural)
+    small = jnp.exp(-jnp.abs(natural))
+    common = size / (1 + small)
+    return common * jnp.where(natural > 0, 1.0, small), common * small / (1 + small)
 
 
 def _cell_mode(poisson: bool, value: Array, natural: Array, size: Array, precision: Array) -> Array:
@@ -169,10 +184,11 @@ def _integrate_jvp(poisson: bool, nodes: int, primals: tuple, tangents: tuple) -
     return expansion, (change, jnp.zeros_like(change), jnp.zeros_like(change))
 
 
-def nodes_for(counts: np.ndarray, trials: np.ndarray | None, observed: np.ndarray) -> int:
-    """Quadrature nodes for these data: the larger a count, the more normal its integrand."""
-    rarer = counts if trials is None else np.minimum(counts, trials - counts)
-    least = rarer[observed].min()
+def nodes_for(family: str, counts: np.ndarray, exposure: np.ndarray) -> int:
+    """Quadrature nodes for these observations: a large count has a nearly normal integrand."""
+    if family not in ("poisson", "binomial"):
+        return DEFAULT_NODES
+    least = (np.minimum(counts, exposure - counts) if family == "binomial" else counts).min()
     return 3 if least >= 1000 else 5 if least >= 50 else DEFAULT_NODES
 
 

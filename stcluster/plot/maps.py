@@ -14,7 +14,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.patheffects import withStroke
 
-from stcluster.data.graph import _map_ids, _read_map_file
+from stcluster.data.graph import map_ids, read_map_file
 from stcluster.data.ids import match_ids
 from stcluster.data.messages import show_values
 from stcluster.fits import Fit
@@ -82,12 +82,12 @@ def boundaries(
 def region_shapes(fit: Fit, regions_map: RegionsMap, region: str) -> gpd.GeoSeries:
     """The map's shapes in the order of the fit's regions."""
     if isinstance(regions_map, str | os.PathLike):
-        regions_map = _read_map_file(Path(regions_map).expanduser())
+        regions_map = read_map_file(Path(regions_map).expanduser())
     if not isinstance(regions_map, gpd.GeoDataFrame):
         raise TypeError(
             f"The map must be a GeoDataFrame or a file's path, not {type(regions_map).__name__}."
         )
-    ids = _map_ids(regions_map, region)
+    ids = map_ids(regions_map, region)
     regions = label_draws(fit)["region"].to_numpy()
     rows = match_ids(regions, ids, wanted_name="the fit", available_name="the map")
     shapes = regions_map.geometry.iloc[rows].reset_index(drop=True)

@@ -26,7 +26,7 @@ def sample(
     warmup: int = 1000,
     draws: int = 1000,
     seed: int | None = None,
-    target_accept: float = 0.8,
+    target_accept: float = 0.9,
     max_tree_depth: int = 10,
     kernels: Mapping[str, Any] | None = None,
     model_kwargs: Mapping[str, Any] | None = None,

@@ -12,7 +12,7 @@ from numpyro import handlers
 from stcluster.compilation import compiled
 from stcluster.distributions import SpanningTreePartition
 from stcluster.kernels import cluster_hybrid
-from stcluster.kernels.cluster_cache import is_first_member
+from stcluster.kernels.cluster_cache import is_first_member, total_score
 from stcluster.kernels.cluster_hybrid import ClusterHybridInfo, ClusterHybridState, Tuning
 from stcluster.kernels.partition import select
 
@@ -20,19 +20,22 @@ from .adaptation import start_averaging, step_size_of, update_averaging
 from .agglomeration import agglomerate
 from .engine import Draw, read_trace
 
-SEARCH_SHARE = 0.7  # of warm-up: partition moves alone, before NUTS is tuned
-COOLING_SHARE = 0.4  # of warm-up: the search is tempered
-FIRST_INVERSE_TEMPERATURE = 0.5
+# Warm-up begins with a search on the approximate marginals: several annealing cycles, after each
+# of which the chain returns to the best partition that it has seen. NUTS is tuned in the rest.
+SEARCH_SHARE = 0.75
+CYCLES = 5
+FIRST_INVERSE_TEMPERATURE = 0.2
 ROUGH_TOLERANCE = 5.0  # nats, for the cluster fits of the starting partition
 REGIONS_PER_RUN = 12
-FITS_PER_RUN = 2.0
-LEAST_MOVES, MOST_MOVES = 4, 30
+FITS_PER_RUN, SEARCH_FITS_PER_RUN = 0.5, 1.0
+LEAST_MOVES, MOST_MOVES, MOST_SEARCH_MOVES = 2, 30, 100
 
 
 class ChainState(NamedTuple):
     kernel: ClusterHybridState
     step_size: Any  # BlackJAX's dual averaging state
     log_moves: Array
+    best: tuple[Array, Array, Array]  # the score, labels and forest of the best partition so far
 
 
 @jax.tree_util.register_dataclass
@@ -66,8 +69,9 @@ class ClusterEngine:
     def step(
         self, key: Array, state: ChainState, iteration: Array, warmup: Array
     ) -> tuple[ChainState, dict]:
-        warming, exact = iteration < warmup, iteration + 1 >= SEARCH_SHARE * warmup
-        cooled = jnp.minimum((iteration + 1) / (COOLING_SHARE * warmup), 1.0)
+        cycle_length = jnp.floor(SEARCH_SHARE * warmup / CYCLES).astype(jnp.int32)
+        warming, exact = iteration < warmup, iteration >= CYCLES * cycle_length
+        cooled = jnp.where(exact, 1.0, (iteration % cycle_length + 1) / cycle_length)
         adapted = state.step_size
         tuning = Tuning(
             step_size=step_size_of(adapted, warming),
@@ -80,10 +84,12 @@ class ClusterEngine:
             key, state.kernel, self.target, self.prior.graph, self.prior.log_prior, tuning
         )
         tuned = update_averaging(adapted, info.acceptance_rate, self.target_accept)
+        kernel_state, best = self._remember(kernel_state, state.best, ~exact & (cooled == 1))
         state = ChainState(
             kernel_state,
             select(warming & exact, tuned, adapted),
             jnp.where(warming, _adapt_moves(state.log_moves, info, tuning), state.log_moves),
+            best,
         )
         return state, {
             "acceptance_rate": info.acceptance_rate,
@@ -96,6 +102,15 @@ class ClusterEngine:
             "partition_accepted": info.num_runs_accepted,
             "cluster_fits": info.num_fits,
         }
+
+    def _remember(
+        self, state: ClusterHybridState, best: tuple, go_back: Array
+    ) -> tuple[ClusterHybridState, tuple]:
+        count = is_first_member(state.position).sum()
+        score = total_score(state.position, state.table) + self.prior.log_prior[count]
+        best = select(score > best[0], (score, state.position, state.parent), best)
+        labels, parent = select(go_back, best[1:], (state.position, state.parent))
+        return state._replace(position=labels, parent=parent), best
 
     def record(self, state: ChainState, stats: dict) -> Draw:
         # A cluster's slot is its first region, so values by region are also values by slot.
@@ -112,10 +127,13 @@ class ClusterEngine:
 
 def _adapt_moves(log_moves: Array, info: ClusterHybridInfo, tuning: Tuning) -> Array:
     """Lengthen the runs while their clusters are mostly cached and their ends mostly accepted."""
-    cost = info.num_fits / (FITS_PER_RUN * tuning.num_runs)
+    cost = info.num_fits / (
+        jnp.where(tuning.exact, FITS_PER_RUN, SEARCH_FITS_PER_RUN) * tuning.num_runs
+    )
     refused = (info.num_runs_moved - info.num_runs_accepted) / (0.5 * tuning.num_runs)
     pressure = jnp.minimum(jnp.maximum(cost, refused), 4.0)
-    return jnp.clip(log_moves + 0.03 * (1 - pressure), np.log(LEAST_MOVES), np.log(MOST_MOVES))
+    most = jnp.where(tuning.exact, MOST_MOVES, MOST_SEARCH_MOVES)
+    return jnp.clip(log_moves + 0.05 * (1 - pressure), np.log(LEAST_MOVES), jnp.log(most))
 
 
 @compiled
@@ -125,8 +143,6 @@ def _log_prior(prior: SpanningTreePartition) -> Array:
 
 @compiled
 def _first_state(engine: ClusterEngine, labels: Array, key: Array) -> ChainState:
-    return ChainState(
-        cluster_hybrid.init(labels, engine.target, engine.prior.graph, key),
-        start_averaging(0.3),
-        jnp.log(10.0),
-    )
+    state = cluster_hybrid.init(labels, engine.target, engine.prior.graph, key)
+    unscored = (jnp.array(-jnp.inf), state.position, state.parent)
+    return ChainState(state, start_averaging(0.3), jnp.log(10.0), unscored)

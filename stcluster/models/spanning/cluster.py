@@ -25,7 +25,7 @@ from stcluster.models.priors import normal_summary
 
 from .body import SpanningTreeBody
 
-CELLS_PER_BLOCK = 100
+CELLS_PER_BLOCK = 300
 
 
 class Rows(NamedTuple):
@@ -137,7 +137,7 @@ class ClusterModel:
 
     def sum_over(self, members: Array, block_fn: Callable[[Rows], Any]) -> Any:
         """Add up ``block_fn`` over blocks of the member regions."""
-        size = int(np.clip(CELLS_PER_BLOCK // self.body.num_times, 1, len(members)))
+        size = int(np.clip(CELLS_PER_BLOCK // self.body.num_times, 1, max(len(members) // 16, 1)))
         count = members.sum()
         (regions,) = jnp.nonzero(members, size=len(members) + size)
 

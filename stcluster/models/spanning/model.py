@@ -93,7 +93,7 @@ def spanning_tree(
             response=data.response,
             family=family,
             terms=terms,
-            nodes=nodes_for(data.y, data.exposure if trials else None, data.observed),
+            nodes=nodes_for(family, data.y[data.observed], data.exposure[data.observed]),
         )
         model = cluster_model(body)
         typical = [

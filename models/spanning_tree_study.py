@@ -1,0 +1,100 @@
+"""Rerun the spanning-tree paper's two simulation studies and its COVID-19 application.
+
+    python models/spanning_tree_study.py [simulation1] [simulation2] [covid] [--seed N]
+
+`covid` reads us_covid from the folder named by STCLUSTER_DATA, and writes its pictures to
+study-output/.
+"""
+
+import argparse
+import itertools
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import arviz as az
+import numpy as np
+import xarray as xr
+
+import stcluster as stc
+
+DATA = Path(os.environ.get("STCLUSTER_DATA", Path(__file__).parents[2] / "shared")) / "data"
+OUTPUT = Path("study-output")
+# The simulated posteriors are sharp, so short chains settle their partitions.
+SHORT = {"chains": 2, "warmup": 400, "draws": 100, "progress": False}
+QUADRATIC = "y ~ time + I(time**2)"
+
+
+def recover(
+    simulation: Any, formula: str, family: str, seed: int, latent: str | None = None
+) -> xr.DataArray:
+    expected = "population" if family == "poisson" else None
+    model = stc.models.spanning_tree(
+        formula, simulation.panel, simulation.graph, family=family, expected=expected, latent=latent
+    )
+    return stc.partition(stc.sample(model, seed=seed, **SHORT))
+
+
+def simulation1(seed: int) -> None:
+    for design, family in itertools.product(["polynomial", "flexible"], ["gaussian", "poisson"]):
+        truth = stc.models.simulate_spanning_tree(design, seed=seed, family=family)
+        formula, latent = (QUADRATIC, None) if design == "polynomial" else ("y ~ 1", "rw1")
+        labels = recover(truth, formula, family, seed, latent)
+        print(f"{design} {family}: ARI {stc.ari(labels, truth.labels):.3f}", flush=True)
+
+
+def simulation2(seed: int) -> None:
+    for scenario, published in {1: 0.97, 2: 0.82, 3: 0.79}.items():
+        scores = []
+        for each in range(seed, seed + 5):
+            truth = stc.models.simulate_spanning_tree("imbalanced", seed=each, scenario=scenario)
+            labels = recover(truth, QUADRATIC, "poisson", each)
+            scores.append([stc.ari(labels, truth.labels), stc.nid(labels, truth.labels)])
+        ari, nid = np.transpose(scores)
+        print(
+            f"scenario {scenario}: mean ARI {ari.mean():.3f} (paper {published}), "
+            f"mean NID {nid.mean():.3f}, ARI by seed {ari.round(3)}",
+            flush=True,
+        )
+
+
+def covid(seed: int) -> None:
+    folder = DATA / "us_covid"
+    if not folder.is_dir():
+        print(f"covid: skipped, because {folder} is absent. Set STCLUSTER_DATA.")
+        return
+    panel, graph = stc.read_panel(folder / "panel.csv"), stc.read_graph(folder / "edges.csv")
+    model = stc.models.spanning_tree(
+        "cases ~ poly(time, 3)", panel, graph, family="poisson", expected="expected", latent="ar1"
+    )
+    started = time.process_time()
+    fit = stc.sample(model, seed=seed, progress=False)
+    seconds = time.process_time() - started
+    by_chain = [stc.partition(fit.sel(chain=[chain])) for chain in range(4)]
+    least = min(stc.ari(a, b) for a, b in itertools.combinations(by_chain, 2))
+    labels = stc.partition(fit)
+    print(
+        f"covid: least pairwise ARI {least:.3f}, "
+        f"R-hat of n_clusters {az.rhat(fit.posterior.n_clusters.values):.3f} "
+        f"and of lp {az.rhat(fit.sample_stats.lp.values):.3f}, "
+        f"{int(fit.sample_stats.diverging.sum())} divergences, "
+        f"log marginal {stc.log_marginal(model, labels):.1f}, {seconds:.0f} CPU seconds"
+    )
+    for number, members in labels.to_series().groupby(labels.values):
+        print(f"  {number}: {', '.join(members.index)}")
+    OUTPUT.mkdir(exist_ok=True)
+    states = folder / "map.geojson"
+    stc.plot.overview(fit, states, labels=labels).savefig(OUTPUT / "covid_overview.png")
+    stc.plot.boundaries(fit, states).figure.savefig(OUTPUT / "covid_boundaries.png")
+    stc.plot.traces(fit).savefig(OUTPUT / "covid_traces.png")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (simulation1, simulation2, covid)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    for name in arguments.parts:
+        parts[name](arguments.seed)

@@ -1,0 +1,150 @@
+"""stc.sample on the spanning-tree model, against enumeration of every partition."""
+
+from functools import cache
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import oracles
+import pytest
+from oracles import frequencies, make_graph, panel_of, total_variation
+from scipy import special, stats
+
+import stcluster as stc
+from stcluster.kernels import birth_death, cluster_hybrid
+
+pytestmark = pytest.mark.filterwarnings("ignore::stcluster.SamplingWarning")
+
+GRAPH = make_graph()
+COUNTS = np.array([[0, 0, 1], [0, 0, 0], [1, 0, 3], [2, 7, 0], [4, 9, 2], [0, 1, np.nan]])
+SERIES = np.array([[0.1, 0.3, 1.2], [0.4, 0.2, 0.9], [0.9, 1.1, 1.0], [1.8, 1.2, 0.6], [1.5, 1.4, 0.1], [1.0, np.nan, 0.4]])  # fmt: skip
+
+
+def poisson_model():
+    priors = {"intercept": dist.Normal(0.0, 1.5), "cell_sd": dist.LogNormal(np.log(0.7), 0.5)}
+    return stc.models.spanning_tree(
+        "y ~ 1", panel_of(y=COUNTS), GRAPH, family="poisson", priors=priors
+    )
+
+
+@cache
+def poisson_grid():
+    """The log prior on a grid of (intercept, cell sd), and each region's log likelihood there."""
+    level = np.linspace(-9, 7, 161)
+    sd, log_weight = oracles.lognormal_grid(0.7, 0.5, 21)
+    log_prior = special.log_softmax(-0.5 * (level / 1.5) ** 2)[:, None] + log_weight
+    cell = {y: np.log(oracles.poisson_lognormal(y, level[:, None], sd) + 1e-300) for y in range(10)}
+    regions = np.array([sum(cell[y] for y in row[~np.isnan(row)]) for row in COUNTS])
+    return level, sd, log_prior, regions
+
+
+@cache
+def poisson_posterior():
+    *_, log_prior, regions = poisson_grid()
+    return oracles.partition_posterior(
+        oracles.partition_prior(GRAPH), lambda c: special.logsumexp(log_prior + regions[c].sum(0))
+    )
+
+
+def gaussian_model(series):
+    priors = {
+        "intercept": dist.Normal(0.5, 1.0),
+        "beta": dist.Normal(0.0, 0.5),
+        "sigma": dist.LogNormal(np.log(0.4), 0.6),
+        "rw1_sd": dist.LogNormal(np.log(0.3), 0.8),
+    }
+    return stc.models.spanning_tree(
+        "y ~ time", panel_of(y=series), GRAPH, latent="rw1", priors=priors
+    )
+
+
+def gaussian_marginal(members):
+    times, steps = np.arange(3), np.diff(np.eye(3), axis=0)
+    y = SERIES[members].ravel()
+    seen = ~np.isnan(y)
+    terms = []
+    for walk_sd, walk_weight in zip(*oracles.lognormal_grid(0.3, 0.8, 15), strict=True):
+        curve = 1 + 0.25 * np.outer(times, times) + walk_sd**2 * np.linalg.pinv(steps.T @ steps)
+        variances, axes = np.linalg.eigh(np.tile(curve, (len(members),) * 2)[np.ix_(seen, seen)])
+        sigma, weight = oracles.lognormal_grid(0.4, 0.6)
+        scale = np.sqrt(variances + sigma[:, None] ** 2)
+        terms.append(
+            stats.norm.logpdf((y[seen] - 0.5) @ axes, 0, scale).sum(1) + weight + walk_weight
+        )
+    return special.logsumexp(terms)
+
+
+def draw(model, draws=25_000):
+    return stc.sample(model, chains=2, warmup=500, draws=draws, seed=0, progress=False)
+
+
+def test_gaussian_data():
+    prior = oracles.partition_prior(GRAPH)
+    fit = draw(gaussian_model(SERIES))
+    exact = oracles.partition_posterior(prior, gaussian_marginal)
+    distance = total_variation(frequencies(fit.posterior.label), exact)
+    print(f"Gaussian data: total variation {distance:.4f}")
+    assert distance < 0.02
+    assert total_variation(prior, exact) > 0.3
+
+
+@pytest.mark.slow
+def test_the_prior():
+    # A single observation has the same marginal likelihood under every partition.
+    series = np.full((6, 3), np.nan)
+    series[2, 1] = 0.7
+    drawn = frequencies(draw(gaussian_model(series), 50_000).posterior.label)
+    distance = total_variation(drawn, oracles.partition_prior(GRAPH))
+    print(f"The prior: total variation {distance:.4f}")
+    assert distance < 0.02
+
+
+def test_low_poisson_counts_with_a_cell_effect():
+    posterior = draw(poisson_model()).posterior
+    distance = total_variation(frequencies(posterior.label), poisson_posterior())
+    print(f"Poisson counts: total variation {distance:.4f}")
+    assert distance < 0.02
+
+    # The parameters too, averaged over the partitions.
+    level, sd, log_prior, regions = poisson_grid()
+    means = np.zeros((2, 6))
+    for partition, probability in poisson_posterior().items():
+        for members in map(list, oracles.clusters_of(partition)):
+            weight = probability * special.softmax(log_prior + regions[members].sum(0))
+            means[:, members] += np.array([[weight.sum(1) @ level], [weight.sum(0) @ sd]])
+    np.testing.assert_allclose(posterior.intercept.mean(["chain", "draw"]), means[0], atol=0.025)
+    np.testing.assert_allclose(posterior.cell_sd.mean(["chain", "draw"]), means[1], atol=0.015)
+
+
+@pytest.fixture
+def fresh_compilation():
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+@pytest.mark.slow
+def test_it_fails_without_a_hastings_term(monkeypatch, fresh_compilation):
+    monkeypatch.setattr(birth_death, "birth_log_hastings", lambda *counts: 0.0)
+    distance = total_variation(
+        frequencies(draw(poisson_model()).posterior.label), poisson_posterior()
+    )
+    print(f"No Hastings term: total variation {distance:.4f}")
+    assert distance > 0.04
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("corrected", [True, False])
+def test_the_correction_repairs_a_bad_approximation(corrected, monkeypatch, fresh_compilation):
+    target = type(stc.description.description_of(poisson_model()).clusters)
+    honest = target.approximate
+    monkeypatch.setattr(
+        target, "approximate", lambda self, members: honest(self, members).at[0].add(0.5)
+    )
+    if not corrected:
+        monkeypatch.setattr(cluster_hybrid, "_log_weight", lambda *arguments: 0.0)
+    distance = total_variation(
+        frequencies(draw(poisson_model()).posterior.label), poisson_posterior()
+    )
+    print(f"Biased marginals, corrected={corrected}: total variation {distance:.4f}")
+    assert (distance < 0.02) == corrected
