@@ -5,9 +5,20 @@ from importlib.metadata import version
 from . import distributions, kernels, models, plot
 from .data import read_graph, read_panel
 from .models.spanning.marginal import log_marginal
-from .posterior import ari, cluster_curves, coclustering, nid, partition
+from .posterior import (
+    ari,
+    cluster_curves,
+    coclustering,
+    compare,
+    fitted_risk,
+    geweke,
+    nid,
+    partition,
+    waic,
+)
 from .sampling.api import sample
 from .sampling.diagnostics import SamplingWarning
+from .sampling.predictive import posterior_predictive, prior_predictive
 from .storage import load, save
 
 __version__ = version("stcluster")
@@ -17,7 +28,10 @@ __all__ = [
     "ari",
     "cluster_curves",
     "coclustering",
+    "compare",
     "distributions",
+    "fitted_risk",
+    "geweke",
     "kernels",
     "load",
     "log_marginal",
@@ -25,8 +39,11 @@ __all__ = [
     "nid",
     "partition",
     "plot",
+    "posterior_predictive",
+    "prior_predictive",
     "read_graph",
     "read_panel",
     "sample",
     "save",
+    "waic",
 ]

@@ -50,6 +50,47 @@ def fake_fit(
     return make_fit(groups)
 
 
+def fake_car_fit(
+    response, exposure=1.0, *, family="poisson", regions=None, time=None, pointwise=None, **draws
+):
+    """Wrap a (region, time) response, NaN where missing, and posterior arrays as a CAR fit.
+
+    ``pointwise`` is the log likelihood over (chain, draw, region, time).
+    """
+    sampled, panel = ("chain", "draw"), ("region", "time")
+    coords = {
+        "region": np.arange(response.shape[0]) if regions is None else np.asarray(regions),
+        "time": np.arange(response.shape[1]) if time is None else np.asarray(time),
+    }
+    posterior = xr.Dataset(
+        {
+            name: ((*sampled, "time") if name == "time_effect" else (sampled + panel)[: v.ndim], v)
+            for name, v in draws.items()
+        },
+        coords,
+        {"model": "car", "family": family, "response": "cases"},
+    )
+    constants = {"response": response, "exposure": np.broadcast_to(exposure, response.shape)}
+    rows, columns = np.nonzero(~np.isnan(response))
+    cells = {
+        "cell": np.arange(len(rows)),
+        "cell_region": ("cell", coords["region"][rows]),
+        "cell_time": ("cell", coords["time"][columns]),
+    }
+    groups = {
+        "posterior": posterior,
+        "constant_data": xr.Dataset({name: (panel, v) for name, v in constants.items()}, coords),
+        "observed_data": xr.Dataset({"cases": ("cell", response[rows, columns])}, cells),
+    }
+    if pointwise is not None:
+        scored = {"cases": ((*sampled, "cell"), pointwise[:, :, rows, columns])}
+        groups["log_likelihood"] = xr.Dataset(scored, cells)
+    for name, dataset in groups.items():
+        numbers = {dim: np.arange(dataset.sizes[dim]) for dim in sampled if dim in dataset.dims}
+        groups[name] = dataset.assign_coords(numbers)
+    return make_fit(groups)
+
+
 def grid_edges(rows, columns):
     """The edges of a grid whose cells are numbered row by row."""
     return list(nx.convert_node_labels_to_integers(nx.grid_2d_graph(rows, columns)).edges)

@@ -2,5 +2,6 @@
 
 from stcluster.plot.figures import curves, overview, traces
 from stcluster.plot.maps import boundaries, cluster_map
+from stcluster.plot.surfaces import effects, risk_maps
 
-__all__ = ["boundaries", "cluster_map", "curves", "overview", "traces"]
+__all__ = ["boundaries", "cluster_map", "curves", "effects", "overview", "risk_maps", "traces"]

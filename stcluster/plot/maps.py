@@ -17,7 +17,7 @@ from matplotlib.patheffects import withStroke
 from stcluster.data.graph import map_ids, read_map_file
 from stcluster.data.ids import match_ids
 from stcluster.data.messages import show_values
-from stcluster.fits import Fit
+from stcluster.fits import Fit, group
 from stcluster.plot.colours import cluster_colours, lighten
 from stcluster.posterior.draws import graph_edges, label_draws
 from stcluster.posterior.labels import Labels, fit_labels
@@ -87,8 +87,10 @@ def region_shapes(fit: Fit, regions_map: RegionsMap, region: str) -> gpd.GeoSeri
         raise TypeError(
             f"The map must be a GeoDataFrame or a file's path, not {type(regions_map).__name__}."
         )
+    if "region" not in group(fit, "posterior").dims:
+        raise ValueError("The fit has no 'region' dim to map. Name one with stc.sample's dims=.")
     ids = map_ids(regions_map, region)
-    regions = label_draws(fit)["region"].to_numpy()
+    regions = group(fit, "posterior")["region"].to_numpy()
     rows = match_ids(regions, ids, wanted_name="the fit", available_name="the map")
     shapes = regions_map.geometry.iloc[rows].reset_index(drop=True)
     blank = shapely.is_missing(shapes.to_numpy()) | shapes.is_empty.to_numpy()

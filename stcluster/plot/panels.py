@@ -96,6 +96,12 @@ def _draw_panel(ax: Axes, curve: xr.Dataset, data: np.ndarray | None, colour: st
         present = np.pad(np.isfinite(data), ((0, 0), (1, 1)))
         rows, lone = np.nonzero(present[:, 1:-1] & ~present[:, :-2] & ~present[:, 2:])
         ax.scatter(time[lone], data[rows, lone], s=4, color="#8c8c8c", alpha=opacity, lw=0)
+    draw_band(ax, curve, colour)
+
+
+def draw_band(ax: Axes, curve: xr.Dataset, colour: str) -> None:
+    """Draw ``mean`` between ``lower`` and ``upper`` along a time axis."""
+    time = curve["time"].to_numpy()
     ax.fill_between(time, curve["lower"], curve["upper"], color=colour, alpha=0.35, lw=0, zorder=2)
     ax.plot(time, curve["mean"], color=colour, lw=1.7, marker="o" if len(time) == 1 else "")
     ax.margins(x=0.01)

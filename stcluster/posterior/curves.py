@@ -5,17 +5,10 @@ from typing import Literal
 
 import numpy as np
 import xarray as xr
-from scipy.special import expit
 
 from stcluster.fits import Fit, group, posterior_variable
 from stcluster.posterior.labels import Labels, fit_labels
-
-_INVERSE_LINKS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "gaussian": np.asarray,
-    "poisson": np.exp,
-    "negative_binomial": np.exp,
-    "binomial": expit,
-}
+from stcluster.posterior.scales import INVERSE_LINKS, band_quantiles
 
 
 def cluster_curves(
@@ -40,8 +33,7 @@ def cluster_curves(
     Returns:
         ``mean``, ``lower`` and ``upper`` over (cluster, time), and ``size`` over cluster.
     """
-    if not 0 < prob < 1:
-        raise ValueError(f"prob must lie between 0 and 1, such as 0.95, but is {prob}.")
+    quantiles = band_quantiles(prob)
     curve = posterior_variable(fit, "curve").transpose("chain", "draw", "region", "time")
     to_scale = _transform(fit, scale)
     assigned = fit_labels(fit, labels)
@@ -55,7 +47,7 @@ def cluster_curves(
         for region in np.flatnonzero(assigned == cluster):
             average += to_scale(values[:, :, region].astype(float)) / sizes[row]
         summary[0, row] = average.mean(axis=(0, 1))
-        summary[1:, row] = np.quantile(average, [(1 - prob) / 2, (1 + prob) / 2], axis=(0, 1))
+        summary[1:, row] = np.quantile(average, quantiles, axis=(0, 1))
 
     dims = ("cluster", "time")
     return xr.Dataset(
@@ -76,9 +68,9 @@ def _transform(fit: Fit, scale: str) -> Callable[[np.ndarray], np.ndarray]:
     if scale != "response":
         raise ValueError(f"Unknown scale {scale!r}. Choose 'response' or 'link'.")
     family = group(fit, "posterior").attrs.get("family")
-    if family not in _INVERSE_LINKS:
+    if family not in INVERSE_LINKS:
         raise ValueError(
-            f"The response scale needs a family among {list(_INVERSE_LINKS)}, but the fit's is "
+            f"The response scale needs a family among {list(INVERSE_LINKS)}, but the fit's is "
             f"{family!r}. Pass scale='link' for the curves as they were sampled."
         )
-    return _INVERSE_LINKS[family]
+    return INVERSE_LINKS[family]

@@ -20,8 +20,12 @@ def entry_name(variable: xr.DataArray, entry: int) -> str:
     positions = np.unravel_index(entry, variable.shape[2:])
     places = []
     for dim, position in zip(variable.dims[2:], positions, strict=True):
-        place = variable[dim].to_numpy()[position]
-        if isinstance(place, np.datetime64):
-            place = str(pd.Timestamp(place)).removesuffix(" 00:00:00")
-        places.append(f"{dim}={place}")
+        places.append(f"{dim}={coordinate_text(variable[dim].to_numpy()[position])}")
     return f"{variable.name}[{', '.join(places)}]"
+
+
+def coordinate_text(place: object) -> str:
+    """One coordinate value as text, a date without its midnight."""
+    if isinstance(place, np.datetime64):
+        return str(pd.Timestamp(place)).removesuffix(" 00:00:00")
+    return str(place)

@@ -1,0 +1,184 @@
+"""Maps of quantities that vary smoothly: a CAR model's effects, and fitted risks."""
+
+import math
+from typing import Any, Literal
+
+import geopandas as gpd
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
+
+from stcluster.data.messages import show_values
+from stcluster.fits import Fit, group, make_fit, posterior_variable
+from stcluster.plot.maps import RegionsMap, height_over_width, region_shapes
+from stcluster.plot.panels import draw_band
+from stcluster.posterior.entries import coordinate_text
+from stcluster.posterior.risk import fitted_risk
+from stcluster.posterior.scales import band_quantiles
+
+_DIVERGING = "RdBu_r"
+_MOST_MAPS = 12
+_LINK_UNITS = {"gaussian": "response units", "binomial": "logit scale"}
+
+
+def effects(
+    fit: Fit, regions_map: RegionsMap, *, region: str = "region", prob: float = 0.95
+) -> Figure:
+    """Map a CAR model's spatial effect beside its temporal effect, on the link scale.
+
+    For the AR(1) form they are the centred field's means over time and over regions.
+
+    Args:
+        fit: The fit of a CAR model.
+        regions_map, region: As in `cluster_map`.
+        prob: The probability inside the temporal effect's band.
+    """
+    quantiles = band_quantiles(prob)
+    space, time, titles = _effect_draws(fit)
+    shapes = region_shapes(fit, regions_map, region)
+    units = _LINK_UNITS.get(str(group(fit, "posterior").attrs.get("family")), "log scale")
+    height = float(np.clip(5.5 * height_over_width(shapes) + 0.6, 3.2, 6))
+    figure = plt.figure(figsize=(11, height), layout="constrained")
+    left, right = figure.subplots(1, 2, width_ratios=[3, 2])
+
+    means = space.mean(("chain", "draw")).to_numpy()
+    limit = np.abs(means).max() or 1.0
+    scale = ScalarMappable(Normalize(-limit, limit), _DIVERGING)
+    _draw_map(left, shapes, means, scale, titles[0])
+    figure.colorbar(scale, ax=left, shrink=0.75, label=f"Posterior mean, {units}")
+
+    lower, upper = time.quantile(quantiles, ("chain", "draw")).drop_vars("quantile")
+    band = xr.Dataset({"mean": time.mean(("chain", "draw")), "lower": lower, "upper": upper})
+    right.axhline(0, color="#8c8c8c", linewidth=0.7)
+    draw_band(right, band, "#35479c")
+    right.set(title=titles[1], ylabel=f"Mean and {100 * prob:g}% band, {units}")
+    return figure
+
+
+def risk_maps(
+    fit: Fit,
+    regions_map: RegionsMap,
+    *,
+    show: Literal["mean", "exceedance"] = "mean",
+    times: Any = None,
+    threshold: float | None = None,
+    region: str = "region",
+) -> Figure:
+    """Map `stc.fitted_risk` at several times, on one colour scale.
+
+    Args:
+        fit: The fit of a CAR or spanning-tree model.
+        regions_map, region: As in `cluster_map`.
+        show: The posterior mean, or the probability of exceeding ``threshold``.
+        times: One time or a list. By default all, or 12 evenly spaced ones if there are more.
+        threshold: As in `stc.fitted_risk`. The colours of the mean diverge from it.
+    """
+    if show not in ("mean", "exceedance"):
+        raise ValueError(f"Unknown show={show!r}. Choose 'mean' or 'exceedance'.")
+    chosen = _chosen_times(fit, times)
+    shapes = region_shapes(fit, regions_map, region)
+    groups = {name: group(fit, name).sel(time=chosen) for name in ("posterior", "constant_data")}
+    risk = fitted_risk(make_fit(groups), threshold=threshold)
+    if show not in risk:
+        raise ValueError("This family has no default threshold to exceed. Pass threshold=.")
+
+    quantity, threshold = _quantity(fit), risk.attrs.get("threshold")
+    if show == "exceedance":
+        scale = ScalarMappable(Normalize(0, 1), _DIVERGING)
+        label = f"P({quantity} > {threshold:g})"
+    else:
+        scale = _mean_scale(risk["mean"].to_numpy(), threshold, quantity == "relative risk")
+        label = f"Posterior mean of {quantity}"
+
+    columns = len(chosen) if len(chosen) <= 3 else math.ceil(math.sqrt(len(chosen)))
+    rows, width = math.ceil(len(chosen) / columns), min(6, 11 / columns)
+    size = (width * columns + 1.2, max(3, rows * (width * height_over_width(shapes) + 0.35)))
+    figure = plt.figure(figsize=size, layout="constrained")
+    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(len(chosen))]
+    for ax, values, time in zip(axes, risk[show].to_numpy().T, chosen.to_numpy(), strict=True):
+        _draw_map(ax, shapes, values, scale, coordinate_text(time))
+    bar = figure.colorbar(scale, ax=axes, shrink=0.7)
+    bar.set_label(label, parse_math=False)
+    if isinstance(scale.norm, LogNorm):
+        _tick_ratios(bar)
+    return figure
+
+
+def _effect_draws(fit: Fit) -> tuple[xr.DataArray, xr.DataArray, tuple[str, str]]:
+    posterior = group(fit, "posterior")
+    if "field" in posterior:
+        field = posterior_variable(fit, "field")
+        space, time = field.mean("time", skipna=False), field.mean("region", skipna=False)
+        level = time.mean("time")
+        return space - level, time - level, ("Field, mean over time", "Field, mean over regions")
+    if "space_effect" not in posterior or "time_effect" not in posterior:
+        raise ValueError(
+            "The fit has neither 'space_effect' and 'time_effect' nor 'field'. Pass the fit of "
+            "stc.models.car, or draw a fit of clusters with stc.plot.overview."
+        )
+    space, time = (posterior_variable(fit, name) for name in ("space_effect", "time_effect"))
+    return space, time, ("Spatial effect", "Temporal effect")
+
+
+def _chosen_times(fit: Fit, times: Any) -> pd.Index:
+    curve = posterior_variable(fit, "curve")
+    if "time" not in curve.dims:
+        raise ValueError("The fit has no 'time' dim. Pass the whole fit, and choose with times=.")
+    known = curve.get_index("time")
+    if times is None:
+        return known[
+            np.linspace(0, len(known) - 1, min(len(known), _MOST_MAPS)).round().astype(int)
+        ]
+    wanted = pd.Index(np.atleast_1d(times)).unique()
+    positions = known.get_indexer(wanted)
+    if len(wanted) == 0 or (positions < 0).any():
+        raise ValueError(
+            f"times={times!r} must name one or more of the fit's times: "
+            f"{show_values(map(coordinate_text, known.to_numpy()), limit=12)}."
+        )
+    return known[positions]
+
+
+def _quantity(fit: Fit) -> str:
+    attrs = group(fit, "posterior").attrs
+    if attrs["family"] == "gaussian":
+        return str(attrs.get("response", "response"))
+    if attrs["family"] == "binomial":
+        return "probability"
+    exposure = group(fit, "constant_data")["exposure"]
+    return "relative risk" if (exposure.fillna(1) != 1).any() else "rate"
+
+
+def _mean_scale(means: np.ndarray, centre: float | None, is_ratio: bool) -> ScalarMappable:
+    if centre is None or not means.min() < centre < means.max():
+        return ScalarMappable(Normalize(means.min(), means.max()), "viridis")
+    if is_ratio:
+        factor = max(means.max() / centre, centre / means.min())
+        return ScalarMappable(LogNorm(centre / factor, centre * factor), _DIVERGING)
+    reach = np.abs(means - centre).max()
+    return ScalarMappable(Normalize(centre - reach, centre + reach), _DIVERGING)
+
+
+def _tick_ratios(bar: Colorbar) -> None:
+    """Plain numbers, where a log axis would have powers of ten."""
+    low, high = bar.ax.get_ylim()
+    wanted = np.geomspace(low, high, 7)[1:-1]
+    ticks = np.unique([float(f"{tick:.{2 if high > 2 * low else 3}g}") for tick in wanted])
+    bar.set_ticks(ticks.tolist(), labels=[f"{tick:g}" for tick in ticks])
+    bar.ax.yaxis.set_minor_locator(NullLocator())
+
+
+def _draw_map(
+    ax: Axes, shapes: gpd.GeoSeries, values: np.ndarray, scale: ScalarMappable, title: str
+) -> None:
+    shapes.plot(ax=ax, color=scale.to_rgba(values), edgecolor="#8c8c8c", linewidth=0.2)
+    ax.set_title(title, parse_math=False)
+    ax.margins(0.01)
+    ax.set_axis_off()

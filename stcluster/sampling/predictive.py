@@ -1,0 +1,252 @@
+"""Replicate a model's observations, from its prior or from a fit's posterior."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array
+from numpyro import handlers
+from numpyro.primitives import Messenger
+
+from stcluster.compilation import compiled
+from stcluster.description import Description, describe
+from stcluster.fits import Fit, by_chain_and_draw, group, group_names, make_fit
+
+from .api import _require_count
+from .engine import Draw
+from .results import SAMPLED, build_fit, check_names
+from .sites import Site, find_sites, is_likelihood
+
+Arrays = dict[str, np.ndarray]
+
+_BATCH_ENTRIES = 2**20
+_OTHER_MODEL = "Pass the model and the arguments that stc.sample was given"
+
+
+def prior_predictive(
+    model: Callable,
+    *args: Any,
+    draws: int = 500,
+    seed: int | None = None,
+    model_kwargs: Mapping[str, Any] | None = None,
+    coords: Mapping[str, Any] | None = None,
+    dims: Mapping[str, Sequence[str]] | None = None,
+) -> Fit:
+    """Draw parameters from the prior, and observations given them.
+
+    The arguments are those of `stc.sample`, data included. ``numpyro.factor`` sites are skipped.
+
+    Returns:
+        A fit with one chain in ``prior`` and ``prior_predictive``, and ``observed_data``.
+    """
+    _require_count("draws", draws, 1)
+    seed = _checked_seed(seed)
+    description = describe(model, args, model_kwargs or {})
+    description = replace(
+        description,
+        coords={**description.coords, **(coords or {})},
+        dims={**description.dims, **{name: tuple(names) for name, names in (dims or {}).items()}},
+    )
+    with jax.enable_x64(True):
+        description, sites = _inspect(description)
+        values = _simulate(description.body, sites, {}, (1, draws), tuple(sites), seed)
+        prior = {name: values.pop(name) for name in sites if sites[name].kind != "observed"}
+        if description.clusters is not None:
+            prior = _by_region(prior, sites)
+        groups = _lay_out(description, sites, prior, {"seed": seed})
+    observed = groups["observed_data"]
+    groups["prior_predictive"] = _like(observed, _unmasked(values, observed, sites))
+    if "posterior" in groups:
+        groups["prior"] = groups.pop("posterior")
+    return make_fit(groups)
+
+
+def posterior_predictive(
+    fit: Fit,
+    model: Callable,
+    *args: Any,
+    seed: int | None = None,
+    model_kwargs: Mapping[str, Any] | None = None,
+) -> Fit:
+    """Replicate the observations once for each of a fit's draws.
+
+    Pass the model and the arguments that `stc.sample` was given. Cell effects are drawn afresh.
+
+    Returns:
+        A new fit, whose ``posterior_predictive`` has the dims and coords of ``observed_data``.
+    """
+    seed = _checked_seed(seed)
+    posterior, observed = group(fit, "posterior"), group(fit, "observed_data")
+    description = describe(model, args, model_kwargs or {})
+    with jax.enable_x64(True):
+        description, sites = _inspect(description)
+        latent = {
+            name: _site_draws(posterior, site, description)
+            for name, site in sites.items()
+            if site.is_latent
+        }
+        modelled = _lay_out(description, sites, latent, {})["observed_data"]
+        entries = {str(name): _entries(observed[name], modelled) for name in observed.data_vars}
+        shape = (posterior.sizes.get("chain", 1), posterior.sizes.get("draw", 1))
+        values = _simulate(description.body, sites, latent, shape, tuple(entries), seed)
+    values = _unmasked(values, modelled, sites)
+    values = {name: values[name].reshape(*shape, -1)[:, :, entries[name]] for name in entries}
+    numbers = {dim: np.atleast_1d(posterior[dim]) for dim in SAMPLED if dim in posterior.coords}
+    groups = {name: group(fit, name).copy() for name in group_names(fit)}
+    groups["posterior_predictive"] = _like(observed, values).assign_coords(numbers)
+    groups["posterior_predictive"].attrs = {"seed": seed}
+    return make_fit(groups, fit.attrs)
+
+
+def _checked_seed(seed: int | None) -> int:
+    seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
+    _require_count("seed", seed, 0)
+    return int(seed)
+
+
+def _inspect(description: Description) -> tuple[Description, dict[str, Site]]:
+    sites = find_sites(description.body)[0]
+    if not any(site.kind == "observed" for site in sites.values()):
+        raise ValueError(
+            "The model has no observed site to replicate. Pass its data, so that a "
+            "numpyro.sample statement gets obs=. A numpyro.factor cannot be drawn from."
+        )
+    return check_names(description, sites), sites
+
+
+def _site_draws(posterior: xr.Dataset, site: Site, description: Description) -> np.ndarray:
+    if site.name not in posterior:
+        raise ValueError(
+            f"The fit has no draws of the model's latent site {site.name!r}. {_OTHER_MODEL}, "
+            "and keep all the posterior's variables."
+        )
+    variable = by_chain_and_draw(posterior[site.name])
+    for dim in set(map(str, variable.dims)) & set(description.coords):
+        # The model reads its sites by position, so any reordering is undone.
+        order = variable.get_index(dim).get_indexer(np.asarray(description.coords[dim]))
+        if not np.array_equal(order, np.arange(variable.sizes[dim])):
+            variable = variable.isel({dim: order[order >= 0]})
+    if variable.shape[2:] != site.shape or 0 in variable.shape[:2]:
+        raise ValueError(
+            f"The model needs draws of {site.name!r} with shape {site.shape}, but the fit's match "
+            f"it only as {dict(variable.sizes)}. {_OTHER_MODEL}, and select only chains and draws."
+        )
+    return variable.to_numpy()
+
+
+def _lay_out(
+    description: Description, sites: Mapping[str, Site], values: Arrays, attrs: Mapping[str, Any]
+) -> dict[str, xr.Dataset]:
+    """The groups that ``stc.sample`` would make of these draws, less the log likelihood."""
+    blank: dict[str, Any] = {
+        name: np.zeros((1, 1, *site.shape[: len(site.dims)]))
+        for name, site in sites.items()
+        if site.kind == "observed"
+    }
+    fit = build_fit(Draw(dict[str, Any](values), {}, blank), description, attrs)
+    return {name: group(fit, name) for name in group_names(fit) if name != "log_likelihood"}
+
+
+def _entries(wanted: xr.DataArray, modelled: xr.Dataset) -> np.ndarray:
+    """Where each of a fit's observations is among the model's, as flat positions."""
+    if wanted.name in modelled:
+        own = modelled[wanted.name]
+        everything = own.copy(data=np.arange(own.size).reshape(own.shape))
+        candidates = [everything]
+        selected = {dim: wanted[dim].to_numpy() for dim in own.dims if dim in wanted.coords}
+        if all(np.isin(labels, own[dim]).all() for dim, labels in selected.items()):
+            candidates.append(everything.sel(selected))
+        for entries in map(np.asarray, candidates):
+            found = own.to_numpy().ravel()[entries]
+            if found.shape == wanted.shape and np.array_equal(found, wanted, equal_nan=True):
+                return entries
+    raise ValueError(
+        f"The fit's observations of {wanted.name!r} are not the model's. {_OTHER_MODEL}, "
+        "data included."
+    )
+
+
+def _unmasked(values: Arrays, observed: xr.Dataset, sites: Mapping[str, Site]) -> Arrays:
+    """Drop the cells that ``observed`` leaves out."""
+    kept = dict(values)
+    for name, array in values.items():
+        if observed[name].shape != sites[name].shape:
+            event_shape = sites[name].shape[len(sites[name].dims) :]
+            flat = array.reshape(*array.shape[:2], -1, *event_shape)
+            kept[name] = flat[:, :, observed[f"{name}_cell"].to_numpy()]
+    return kept
+
+
+def _like(observed: xr.Dataset, values: Arrays) -> xr.Dataset:
+    variables = {name: ((*SAMPLED, *observed[name].dims), array) for name, array in values.items()}
+    replicated = xr.Dataset(variables, observed.coords)
+    return replicated.assign_coords({dim: np.arange(replicated.sizes[dim]) for dim in SAMPLED})
+
+
+def _by_region(prior: Arrays, sites: Mapping[str, Site]) -> Arrays:
+    """Give each region its cluster's values, and each cluster its first region's slot."""
+    (partition,) = (name for name, site in sites.items() if site.kind == "partition")
+    labels = prior[partition][0]
+    draw = np.arange(len(labels))[:, None]
+    first = np.full(labels.shape, labels.shape[1])
+    np.minimum.at(first, (draw, labels), np.arange(labels.shape[1]))
+    by_slot = (name for name, site in sites.items() if site.kind == "continuous")
+    moved = {name: prior[name][:, draw, labels] for name in by_slot}
+    return prior | moved | {partition: first[draw, labels][None]}
+
+
+class _replicate(Messenger):
+    """Draw the observed sites. Unlike ``uncondition``, it keeps the data's shape with no plate."""
+
+    def process_message(self, message: dict[str, Any]) -> None:
+        if is_likelihood(message):
+            fn, shape = message["fn"], jnp.shape(message["value"])
+            batch = jnp.broadcast_shapes(fn.batch_shape, shape[: len(shape) - fn.event_dim])
+            message.update(fn=fn.expand(batch), value=None, is_observed=False)
+            message["kwargs"] = {**message["kwargs"], "sample_shape": ()}
+
+
+def _run_batch(body: Callable, keys: Array, given: Arrays, names: tuple[str, ...]) -> dict:
+    def run(key: Array, values: dict) -> dict[str, Array]:
+        model = handlers.seed(_replicate(handlers.substitute(body, values)), key)
+        trace = handlers.trace(model).get_trace()
+        return {name: trace[name]["value"] for name in names}
+
+    return jax.vmap(run)(keys, given)
+
+
+_compiled_batch = compiled(_run_batch, static_argnums=3)
+
+
+def _simulate(
+    body: Callable,
+    sites: Mapping[str, Site],
+    given: Arrays,
+    shape: tuple[int, int],
+    names: tuple[str, ...],
+    seed: int,
+) -> Arrays:
+    """Run the model once for each (chain, draw), and keep the named sites."""
+    total = math.prod(shape)
+    entries = sum(math.prod(site.shape) for site in sites.values())
+    # Equal batches compile once. The last one wraps around, and its surplus is dropped.
+    count = math.ceil(total / max(1, _BATCH_ENTRIES // entries))
+    batches = np.resize(np.arange(total), (count, math.ceil(total / count)))
+    keys = jax.random.split(jax.random.key(seed), total)
+    results = []
+    for batch in batches:
+        values = {name: array[np.unravel_index(batch, shape)] for name, array in given.items()}
+        try:
+            results.append(jax.device_get(_compiled_batch(body, keys[batch], values, names)))
+        except NotImplementedError as error:
+            raise ValueError(
+                "One of the model's distributions cannot be drawn from. Replace any improper "
+                "prior with a proper one, and give a custom distribution a sample method."
+            ) from error
+    joined = {name: np.concatenate([part[name] for part in results])[:total] for name in names}
+    return {name: array.reshape(*shape, *array.shape[1:]) for name, array in joined.items()}
