@@ -1,14 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+LATEST_BIN := .venv-latest/bin
+LATEST_INSTALLED := .venv-latest/.installed
+LATEST_TESTS := tests/test_comparison.py tests/test_storage.py tests/test_predictive.py
 
-.PHONY: test test-slow demo lint
+.PHONY: test test-slow test-latest demo lint
 
 test: $(INSTALLED)
 	$(BIN)/pytest -n 2
 
 test-slow: $(INSTALLED)
 	$(BIN)/pytest -n 2 -m slow
+
+test-latest: $(LATEST_INSTALLED)
+	$(LATEST_BIN)/pytest $(LATEST_TESTS)
 
 demo: $(INSTALLED)
 	$(BIN)/stcluster demo
@@ -21,4 +27,10 @@ lint: $(INSTALLED)
 $(INSTALLED): pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --disable-pip-version-check -c constraints.txt -e '.[dev]'
+	touch $@
+
+# No constraints, so this gets ArviZ 1.x and the newest JAX.
+$(LATEST_INSTALLED): pyproject.toml
+	test -x $(LATEST_BIN)/pip || { python=$$(bash .ci/newer-python) && "$$python" -m venv .venv-latest; }
+	$(LATEST_BIN)/python -m pip install --disable-pip-version-check --no-compile -e . pytest
 	touch $@
