@@ -10,6 +10,7 @@ import argparse
 import itertools
 import os
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,8 @@ import stcluster as stc
 
 DATA = Path(os.environ.get("STCLUSTER_DATA", Path(__file__).parents[2] / "shared")) / "data"
 OUTPUT = Path("study-output")
-# The simulated posteriors are sharp, so short chains settle their partitions.
+# The simulated posteriors are sharp, so short chains settle their partitions, though not the
+# parameters, whose warnings are silenced.
 SHORT = {"chains": 2, "warmup": 400, "draws": 100, "progress": False}
 QUADRATIC = "y ~ time + I(time**2)"
 
@@ -33,7 +35,9 @@ def recover(
     model = stc.models.spanning_tree(
         formula, simulation.panel, simulation.graph, family=family, expected=expected, latent=latent
     )
-    return stc.partition(stc.sample(model, seed=seed, **SHORT))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Bulk ESS|R-hat", stc.SamplingWarning)
+        return stc.partition(stc.sample(model, seed=seed, **SHORT))
 
 
 def simulation1(seed: int) -> None:

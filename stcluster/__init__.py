@@ -18,6 +18,7 @@ from .posterior import (
 )
 from .sampling.api import sample
 from .sampling.diagnostics import SamplingWarning
+from .sampling.numpyro_gibbs import gibbs_block
 from .sampling.predictive import posterior_predictive, prior_predictive
 from .storage import load, save
 
@@ -32,6 +33,7 @@ __all__ = [
     "distributions",
     "fitted_risk",
     "geweke",
+    "gibbs_block",
     "kernels",
     "load",
     "log_marginal",

@@ -1,6 +1,8 @@
 """``jax.jit`` with the XLA options that suit long loops of small operations on a CPU."""
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, wraps
 from typing import Any
 
@@ -30,12 +32,19 @@ def _accepted_options() -> dict[str, Any]:
     return accepted
 
 
-def compiled(function: Callable, **jit_arguments: Any) -> Callable:
-    """For calls from Python only. It waits for the first one, so an import starts no backend."""
+# The compiled functions that are in use. The first set lasts as long as the process.
+_scopes: list[dict[Callable, Any]] = [{}]
 
-    @cache
+
+def compiled(function: Callable, **jit_arguments: Any) -> Callable:
+    """For calls from Python only: JAX accepts compiler options on the outermost jit alone."""
+
     def jitted() -> Any:
-        return jax.jit(function, compiler_options=_accepted_options(), **jit_arguments)
+        if call not in _scopes[-1]:
+            # JAX files its traces under the function, so each scope has a copy of its own.
+            own = wraps(function)(lambda *arguments: function(*arguments))
+            _scopes[-1][call] = jax.jit(own, compiler_options=_accepted_options(), **jit_arguments)
+        return _scopes[-1][call]
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
@@ -43,3 +52,15 @@ def compiled(function: Callable, **jit_arguments: Any) -> Callable:
 
     vars(call)["lower"] = lambda *arguments: jitted().lower(*arguments)
     return call
+
+
+@contextmanager
+def forgetting_compilations() -> Iterator[None]:
+    """For a model whose data are compiled in: nothing could be reused, and it would be kept."""
+    _scopes.append({})
+    try:
+        yield
+    finally:
+        for function in _scopes.pop().values():
+            function.clear_cache()
+        gc.collect()

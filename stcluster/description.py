@@ -1,11 +1,16 @@
 """What a zoo model tells the sampler about itself, beside its NumPyro function."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from jax.tree_util import Partial
+
+from stcluster.compilation import forgetting_compilations
+from stcluster.precision import fresh
 
 Model = Callable[[], None]
 
@@ -26,12 +31,25 @@ class Description:
     clusters: Any = None
     coordinates: Any = None
 
+    def named(
+        self, coords: Mapping[str, Any] | None, dims: Mapping[str, Sequence[str]] | None
+    ) -> "Description":
+        """With the user's coordinates and dimensions added."""
+        own_dims = {name: tuple(names) for name, names in (dims or {}).items()}
+        return replace(
+            self, coords={**self.coords, **(coords or {})}, dims={**self.dims, **own_dims}
+        )
+
+    def compilations(self) -> AbstractContextManager:
+        """The scope in which to compile this model: a zoo model's programs are kept for reuse."""
+        return forgetting_compilations() if isinstance(self.body, Partial) else nullcontext()
+
 
 def described(name: str, description: Description) -> Model:
     """A plain NumPyro model function that carries its description."""
 
     def model() -> None:
-        description.body()
+        fresh(description.body)()
 
     model.__name__ = model.__qualname__ = name
     vars(model)["_stcluster"] = (model, description)
@@ -44,6 +62,15 @@ def description_of(model: Callable) -> Description | None:
     return description if owner is model else None
 
 
+def _fresh_arguments(args: tuple, kwargs: Mapping[str, Any]) -> tuple[list, dict]:
+    """Only plain arrays are touched: rebuilding a user's containers could reorder them."""
+
+    def each(value: Any) -> Any:
+        return fresh(value) if isinstance(value, np.ndarray) else value
+
+    return [each(value) for value in args], {name: each(value) for name, value in kwargs.items()}
+
+
 def describe(model: Callable, args: tuple, kwargs: Mapping[str, Any]) -> Description:
     """A zoo model's own description, or a bare one for any other model."""
     if not callable(model):
@@ -53,7 +80,8 @@ def describe(model: Callable, args: tuple, kwargs: Mapping[str, Any]) -> Descrip
         )
     description = description_of(model)
     if description is None:
-        return Description(Partial(lambda: model(*args, **kwargs)))
+        own_args, own_kwargs = _fresh_arguments(args, kwargs)
+        return Description(Partial(lambda: model(*own_args, **own_kwargs)))
     if args or kwargs:
         raise TypeError(
             "A model from stc.models holds its data and takes no arguments. Give the other "

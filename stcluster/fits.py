@@ -1,13 +1,22 @@
 """One way to build and read a fit: InferenceData on ArviZ 0.x, a DataTree on ArviZ 1.x."""
 
+import sys
 import warnings
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
+import numpyro.distributions
 import xarray as xr
+
+# ArviZ 1.x loads NumPyro lazily. If it is imported first, numpyro.distributions is executed
+# twice and loses this submodule, which numpyro.factor looks up.
+numpyro.distributions.distribution = sys.modules["numpyro.distributions.distribution"]
 
 # The class depends on the installed ArviZ, so a type checker cannot know it.
 Fit: TypeAlias = Any
+
+# NumPyro's scopes put "/" in site names, but in a DataTree and in NetCDF it separates groups.
+_SLASH_STAND_IN = "\N{DIVISION SLASH}"
 
 
 def make_fit(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any] | None = None) -> Fit:
@@ -21,7 +30,7 @@ def make_fit(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any] | None =
         datasets: dict[str, Any] = dict(groups)
         fit: Fit = az.InferenceData(**datasets)
     else:
-        fit = xr.DataTree.from_dict(dict(groups))
+        fit = xr.DataTree.from_dict({name: without_slashes(data) for name, data in groups.items()})
     fit.attrs = dict(attrs or {})
     return fit
 
@@ -46,7 +55,19 @@ def group(fit: Fit, name: str) -> xr.Dataset:
             "Pass the whole result of stc.sample or stc.load."
         )
     node = fit[name]
-    return node.to_dataset() if isinstance(node, xr.DataTree) else node
+    if isinstance(node, xr.DataTree):
+        return _replace_in_names(node.to_dataset(), _SLASH_STAND_IN, "/")
+    return node
+
+
+def without_slashes(dataset: xr.Dataset) -> xr.Dataset:
+    """The dataset under names that a DataTree accepts. `group` restores them."""
+    return _replace_in_names(dataset, "/", _SLASH_STAND_IN)
+
+
+def _replace_in_names(dataset: xr.Dataset, old: str, new: str) -> xr.Dataset:
+    names = {*dataset.variables, *dataset.dims}
+    return dataset.rename({name: str(name).replace(old, new) for name in names if old in str(name)})
 
 
 def optional_group(fit: Fit, name: str) -> xr.Dataset:

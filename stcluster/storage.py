@@ -10,14 +10,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stcluster.fits import Fit, group, group_names, make_fit
+from stcluster.fits import Fit, group, group_names, make_fit, without_slashes
 
 FORMAT_VERSION = 1
 _VERSION_ATTR = "stcluster_format_version"
 _JSON_ATTR = "stcluster_json_attrs"
 _COMPRESSION = {"zlib": True, "complevel": 1, "shuffle": True}
-# NumPyro's scopes put "/" in site names, but in NetCDF it separates groups.
-_SLASH_STAND_IN = "\N{DIVISION SLASH}"
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
@@ -80,7 +78,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
 
 
 def _to_stored(dataset: xr.Dataset) -> xr.Dataset:
-    stored = _replace_in_names(dataset.drop_encoding(), "/", _SLASH_STAND_IN).copy()
+    stored = without_slashes(dataset.drop_encoding()).copy()
     stored.attrs = _encode_attrs(stored.attrs)
     for variable in stored.variables.values():
         variable.attrs = _encode_attrs(variable.attrs)
@@ -88,16 +86,11 @@ def _to_stored(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _from_stored(stored: xr.Dataset) -> xr.Dataset:
-    dataset = _replace_in_names(stored.drop_encoding(), _SLASH_STAND_IN, "/")
+    dataset = stored.drop_encoding()
     dataset.attrs = _decode_attrs(dataset.attrs)
     for variable in dataset.variables.values():
         variable.attrs = _decode_attrs(variable.attrs)
     return dataset
-
-
-def _replace_in_names(dataset: xr.Dataset, old: str, new: str) -> xr.Dataset:
-    names = {*dataset.variables, *dataset.dims}
-    return dataset.rename({name: str(name).replace(old, new) for name in names if old in str(name)})
 
 
 def _encode_attrs(attrs: Mapping[Any, Any]) -> dict[Hashable, Any]:

@@ -62,7 +62,7 @@ def normalized(mass):
 
 def frequencies(draws):
     rows, counts = np.unique(
-        np.reshape(draws, (-1, np.shape(draws)[-1])), axis=0, return_counts=True
+        np.reshape(np.asarray(draws), (-1, np.shape(draws)[-1])), axis=0, return_counts=True
     )
     mass = Counter()
     for row, count in zip(rows, counts, strict=True):

@@ -75,6 +75,14 @@ def test_gradients_match_finite_differences_of_the_integral(family):
         assert found[index] == pytest.approx((up - down) / 2e-5, abs=2e-4)
 
 
+def test_no_exposure_means_no_count():
+    def log_prob(predictor, y):
+        return Counts("poisson", predictor, 0.0, cell_sd=0.3).log_prob(y)
+
+    assert jax.value_and_grad(log_prob)(0.2, 0) == (0, 0)
+    assert log_prob(0.2, 1) == -np.inf
+
+
 def test_a_huge_dispersion_is_a_poisson():
     found = Counts("negative_binomial", 4.0, dispersion=6e16).log_prob(39)
     assert found == pytest.approx(-5.22991, abs=1e-5)

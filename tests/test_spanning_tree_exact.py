@@ -93,7 +93,8 @@ def test_the_prior():
     # A single observation has the same marginal likelihood under every partition.
     series = np.full((6, 3), np.nan)
     series[2, 1] = 0.7
-    drawn = frequencies(draw(gaussian_model(series), 50_000).posterior.label)
+    model = stc.models.spanning_tree("y ~ 1", panel_of(y=series), GRAPH)
+    drawn = frequencies(draw(model, 100_000).posterior.label)
     distance = total_variation(drawn, oracles.partition_prior(GRAPH))
     print(f"The prior: total variation {distance:.4f}")
     assert distance < 0.02

@@ -13,6 +13,7 @@ from numpyro.infer.util import compute_log_probs
 
 import stcluster as stc
 from stcluster.cli import main
+from stcluster.sampling.diagnostics import diagnose
 
 pytestmark = pytest.mark.filterwarnings("ignore::stcluster.SamplingWarning")
 
@@ -109,6 +110,13 @@ def test_the_count_can_be_fixed_bounded_or_penalised(keywords, allowed):
 def test_single_regions_are_pointed_out_with_the_remedy():
     with pytest.warns(stc.SamplingWarning, match="log_penalty"):
         stc.sample(build(log_penalty=0.0, min_clusters=8), seed=0, **SETTINGS)
+
+
+def test_failed_cluster_fits_would_be_reported(fit):
+    assert not any("refused" in message for message in diagnose(fit))
+    broken = fit.copy()
+    broken.sample_stats.failed_cluster_fits[0, 0] = 2
+    assert any("2 proposed partitions were refused" in message for message in diagnose(broken))
 
 
 def test_it_survives_saving(fit, tmp_path):

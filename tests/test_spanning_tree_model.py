@@ -64,7 +64,7 @@ def test_the_density_that_the_kernel_uses_is_the_model_functions(family):
             if term.sums_to_zero:
                 expected += stats.norm.logpdf(series.sum() / 3, 0, values[f"{term.name}_sd"][first])
         found = cluster_density(target.model, labels == first, thetas[first], fields[first])
-        assert found == pytest.approx(expected, abs=1e-5)
+        assert float(found) == pytest.approx(float(expected), abs=1e-5)
 
 
 def test_numpyros_own_tools_work_on_it():
@@ -197,3 +197,14 @@ def test_a_response_named_like_a_site_is_refused():
 def test_a_gap_in_time_under_a_latent_term_is_pointed_out():
     with pytest.warns(UserWarning, match="from 2 to 6"):
         stc.models.spanning_tree("y ~ 1", PANEL.drop_sel(time=[3, 4, 5]), GRAPH, latent="rw1")
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_degenerate_series_still_have_a_finite_marginal(family):
+    steps = np.arange(9.0)
+    y = np.array([0 * steps, 0 * steps + 5, steps, 1e6 * (steps == 4), steps * np.nan, 1e7 + steps])
+    model = stc.models.spanning_tree(
+        "y ~ time", panel_of(y=y), GRAPH, family=family, latent=["rw2", "ar1"]
+    )
+    for labels in [range(6), [0] * 6, [0, 0, 1, 1, 2, 2], [0, 1, 0, 1, 1, 0]]:
+        assert np.isfinite(stc.log_marginal(model, list(labels)))

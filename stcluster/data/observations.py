@@ -151,8 +151,9 @@ def _components(edges: np.ndarray, regions: np.ndarray) -> np.ndarray:
         islands = show_values(regions[sizes[components] == 1], limit=10) or "none"
         warnings.warn(
             f"The graph has {count} connected components, of sizes "
-            f"{show_values(sorted(sizes, reverse=True))}; islands: {islands}. No cluster can "
-            "span two components. To link them, use graph.add_edge(a, b).",
+            f"{show_values(sorted(sizes, reverse=True))}; islands: {islands}. Regions in "
+            "different components share no contiguous cluster and no spatial smoothing. To link "
+            "them, use graph.add_edge(a, b).",
             stacklevel=_USER_STACK_LEVEL,
         )
     return components.astype(np.int64)

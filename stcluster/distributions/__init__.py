@@ -2,6 +2,19 @@
 
 from .counts import Counts
 from .spanning_tree import SpanningTreePartition
+from .spatial import BYM, BYM2, ICAR, Leroux, LerouxAR1
 from .temporal import AR1, RW1, RW2, Seasonal
 
-__all__ = ["AR1", "RW1", "RW2", "Counts", "Seasonal", "SpanningTreePartition"]
+__all__ = [
+    "AR1",
+    "BYM",
+    "BYM2",
+    "ICAR",
+    "RW1",
+    "RW2",
+    "Counts",
+    "Leroux",
+    "LerouxAR1",
+    "Seasonal",
+    "SpanningTreePartition",
+]

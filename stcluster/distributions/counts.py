@@ -1,5 +1,6 @@
 """Count likelihoods on the link scale, with an optional normal cell effect integrated out."""
 
+from copy import copy
 from functools import partial
 
 import jax
@@ -65,7 +66,11 @@ class Counts(dist.Distribution):
 
     @validate_sample
     def log_prob(self, value: Array) -> Array:
-        return self.log_constant(value) + self.expand_around(value)[0]
+        # No exposure means no count. Its logarithm must stay out of the gradient, too.
+        exposed, safe = self.exposure > 0, copy(self)
+        safe.exposure = jnp.where(exposed, self.exposure, 1.0)
+        log_prob = safe.log_constant(value) + safe.expand_around(value)[0]
+        return jnp.where(exposed, log_prob, jnp.where(value == 0, 0.0, -jnp.inf))
 
     def log_constant(self, value: Array) -> Array:
         """The part of ``log_prob`` that depends on no parameter."""
@@ -124,7 +129,7 @@ def _moments(poisson: bool, natural: Array, size: Array) -> tuple[Array, Array]:
 
 def _cell_mode(poisson: bool, value: Array, natural: Array, size: Array, precision: Array) -> Array:
     """The most probable cell effect."""
-    seen, information = empirical_link(value, None if poisson else size)
+    seen, information = _empirical_link(value, None if poisson else size)
     guess = (seen - natural) * information / (information + precision)
     # Far below its data the likelihood is linear, and cannot pull harder than the count.
     guess = jnp.minimum(guess, value / precision)
@@ -192,7 +197,7 @@ def nodes_for(family: str, counts: np.ndarray, exposure: np.ndarray) -> int:
     return 3 if least >= 1000 else 5 if least >= 50 else DEFAULT_NODES
 
 
-def empirical_link(count: Array, trials: Array | None) -> tuple[Array, Array]:
+def _empirical_link(count: Array, trials: Array | None) -> tuple[Array, Array]:
     """The log count, or the logit given trials, and its precision. Finite at the extremes."""
     if trials is None:
         return jnp.log(count + 0.5), count + 0.5

@@ -1,5 +1,7 @@
 """The prior over contiguous partitions that cutting a random spanning tree gives."""
 
+from collections.abc import Iterable
+
 import jax
 import jax.numpy as jnp
 import networkx as nx
@@ -13,9 +15,11 @@ from stcluster.kernels import trees
 from stcluster.kernels.partition import Partition, with_forest
 from stcluster.kernels.tree_resampling import proposal, propose_uniform
 
+from .graphs import edge_positions
+
 
 class SpanningTreePartition(Distribution):
-    """Labels for the nodes of ``graph``, in its node order, that form contiguous clusters.
+    """Labels that form contiguous clusters, in the order of ``regions`` or else of the graph.
 
     A spanning forest is drawn uniformly, the number of clusters C has probability proportional
     to ``exp(log_penalty * C)`` within its bounds, and the edges to cut are drawn uniformly. Each
@@ -37,10 +41,10 @@ class SpanningTreePartition(Distribution):
         max_clusters: int | None = None,
         slots: int | None = None,
         tree: str = "uniform",
+        regions: Iterable | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        if not isinstance(graph, nx.Graph):
-            raise TypeError(f"graph must be a networkx graph from read_graph, not {type(graph)}.")
+        edges = edge_positions(graph, regions)
         proposal(tree)
         if not np.isfinite(log_penalty) or log_penalty > 0:
             raise ValueError(
@@ -59,9 +63,7 @@ class SpanningTreePartition(Distribution):
         counts = np.arange(slots + 1)
         weights = np.where((counts >= least) & (counts <= most), log_penalty * counts, -np.inf)
         self.log_count_probs = weights - special.logsumexp(weights)
-        position = {node: index for index, node in enumerate(graph)}
         with jax.ensure_compile_time_eval():
-            edges = np.array([(position[a], position[b]) for a, b in graph.edges()])
             self.graph = trees.make_graph(edges, size)
         self.tree = tree
         super().__init__((), (size,), validate_args=validate_args)

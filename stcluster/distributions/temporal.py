@@ -11,6 +11,8 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
+from stcluster.precision import fresh
+
 
 class AR1(Distribution):
     """A stationary first-order autoregression with marginal standard deviation ``scale``.
@@ -38,7 +40,7 @@ class AR1(Distribution):
 
     def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
         shocks = jax.random.normal(key, self.shape(sample_shape)) * self._innovation_scales()
-        return _autoregress(self.rho[..., None], shocks)
+        return autoregress(self.rho[..., None], shocks)
 
     @validate_sample
     def log_prob(self, value: Array) -> Array:
@@ -89,7 +91,7 @@ class _Filtered(Distribution):
 
     def _patterns(self) -> tuple[np.ndarray, Array]:
         """An orthonormal basis of the patterns that have a prior, and its coefficients' scale."""
-        unseen, _ = _null_space(self.weights, self.event_shape[0])
+        unseen, _ = fresh(_null_space(self.weights, self.event_shape[0]))
         basis = unseen[:, 1:] if sum(self.weights) == 0 else unseen
         return basis, self.pattern_scale[..., None] * (len(basis) / max(basis.shape[1], 1)) ** 0.5
 
@@ -101,8 +103,8 @@ class _Filtered(Distribution):
         noise = jax.random.normal(key, self.shape(sample_shape))
         order = len(self.weights) - 1
         shocks = self.scale[..., None] * noise.at[..., :order].set(0.0)
-        path = _autoregress(-jnp.array(self.weights[:-1], float), shocks)
-        unseen, _ = _null_space(self.weights, self.event_shape[0])
+        path = autoregress(-jnp.array(self.weights[:-1], float), shocks)
+        unseen, _ = fresh(_null_space(self.weights, self.event_shape[0]))
         basis, pattern_scale = self._patterns()
         patterns = (pattern_scale * noise[..., : basis.shape[1]]) @ basis.T
         return path - path @ unseen @ unseen.T + patterns
@@ -192,7 +194,7 @@ def _require_steps(name: str, num_steps: int, least: int) -> None:
         )
 
 
-def _autoregress(coefficients: Array, shocks: Array) -> Array:
+def autoregress(coefficients: Array, shocks: Array) -> Array:
     """x[t] = coefficients · x[t - order : t] + shocks[t], from zeros, along the last axis."""
 
     def step(recent: Array, shock: Array) -> tuple[Array, Array]:

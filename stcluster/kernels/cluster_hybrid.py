@@ -85,6 +85,7 @@ class ClusterHybridInfo(NamedTuple):
     num_runs_moved: Array
     num_runs_accepted: Array
     num_fits: Array
+    num_failed_fits: Array  # proposals refused because a cluster had no finite score
 
 
 def init(
@@ -121,9 +122,9 @@ def build_kernel(tree: str = "uniform", max_num_doublings: int = 10) -> Callable
             walk_key, correct_key = jax.random.split(jax.random.fold_in(partition_key, index))
             walked, fits = _walk(walk_key, state, target, graph, log_prior, tuning, tree)
             state, moved, accepted = _correct(correct_key, state, walked, target, tuning.exact)
-            return state, counts + jnp.stack([moved, moved & accepted, fits])
+            return state, counts + jnp.stack([moved, moved & accepted, *fits])
 
-        state, counts = jax.lax.fori_loop(0, tuning.num_runs, run, (state, jnp.zeros(3, jnp.int32)))
+        state, counts = jax.lax.fori_loop(0, tuning.num_runs, run, (state, jnp.zeros(4, jnp.int32)))
         state, nuts_figures = _nuts_by_cluster(nuts_key, state, target, tuning, max_num_doublings)
         return state, ClusterHybridInfo(*nuts_figures, *counts)
 
@@ -169,10 +170,16 @@ def _walk(
         scored, cache, new_fits = update_table(candidate.labels, table, cache, target.approximate)
         gain = total_score(candidate.labels, scored) - total_score(current.labels, table)
         probability = acceptance_probability(log_ratio + tuning.inverse_temperature * gain, gibbs)
+        fits += jnp.stack([new_fits, ~jnp.isfinite(scored.values[:, 0]).all()])
         accepted = filling | (jax.random.uniform(accept_key) < probability)
-        return *select(accepted, (candidate, scored), (current, table)), cache, fits + new_fits
+        return *select(accepted, (candidate, scored), (current, table)), cache, fits
 
-    start = (Partition(state.position, state.parent), state.table, state.cache, jnp.int32(0))
+    start = (
+        Partition(state.position, state.parent),
+        state.table,
+        state.cache,
+        jnp.zeros(2, jnp.int32),
+    )
     (labels, parent), table, cache, fits = jax.lax.fori_loop(0, tuning.num_moves + 1, move, start)
     walked = state._replace(
         position=trees.first_members(labels), parent=parent, table=table, cache=cache
@@ -201,7 +208,8 @@ def _correct(
         return _set_row(values, node, blackjax.nuts.init(point, lambda point: density(point)[0]))
 
     # After a search there are no parameters to compare with, and every cluster needs some.
-    comparable = exact & (state.continuous.logdensity[0] > -jnp.inf)
+    is_set = jnp.isfinite(state.continuous.logdensity) | ~is_first_member(state.position)
+    comparable = exact & is_set.all()
     needed = jnp.where(comparable, made, exact & is_first_member(walked.position))
     unset = jnp.where(exact, state.continuous.logdensity, -jnp.inf)
     continuous = _for_each(needed, draw, state.continuous._replace(logdensity=unset))

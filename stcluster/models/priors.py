@@ -9,6 +9,8 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import Distribution, constraints, transforms
 
+from stcluster.compilation import compiled
+
 Priors: TypeAlias = Mapping[str, Distribution] | str | None
 
 
@@ -68,9 +70,19 @@ def normal_summary(prior: Distribution) -> tuple[np.ndarray, np.ndarray]:
     """The mean and standard deviation of a normal that resembles ``prior``."""
     if isinstance(prior, dist.Normal):
         return np.asarray(prior.loc, float), np.asarray(prior.scale, float)
+    if isinstance(prior, dist.ExpandedDistribution):
+        return normal_summary(prior.base_dist)
+    if isinstance(prior, dist.LogNormal):
+        median = np.exp(np.asarray(prior.loc, float))
+        return median, median * np.sinh(np.asarray(prior.scale, float))
     # Quantiles exist where moments do not. The fixed key makes this a deterministic summary.
-    low, middle, high = np.quantile(prior.sample(jax.random.key(0), (4000,)), [0.16, 0.5, 0.84], 0)
+    low, middle, high = np.quantile(_some_draws(prior), [0.16, 0.5, 0.84], 0)
     return middle, (high - low) / 2
+
+
+@compiled
+def _some_draws(prior: Distribution) -> jax.Array:
+    return prior.sample(jax.random.key(0), (4000,))
 
 
 def sd_from_gamma_precision(shape: float, rate: float) -> Distribution:

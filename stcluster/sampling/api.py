@@ -4,14 +4,13 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from stcluster.description import describe
 from stcluster.fits import Fit
+from stcluster.precision import in_double_precision
 
 from .chains import run_chains
 from .diagnostics import SamplingWarning, diagnose
@@ -19,6 +18,7 @@ from .planning import plan
 from .results import build_fit, check_names
 
 
+@in_double_precision
 def sample(
     model: Callable,
     *args: Any,
@@ -50,28 +50,22 @@ def sample(
     Warns:
         SamplingWarning: For divergences, low ESS, high R-hat and chains that disagree.
     """
-    _require_count("chains", chains, 1)
-    _require_count("warmup", warmup, 0)
-    _require_count("draws", draws, 1)
-    _require_count("max_tree_depth", max_tree_depth, 1)
-    seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
-    _require_count("seed", seed, 0)
+    require_count("chains", chains, 1)
+    require_count("warmup", warmup, 0)
+    require_count("draws", draws, 1)
+    require_count("max_tree_depth", max_tree_depth, 1)
+    seed = checked_seed(seed)
     if not 0 < target_accept < 1:
         raise ValueError(f"target_accept={target_accept} must lie between 0 and 1. Try 0.9.")
 
     started = time.perf_counter()
-    description = describe(model, args, model_kwargs or {})
-    description = replace(
-        description,
-        coords={**description.coords, **(coords or {})},
-        dims={**description.dims, **{name: tuple(names) for name, names in (dims or {}).items()}},
-    )
-    with jax.enable_x64(True):
+    description = describe(model, args, model_kwargs or {}).named(coords, dims)
+    with description.compilations():
         engine, sites = plan(description, kernels, float(target_accept), int(max_tree_depth))
         description = check_names(description, sites)
         if progress:
             print(f"Kernels: {engine.summary}", file=sys.stderr)
-        result = run_chains(engine, int(seed), int(chains), int(warmup), int(draws), progress)
+        result = run_chains(engine, seed, int(chains), int(warmup), int(draws), progress)
         attrs = {
             "kernels": engine.summary,
             "seed": seed,
@@ -80,10 +74,16 @@ def sample(
         }
         fit = build_fit(result, description, attrs)
     for message in diagnose(fit):
-        warnings.warn(message, SamplingWarning, stacklevel=2)
+        warnings.warn(message, SamplingWarning, stacklevel=3)
     return fit
 
 
-def _require_count(name: str, value: Any, least: int) -> None:
+def require_count(name: str, value: Any, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name}={value!r} must be a whole number, {least} or more.")
+
+
+def checked_seed(seed: int | None) -> int:
+    seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
+    require_count("seed", seed, 0)
+    return int(seed)

@@ -28,7 +28,8 @@ def advance(
 ) -> tuple[Any, Draw]:
     """Up to ``CHUNK`` iterations. Each one's key depends on its number alone, not on the chunks."""
     # Traced once, though it is asked for its shapes before it runs.
-    step, record = jax.jit(type(engine).step), jax.jit(type(engine).record)
+    step = jax.jit(lambda engine, *arguments: engine.step(*arguments))
+    record = jax.jit(lambda engine, *arguments: engine.record(*arguments))
 
     def iterate(offset: Array, carry: tuple[Any, Draw]) -> tuple[Any, Draw]:
         iteration = jnp.int32(first + offset)
@@ -80,7 +81,7 @@ def run_chains(
     def run(chain: int) -> None:
         # Compiled code releases the GIL, so threads fill the cores. The setting is per thread.
         with jax.enable_x64(True):
-            state, chain_key = starts.pop(chain, None) or start(chain)
+            state, chain_key = starts.pop(chain)
             for begin, end in ((0, warmup), (warmup, warmup + draws)):
                 for first in range(begin, end, CHUNK):
                     if stop.is_set():
@@ -98,7 +99,7 @@ def run_chains(
     # The matrices are small: BLAS threads would only fight the chains for the cores.
     with bar, threadpool_limits(1, "blas"):
         # NumPyro's handlers share one stack, so all tracing is done here, on one thread.
-        starts = {0: start(0)}
+        starts = {chain: start(chain) for chain in range(chains)}
         lowered = advance.lower(engine, *starts[0], 0, 0, warmup)  # type: ignore[attr-defined]
         loop = lowered.compile()
         with ThreadPoolExecutor(_workers(chains, lowered.as_text())) as pool:

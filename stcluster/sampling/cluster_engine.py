@@ -101,6 +101,7 @@ class ClusterEngine:
             "partition_proposed": info.num_runs_moved,
             "partition_accepted": info.num_runs_accepted,
             "cluster_fits": info.num_fits,
+            "failed_cluster_fits": info.num_failed_fits,
         }
 
     def _remember(

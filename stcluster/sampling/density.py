@@ -28,6 +28,9 @@ class without_priors(Messenger):
     def process_message(self, message: dict[str, Any]) -> None:
         if message["type"] == "sample" and message["name"] in self.names:
             message["fn"] = message["fn"].mask(False)
+        if message["type"] == "sample" and isinstance(message["value"], np.ndarray):
+            # NumPyro cannot check NumPy data against a support that depends on a latent site.
+            message["value"] = jnp.asarray(message["value"])
 
 
 @jax.tree_util.register_dataclass

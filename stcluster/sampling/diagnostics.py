@@ -40,7 +40,7 @@ def diagnose(fit: Fit) -> list[str]:
     posterior variable but ``label``. Of a variable with more than 128 entries they cover 128,
     evenly spaced; ``az.summary`` covers them all.
     """
-    messages = [*_divergences(fit), *_mixing(fit)]
+    messages = [*_divergences(fit), *_failed_fits(fit), *_mixing(fit)]
     if _has_partition(fit):
         messages += [*_disagreement(fit), *_fragmentation(fit)]
     return messages
@@ -57,6 +57,17 @@ def _divergences(fit: Fit) -> list[str]:
         f"chain{'s' * (len(chains) > 1)} {', '.join(map(str, chains))}, so the posterior may be "
         "biased. Take smaller steps with a higher target, as in "
         "stc.sample(..., target_accept=0.99); if divergences remain, tighten the priors on scales."
+    ]
+
+
+def _failed_fits(fit: Fit) -> list[str]:
+    failures = optional_group(fit, "sample_stats").get("failed_cluster_fits")
+    if failures is None or not failures.any():
+        return []
+    return [
+        f"{int(failures.sum())} proposed partitions were refused because a cluster's Laplace "
+        "approximation failed, so the posterior may lack them. Look for extreme values in the "
+        "data, centre and scale the covariates, or narrow the priors on scales."
     ]
 
 

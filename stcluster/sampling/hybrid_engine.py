@@ -8,7 +8,7 @@ import jax
 from jax import Array
 
 from stcluster.compilation import compiled
-from stcluster.kernels import hybrid
+from stcluster.kernels import hybrid, trees
 
 from .adaptation import Adaptation, adapt, start_adaptation, step_size_of
 from .density import Density
@@ -29,6 +29,8 @@ class HybridEngine:
     site_kernels: tuple[SiteKernel, ...]
     target_accept: float
     max_tree_depth: int = field(metadata={"static": True})
+    # The partition site of a zoo model, whose fits give the clusters' values by region.
+    by_region: str | None = field(default=None, metadata={"static": True})
 
     @property
     def summary(self) -> str:
@@ -80,6 +82,12 @@ class HybridEngine:
         for kernel in self.site_kernels:
             if kernel.site.kind == "partition":
                 lp += kernel.data.log_prior[kernel.data.count(values[kernel.site.name])]
+        if self.by_region is not None:
+            labels = values[self.by_region]
+            values = {name: value[labels] for name, value in values.items()}
+            _, trace = self.density.log_probs(
+                {**values, self.by_region: trees.first_members(labels)}
+            )
         return read_trace(trace, {**stats, "lp": lp})
 
 

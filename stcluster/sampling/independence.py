@@ -9,6 +9,7 @@ correctness, because the allocation kernel checks each draw against the whole de
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro.distributions import biject_to
 
 from stcluster.compilation import compiled
 
@@ -18,14 +19,20 @@ from .sites import Site
 PROBES = 8
 
 
-def terms(density: Density, values: dict[str, Array]) -> Array:
-    """Every entry of every site's log probability, in one vector."""
-    return jnp.concatenate([value.ravel() for value in density.log_probs(values)[0].values()])
+def terms(density: Density, position: Array, others: dict[str, Array]) -> Array:
+    """Every entry of every site's log probability, and of the constraints' log Jacobians.
+
+    A constraint may depend on the labels, and NUTS's coordinates are what stays fixed.
+    """
+    log_probs, trace = density.log_probs(density.values(position, others))
+    pieces = list(log_probs.values())
+    for name in sorted(density.names("continuous")) if density.coordinates is None else ():
+        bijection, value = biject_to(trace[name]["fn"].support), trace[name]["value"]
+        pieces.append(bijection.log_abs_det_jacobian(bijection.inv(value), value))
+    return jnp.concatenate([jnp.ravel(piece) for piece in pieces])
 
 
-@compiled
-def _probe(density: Density, position: Array, others: dict[str, Array]) -> Array:
-    return terms(density, density.values(position, others))
+_probe = compiled(terms)
 
 
 def term_owners(

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from stcluster.description import Description
+from stcluster.distributions import SpanningTreePartition
 
 from .cluster_engine import ClusterEngine
 from .density import Density
@@ -12,7 +13,7 @@ from .hybrid_engine import HybridEngine
 from .keys import chain_keys
 from .sites import Site, find_sites
 from .starts import random_start
-from .updates import check_choices, site_kernel
+from .updates import Choice, SiteKernel, check_choices, site_kernel
 
 
 def plan(
@@ -31,13 +32,25 @@ def plan(
             description.body, target, prior, target_accept, max_tree_depth, name
         ), sites
 
+    density, site_kernels = assign_kernels(description, sites, partitions, choices)
+    by_region = None if description.clusters is None else next(iter(partitions))
+    return HybridEngine(density, site_kernels, target_accept, max_tree_depth, by_region), sites
+
+
+def assign_kernels(
+    description: Description,
+    sites: Mapping[str, Site],
+    partitions: Mapping[str, SpanningTreePartition],
+    choices: Mapping[str, Choice],
+) -> tuple[Density, tuple[SiteKernel, ...]]:
     for_nuts = tuple(s for s in sites.values() if s.kind == "continuous" and s.name not in choices)
     rest = [site for site in sites.values() if site.is_latent and site not in for_nuts]
     coordinates = None if choices else description.coordinates
     density = Density(description.body, coordinates, tuple(sites.values()), for_nuts)
-    point = random_start(density, chain_keys(0, 0)[0]).position if rest else None
-    site_kernels = tuple(
-        site_kernel(site, choices.get(site.name), partitions.get(site.name), density, point)  # type: ignore[arg-type]
+    if not rest:
+        return density, ()
+    point = random_start(density, chain_keys(0, 0)[0]).position
+    return density, tuple(
+        site_kernel(site, choices.get(site.name), partitions.get(site.name), density, point)
         for site in rest
     )
-    return HybridEngine(density, site_kernels, target_accept, max_tree_depth), sites

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -16,8 +15,9 @@ from numpyro.primitives import Messenger
 from stcluster.compilation import compiled
 from stcluster.description import Description, describe
 from stcluster.fits import Fit, by_chain_and_draw, group, group_names, make_fit
+from stcluster.precision import in_double_precision
 
-from .api import _require_count
+from .api import checked_seed, require_count
 from .engine import Draw
 from .results import SAMPLED, build_fit, check_names
 from .sites import Site, find_sites, is_likelihood
@@ -28,6 +28,7 @@ _BATCH_ENTRIES = 2**20
 _OTHER_MODEL = "Pass the model and the arguments that stc.sample was given"
 
 
+@in_double_precision
 def prior_predictive(
     model: Callable,
     *args: Any,
@@ -44,15 +45,10 @@ def prior_predictive(
     Returns:
         A fit with one chain in ``prior`` and ``prior_predictive``, and ``observed_data``.
     """
-    _require_count("draws", draws, 1)
-    seed = _checked_seed(seed)
-    description = describe(model, args, model_kwargs or {})
-    description = replace(
-        description,
-        coords={**description.coords, **(coords or {})},
-        dims={**description.dims, **{name: tuple(names) for name, names in (dims or {}).items()}},
-    )
-    with jax.enable_x64(True):
+    require_count("draws", draws, 1)
+    seed = checked_seed(seed)
+    description = describe(model, args, model_kwargs or {}).named(coords, dims)
+    with description.compilations():
         description, sites = _inspect(description)
         values = _simulate(description.body, sites, {}, (1, draws), tuple(sites), seed)
         prior = {name: values.pop(name) for name in sites if sites[name].kind != "observed"}
@@ -66,6 +62,7 @@ def prior_predictive(
     return make_fit(groups)
 
 
+@in_double_precision
 def posterior_predictive(
     fit: Fit,
     model: Callable,
@@ -80,10 +77,10 @@ def posterior_predictive(
     Returns:
         A new fit, whose ``posterior_predictive`` has the dims and coords of ``observed_data``.
     """
-    seed = _checked_seed(seed)
+    seed = checked_seed(seed)
     posterior, observed = group(fit, "posterior"), group(fit, "observed_data")
     description = describe(model, args, model_kwargs or {})
-    with jax.enable_x64(True):
+    with description.compilations():
         description, sites = _inspect(description)
         latent = {
             name: _site_draws(posterior, site, description)
@@ -101,12 +98,6 @@ def posterior_predictive(
     groups["posterior_predictive"] = _like(observed, values).assign_coords(numbers)
     groups["posterior_predictive"].attrs = {"seed": seed}
     return make_fit(groups, fit.attrs)
-
-
-def _checked_seed(seed: int | None) -> int:
-    seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
-    _require_count("seed", seed, 0)
-    return int(seed)
 
 
 def _inspect(description: Description) -> tuple[Description, dict[str, Site]]:
@@ -183,7 +174,14 @@ def _unmasked(values: Arrays, observed: xr.Dataset, sites: Mapping[str, Site]) -
 
 
 def _like(observed: xr.Dataset, values: Arrays) -> xr.Dataset:
-    variables = {name: ((*SAMPLED, *observed[name].dims), array) for name, array in values.items()}
+    # In the data's type: ArviZ smooths integer replicates across neighbouring cells.
+    variables = {
+        name: (
+            (*SAMPLED, *observed[name].dims),
+            array.astype(np.result_type(array, observed[name].dtype)),
+        )
+        for name, array in values.items()
+    }
     replicated = xr.Dataset(variables, observed.coords)
     return replicated.assign_coords({dim: np.arange(replicated.sizes[dim]) for dim in SAMPLED})
 

@@ -95,6 +95,11 @@ def _site(name: str, message: dict[str, Any]) -> Site | None:
     if message["is_observed"]:
         return Site(name, "observed", shape, dims) if is_likelihood(message) else None
     if not fn.is_discrete:
+        if observation_mask(message) is not None:
+            raise ValueError(
+                f"The latent site {name!r} is masked, so some of its entries have no prior. If "
+                "it comes from obs_mask, use numpyro.handlers.mask on the observed site instead."
+            )
         return Site(name, "continuous", shape, dims, biject_to(fn.support).inverse_shape(shape))
     if isinstance(fn, SpanningTreePartition) and len(shape) == 1 and message["scale"] is None:
         return Site(name, "partition", shape)

@@ -61,18 +61,18 @@ class SiteKernel:
             sweep, count = kernels.single_site.build_kernel(), len(self.site.values)
             state, _ = sweep(key, state, lambda labels: conditional(labels + first), count)
             return state.position + first, jnp.ones(())
-        logits = self._logits(density, density.values(position, others))
+        logits = self._logits(density, position, others)
         state, info = kernels.allocation.build_kernel()(
             key, state, logits, lambda labels: conditional(labels + first)
         )
         return state.position + first, info.acceptance_rate
 
-    def _logits(self, density: Density, values: dict[str, Array]) -> Array:
+    def _logits(self, density: Density, position: Array, others: dict[str, Array]) -> Array:
         """One evaluation of the model for each value that a label can take."""
         site = self.site
 
         def column(value: Array) -> Array:
-            entries = terms(density, {**values, site.name: jnp.full(site.shape, value)})
+            entries = terms(density, position, {**others, site.name: jnp.full(site.shape, value)})
             entries = jnp.where(jnp.isnan(entries), -jnp.inf, entries)
             return jax.ops.segment_sum(entries, self.data, math.prod(site.shape)).reshape(
                 site.shape
@@ -149,6 +149,15 @@ def site_kernel(
     point: tuple[Array, dict[str, Array]],
 ) -> SiteKernel:
     """The user's choice for a site, or the fastest kernel that is valid for it."""
+    if (
+        prior
+        and choice in ("boundary", "merge_split")
+        and np.isfinite(prior.log_count_probs).sum() > 1
+    ):
+        raise ValueError(
+            f"{choice!r} never changes the number of clusters, so it cannot update {site.name!r} "
+            "alone. Use 'partition_mixture', or fix the number with min_clusters and max_clusters."
+        )
     if site.kind != "categorical" or choice not in (None, "allocation"):
         return SiteKernel(prior, site, choice or "partition_mixture")
     owners = term_owners(density, site, *point)

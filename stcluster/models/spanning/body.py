@@ -10,12 +10,11 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
-from stcluster.distributions import Counts, SpanningTreePartition
+from stcluster.distributions import SpanningTreePartition
+from stcluster.models.regression import FIXED_EFFECTS, STATIC, likelihood, sample_fixed_effects
 
 from .terms import Term
 
-STATIC = {"static": True}
-FIXED_EFFECTS = ("intercept", "beta")
 NOISE = ("sigma", "dispersion", "cell_sd")
 
 
@@ -49,19 +48,14 @@ class SpanningTreeBody:
 
         region, time = jnp.divmod(self.cells, self.num_times)
         noise = {name: own[name][region] for name in self.noise_names}
-        likelihood = self.likelihood(curve[region, time], noise, self.exposure.ravel()[self.cells])
+        data = self.likelihood(curve[region, time], noise, self.exposure.ravel()[self.cells])
         with numpyro.plate("cell", len(self.cells)):
-            numpyro.sample(self.response, likelihood, obs=self.y.ravel()[self.cells])
+            numpyro.sample(self.response, data, obs=self.y.ravel()[self.cells])
 
     def cluster_prior(self) -> dict[str, Array]:
         """The sites of one cluster."""
         sites = {name: numpyro.sample(name, self.priors[name]) for name in self.hyper_names}
-        intercept = self.priors["intercept"]
-        if "beta" in self.priors:
-            sites["beta"] = numpyro.sample("beta", self.priors["beta"].to_event(1))
-            shift = dist.transforms.AffineTransform(-sites["beta"] @ self.reference, 1.0)
-            intercept = dist.TransformedDistribution(intercept, shift)
-        sites["intercept"] = numpyro.sample("intercept", intercept)
+        sites |= sample_fixed_effects(self.priors, self.reference)
         for term in self.terms:
             effect = term.distribution(sites, self.num_times, self.pattern_scale)
             sites[term.name] = numpyro.sample(term.name, effect)
@@ -77,16 +71,8 @@ class SpanningTreeBody:
     def likelihood(
         self, curve: Array, noise: Mapping[str, Array], exposure: Array
     ) -> dist.Distribution:
-        if self.family == "gaussian":
-            return dist.Normal(curve, noise["sigma"])
-        return Counts(
-            self.family,
-            curve,
-            exposure,
-            dispersion=noise.get("dispersion"),
-            cell_sd=noise.get("cell_sd"),
-            nodes=self.nodes,
-        )
+        sd = noise.get("sigma", noise.get("cell_sd"))
+        return likelihood(self.family, curve, exposure, sd, noise.get("dispersion"), self.nodes)
 
     @property
     def num_times(self) -> int:

@@ -20,8 +20,7 @@ from numpyro.distributions import biject_to
 from numpyro.infer.util import log_density
 
 from stcluster.distributions import Counts
-from stcluster.distributions.counts import empirical_link
-from stcluster.models.priors import normal_summary
+from stcluster.models.regression import fixed_effect_summary, link_estimates
 
 from .body import SpanningTreeBody
 
@@ -187,16 +186,20 @@ def summarize(rows: Rows, value: Array, slope: Array, curvature: Array) -> Expan
     )
 
 
+@jax.jit
+def _log_constant(body: SpanningTreeBody, curve: Array, noise: dict[str, Array]) -> Array:
+    return body.likelihood(curve, noise, body.exposure).log_constant(body.y)
+
+
 def cluster_model(body: SpanningTreeBody) -> ClusterModel:
-    """Precompute, in double precision, what every cluster of ``body`` needs."""
+    """Precompute what every cluster of ``body`` needs."""
     mean = body.design.mean(axis=(0, 2))
     design = np.concatenate([np.ones_like(body.y)[:, None], body.design - mean[:, None]], axis=1)
-    constant, link, variance = np.zeros_like(body.y), body.y, np.zeros_like(body.y)
+    link, variance = link_estimates(body.y, body.exposure, body.family)
+    constant = np.zeros_like(link)
     if body.family != "gaussian":
-        with jax.enable_x64(True):
-            unit = dict.fromkeys(body.noise_names, jnp.ones(()))
-            constant = np.array(body.likelihood(link, unit, body.exposure).log_constant(body.y))
-        link, variance = link_estimates(body.y, body.exposure, body.family)
+        unit = dict.fromkeys(body.noise_names, np.ones(()))
+        constant = np.array(_log_constant(body, link, unit))
     rows = Rows(body.y, 1.0 * body.observed, body.exposure, design, constant, link, variance)
 
     # The rows of `reads` give the intercept at the reference covariates, and beta, from the field.
@@ -204,22 +207,8 @@ def cluster_model(body: SpanningTreeBody) -> ClusterModel:
     levels = [np.full(size, term.sums_to_zero / size) for term in body.terms]
     reads = np.eye(num_fixed, num_fixed + len(levels) * size)
     reads[0] = np.concatenate([[1.0], body.reference - mean, *levels])
-    summaries = [normal_summary(body.priors[n]) for n in ("intercept", "beta") if n in body.priors]
-    centre, scale = (
-        np.concatenate([np.broadcast_to(s[k], n) for s, n in zip(summaries, (1, len(mean)))])  # noqa: B905
-        for k in (0, 1)
-    )
+    centre, scale = fixed_effect_summary(body.priors)
     field_mean = np.zeros(reads.shape[1])
     field_mean[:num_fixed] = np.linalg.solve(reads[:, :num_fixed], centre)
     bijections = {name: biject_to(body.priors[name].support) for name in body.hyper_names}
     return ClusterModel(body, rows, mean, bijections, field_mean, reads.T / scale**2 @ reads)
-
-
-def link_estimates(
-    y: np.ndarray, exposure: np.ndarray, family: str
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each count's own estimate of the curve, and that estimate's variance."""
-    binomial = family == "binomial"
-    with jax.enable_x64(True):
-        link, precision = empirical_link(y, exposure if binomial else None)  # type: ignore[arg-type]
-    return np.array(link) - (0.0 if binomial else np.log(exposure)), 1 / np.array(precision)

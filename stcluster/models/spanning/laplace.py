@@ -12,6 +12,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from stcluster.compilation import compiled
+from stcluster.kernels.partition import select
 
 from .cluster import ClusterModel, Expansion, Rows, summarize
 
@@ -20,6 +21,7 @@ MAX_ITERATIONS = 40
 TOLERANCE = 0.1  # nats that one more Newton step is expected to gain
 LONGEST_HYPER_STEP = 1.5
 LONGEST_CURVE_STEP = 3.0
+FARTHEST_START = 7.0
 LEAST_HYPER_CURVATURE = 0.2
 
 
@@ -38,6 +40,7 @@ class LaplaceClusters:
     """The spanning-tree model as a :class:`stcluster.kernels.cluster_hybrid.ClusterTarget`."""
 
     model: ClusterModel
+    prior_median: Any  # of theta
     typical: Any  # (region, hyperparameter): where Newton starts, on the unconstrained scale
     roughness: Any  # each region's noise variance, judged by its second differences
 
@@ -136,8 +139,11 @@ class LaplaceClusters:
             spread,
             it.field + field_step,
         )
-        stopped = it._replace(gain=-jnp.ones(()))
-        return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(new.score), a, b), new, stopped)
+        # A cluster with no score could never be proposed. If the first step fails, start again
+        # from the prior; if a later one does, keep the last that worked.
+        again = it._replace(count=new.count, theta=self.prior_median, field=model.field_mean)
+        failed = select(it.count == 0, again, it._replace(gain=-jnp.ones(())))
+        return select(jnp.isfinite(new.score + new.field.sum()), new, failed)
 
     def _curve_change(self, field_step: Array) -> Array:
         """The largest change that a step makes to the first region's curve."""
@@ -172,7 +178,8 @@ class LaplaceClusters:
             guess = (variance / len(names)) ** (1 / _VARIANCE_POWER[name])
             value = self.model.bijections[name].inv(guess)
             theta = theta.at[index].set(jnp.where(jnp.isfinite(value), value, theta[index]))
-        return theta
+        # An exactly straight series suggests no noise at all, which no matrix could hold.
+        return theta.clip(self.prior_median - FARTHEST_START, self.prior_median + FARTHEST_START)
 
     def _noise_response(
         self, members: Array, mode: Array, centre: Array

@@ -1,7 +1,6 @@
 """The spanning-tree model of Zhong, Chacón-Montalván and Moraga."""
 
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import jax
 import networkx as nx
@@ -12,13 +11,21 @@ from stcluster.data.observations import prepare
 from stcluster.description import Description, Model, described
 from stcluster.distributions import SpanningTreePartition
 from stcluster.distributions.counts import nodes_for
-from stcluster.models.layout import panel_constants, panel_coords
+from stcluster.models.layout import (
+    panel_attrs,
+    panel_constants,
+    panel_coords,
+    position_graph,
+    warn_of_uneven_times,
+    with_response,
+)
 from stcluster.models.priors import Priors, normal_summary
+from stcluster.models.regression import FIXED_EFFECT_WIDTH, intercept_reference, link_scale
 
 from .body import SpanningTreeBody
 from .cluster import ClusterModel, cluster_model
 from .laplace import LaplaceClusters
-from .priors import FIXED_EFFECT_WIDTH, cluster_priors, link_scale
+from .priors import cluster_priors
 from .terms import Term, parse_terms
 
 
@@ -69,17 +76,14 @@ def spanning_tree(
 
     with jax.enable_x64(True):
         terms = parse_terms(latent, len(data.times))
-        positions = nx.empty_graph(len(data.regions))
-        positions.add_edges_from(data.edges.tolist())
         partition = SpanningTreePartition(
-            positions,
+            position_graph(data),
             log_penalty,
             min_clusters=min_clusters,
             max_clusters=max_clusters,
             slots=len(data.regions),
             tree=tree,
         )
-        raw_intercept = isinstance(priors, Mapping) and "intercept" in priors
         body = SpanningTreeBody(
             y=data.y,
             observed=data.observed,
@@ -88,7 +92,7 @@ def spanning_tree(
             cells=np.flatnonzero(data.observed),
             partition=partition,
             priors=cluster_priors(data, terms, has_cell_effect, priors),
-            reference=data.design.mean(axis=(0, 1)) * (not raw_intercept),
+            reference=intercept_reference(data, priors),
             pattern_scale=FIXED_EFFECT_WIDTH * link_scale(data)[1],
             response=data.response,
             family=family,
@@ -101,8 +105,9 @@ def spanning_tree(
             for name in body.hyper_names
         ]
     if terms:
-        _warn_of_uneven_times(data.times)
+        warn_of_uneven_times(data.times)
 
+    median, roughness = np.array(typical, float), _roughness(model, link_scale(data)[1])
     allowed = np.flatnonzero(np.isfinite(partition.log_count_probs))
     description = Description(
         body=body,
@@ -111,17 +116,8 @@ def spanning_tree(
         constant_data=panel_constants(data).assign(
             min_clusters=allowed[0], max_clusters=allowed[-1]
         ),
-        attrs={
-            "model": "spanning_tree",
-            "family": family,
-            "response": data.response,
-            "formula": formula,
-        },
-        clusters=LaplaceClusters(
-            model,
-            np.tile(np.array(typical, float), (len(data.y), 1)),
-            _roughness(model, link_scale(data)[1]),
-        ),
+        attrs=panel_attrs("spanning_tree", formula, data),
+        clusters=LaplaceClusters(model, median, np.tile(median, (len(data.y), 1)), roughness),
     )
     return described("spanning_tree", description)
 
@@ -130,12 +126,7 @@ def _dims(body: SpanningTreeBody) -> dict[str, tuple[str, ...]]:
     dims: dict[str, tuple[str, ...]] = dict.fromkeys(["label", *body.priors], ("region",))
     dims |= dict.fromkeys(["curve", *(term.name for term in body.terms)], ("region", "time"))
     dims |= {"n_clusters": (), "beta": ("region", "covariate")}
-    if body.response in {*dims, "cluster", "cell", "region", "time"}:
-        raise ValueError(
-            f"The response {body.response!r} has the name of a part of the model. Rename it: "
-            f"panel.rename({body.response}='y')."
-        )
-    return {**dims, body.response: ("cell",)}
+    return with_response(dims, body.response)
 
 
 def _roughness(model: ClusterModel, spread: float) -> np.ndarray:
@@ -151,15 +142,3 @@ def _roughness(model: ClusterModel, spread: float) -> np.ndarray:
         total, total, 1
     )
     return np.where(estimate > 0, estimate, (spread / 4) ** 2)
-
-
-def _warn_of_uneven_times(times: np.ndarray) -> None:
-    steps = np.diff(times).astype(float)
-    if len(steps) and steps.max() > 1.5 * np.median(steps):
-        gap = int(steps.argmax())
-        warnings.warn(
-            f"The latent terms treat all time steps as equal, but the step from {times[gap]} to "
-            f"{times[gap + 1]} is {steps[gap] / np.median(steps):.1f} times the usual one. Add "
-            "rows with a missing response for the periods in between.",
-            stacklevel=3,
-        )

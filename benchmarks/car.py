@@ -1,0 +1,81 @@
+"""ESS per CPU second on glasgow_respiratory: stc.models.car against plain NumPyro NUTS.
+
+The baseline is the textbook model, centred, in the eigenbasis of the graph, with standardised
+covariates. Both have CARBayesST's priors and run in double precision, and both times include
+set-up, compilation and warm-up.
+"""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import networkx as nx
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from common import cpu_seconds, data_folder, report, run_numpyro
+from numpyro.infer import NUTS
+
+import stcluster as stc
+
+COVARIATES = ["jsa", "price", "pm10"]
+VARIANCES = ["tau2_space", "tau2_time", "tau2_interaction"]
+SCALARS = ["intercept", "beta", "rho_space", "rho_time", *VARIANCES]
+VAGUE = 1e5**0.5
+
+
+def textbook(y: Any, log_expected: Any, x: Any, bases: dict) -> None:
+    tau2 = {name: numpyro.sample(name, dist.InverseGamma(1.0, 0.01)) for name in VARIANCES}
+    effects = {}
+    for name, (eigenvalues, eigenvectors) in bases.items():
+        rho = numpyro.sample(f"rho_{name}", dist.Uniform(0.0, 1.0))
+        sd = jnp.sqrt(tau2[f"tau2_{name}"] / (rho * eigenvalues + 1 - rho))
+        effects[name] = eigenvectors @ numpyro.sample(name, dist.Normal(0.0, sd))
+    cells = numpyro.sample(
+        "cells", dist.Normal(0.0, jnp.sqrt(tau2["tau2_interaction"])).expand(y.shape)
+    )
+    base = numpyro.sample("base", dist.Normal(0.0, VAGUE))
+    beta = numpyro.sample("beta", dist.Normal(0.0, VAGUE).expand([x.shape[-1]]))
+    random = effects["space"][:, None] + effects["time"] + cells
+    # The overall level is the intercept that the data identify, and the one that we report.
+    numpyro.deterministic("intercept", base + random.mean())
+    numpyro.sample("y", dist.Poisson(jnp.exp(log_expected + base + x @ beta + random)), obs=y)
+
+
+def baseline(panel: Any, graph: nx.Graph) -> tuple[dict, Any]:
+    x = np.dstack([panel[name] for name in COVARIATES])
+    structures = {
+        "space": nx.laplacian_matrix(graph, panel.region.values.tolist()),
+        "time": nx.laplacian_matrix(nx.path_graph(panel.sizes["time"])),
+    }
+    bases = {name: np.linalg.eigh(matrix.toarray()) for name, matrix in structures.items()}
+    data = (
+        panel.observed.values,
+        np.log(panel.expected.values),
+        (x - x.mean((0, 1))) / x.std((0, 1)),
+    )
+    return run_numpyro(NUTS(textbook), *data, bases, extra_field="diverging")
+
+
+def ours(panel: Any, graph: nx.Graph) -> Any:
+    priors = dict.fromkeys(VARIANCES, dist.InverseGamma(1.0, 0.01))
+    priors["intercept"] = dist.Normal(0.0, VAGUE)
+    priors["beta"] = dist.Normal(0.0, VAGUE / np.array([panel[name].std() for name in COVARIATES]))
+    formula = "observed ~ " + " + ".join(COVARIATES)
+    model = stc.models.car(
+        formula, panel, graph, family="poisson", expected="expected", priors=priors
+    )
+    return stc.sample(model, seed=0, progress=False)
+
+
+if __name__ == "__main__":
+    warnings.filterwarnings("ignore", ".*connected components")
+    jax.config.update("jax_enable_x64", True)
+    folder = data_folder("glasgow_respiratory")
+    inputs = stc.read_panel(folder / "panel.csv"), stc.read_graph(folder / "edges.csv")
+    seconds, fit = cpu_seconds(ours, *inputs)
+    fast = report("stcluster", seconds, fit.posterior[SCALARS], fit.sample_stats.diverging)
+    seconds, (draws, diverging) = cpu_seconds(baseline, *inputs)
+    plain = report("NumPyro NUTS", seconds, {name: draws[name] for name in SCALARS}, diverging)
+    print(f"Ratio: {fast / plain:.1f}")

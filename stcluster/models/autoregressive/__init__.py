@@ -1,0 +1,1 @@
+"""The space-time CAR models: their equations, coordinates for NUTS, and simulator."""
