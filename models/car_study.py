@@ -47,7 +47,7 @@ def quantities(draws: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame({name: column.values for name, column in columns.items()})
 
 
-def calibration(seed: int) -> pd.Series:
+def calibration(seed: int) -> pd.DataFrame:
     """The rank of a prior draw among the posterior draws given its data must be uniform."""
     design = stc.models.simulate_car(5, seed=seed)
     priors = {name: dist.LogNormal(np.log(0.05), 1.0) for name in SCALARS if "tau2" in name}
@@ -75,7 +75,7 @@ def calibration(seed: int) -> pd.Series:
     print(
         f"Chi-square p-values for uniform ranks over {REPLICATES} replicates:\n{p_values.round(3)}"
     )
-    return p_values
+    return binned
 
 
 if __name__ == "__main__":

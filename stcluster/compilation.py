@@ -9,7 +9,7 @@ from typing import Any
 import jax
 
 # The first four halve compile time. Chains already fill the cores, so no operation is split up.
-CPU_OPTIONS = {
+CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_llvm_disable_expensive_passes": True,

@@ -11,6 +11,7 @@ from scipy import special, stats
 
 import stcluster as stc
 
+LOG_HALF = np.log(0.5)
 # Six nodes, nine edges, four independent cycles, and no symmetry.
 EDGES = [(0, 1), (0, 2), (1, 2), (1, 3), (2, 3), (2, 4), (3, 4), (4, 5), (2, 5)]
 
@@ -35,7 +36,7 @@ def spanning_forests(graph):
     return [edges for edges in subsets if nx.is_forest(make_graph(edges, len(graph)))]
 
 
-def partition_prior(graph, log_penalty=-np.log(2), least=1, most=np.inf):
+def partition_prior(graph, log_penalty=LOG_HALF, least=1, most=np.inf):
     """Cut every set of edges of every spanning forest."""
     mass = Counter()
     for forest in spanning_forests(graph):

@@ -17,7 +17,16 @@ pytestmark = pytest.mark.filterwarnings("ignore::stcluster.SamplingWarning")
 
 GRAPH = make_graph()
 COUNTS = np.array([[0, 0, 1], [0, 0, 0], [1, 0, 3], [2, 7, 0], [4, 9, 2], [0, 1, np.nan]])
-SERIES = np.array([[0.1, 0.3, 1.2], [0.4, 0.2, 0.9], [0.9, 1.1, 1.0], [1.8, 1.2, 0.6], [1.5, 1.4, 0.1], [1.0, np.nan, 0.4]])  # fmt: skip
+SERIES = np.array(
+    [
+        [0.1, 0.3, 1.2],
+        [0.4, 0.2, 0.9],
+        [0.9, 1.1, 1.0],
+        [1.8, 1.2, 0.6],
+        [1.5, 1.4, 0.1],
+        [1.0, np.nan, 0.4],
+    ]
+)
 
 
 def poisson_model():

@@ -28,12 +28,14 @@ def true_curve(region):
     return [1.0, -1.0, 1.0, 0.0][TRUTH[region]] * np.sin(np.arange(12) / 2)
 
 
-def build(shuffle=0, **keywords):
+def build(shuffle=0, quirk=0.0, **keywords):
     rng = np.random.default_rng(0)
     rows = [
         (region, week, rng.negative_binomial(30, 30 / (30 + 50 * np.exp(value))), 50.0)
         for region in TRUTH
-        for week, value in zip(WEEKS, true_curve(region), strict=True)
+        for week, value in zip(
+            WEEKS, true_curve(region) + quirk * np.sin(ord(region) * np.arange(12)), strict=True
+        )
     ]
     table = pd.DataFrame(rows[1:], columns=["region", "time", "cases", "expected"])
     graph = nx.Graph(map(tuple, EDGES))
@@ -109,7 +111,7 @@ def test_the_count_can_be_fixed_bounded_or_penalised(keywords, allowed):
 
 def test_single_regions_are_pointed_out_with_the_remedy():
     with pytest.warns(stc.SamplingWarning, match="log_penalty"):
-        stc.sample(build(log_penalty=0.0, min_clusters=8), seed=0, **SETTINGS)
+        stc.sample(build(quirk=2.0), seed=0, **SETTINGS)
 
 
 def test_failed_cluster_fits_would_be_reported(fit):

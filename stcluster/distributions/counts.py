@@ -2,6 +2,7 @@
 
 from copy import copy
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +53,7 @@ class Counts(dist.Distribution):
         given = (a for a in (predictor, exposure, dispersion, cell_sd) if a is not None)
         super().__init__(jnp.broadcast_shapes(*map(jnp.shape, given)), validate_args=validate_args)
 
-    def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         cell_key, rate_key, count_key = jax.random.split(key, 3)
         predictor = jnp.broadcast_to(self.predictor, self.shape(sample_shape))
         if self.cell_sd is not None:
@@ -103,7 +104,7 @@ class Counts(dist.Distribution):
 
 @jax.custom_jvp
 def softplus(x: Array) -> Array:
-    """log(1 + e^x) to rounding error. XLA does not vectorise log1p on a CPU, but does this series."""
+    """log(1 + e^x) to rounding error, by a series that XLA can vectorise, unlike log1p."""
     small = jnp.exp(-jnp.abs(x))
     ratio = small / (2 + small)
     series = jnp.zeros_like(ratio)

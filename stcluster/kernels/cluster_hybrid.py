@@ -40,7 +40,7 @@ class ClusterTarget(Protocol):
         """How many leading coordinates are proposed with heavier tails than a normal's."""
 
     def approximate(self, members: Array) -> Array:
-        """A vector: the approximate log marginal likelihood, then whatever else is worth keeping."""
+        """A vector: the approximate log marginal likelihood, then whatever `standardize` needs."""
 
     def standardize(self, members: Array, record: Array) -> Callable[[Array], tuple[Array, Array]]:
         """A map from roughly standard normal coordinates to (log density, parameters).
@@ -98,7 +98,8 @@ def init(
     cache_rows = min(CACHE_BYTES // (8 * record_size), 2 ** min(size + 4, 17))
     zeros = jnp.zeros((size, target.num_parameters))
     return ClusterHybridState(
-        *with_forest(labels, graph, rng_key),
+        position=labels,
+        parent=with_forest(labels, graph, rng_key).parent,
         parameters=zeros,
         continuous=HMCState(zeros, jnp.full(size, -jnp.inf, float), zeros),
         table=empty_records(size, record_size),

@@ -91,7 +91,7 @@ def init(
             f"The {len(set(labels.tolist()))} starting clusters fall into {pieces} connected "
             "pieces. Give each piece its own label; graph.component is always a valid start."
         )
-    return PartitionState(*partition, jnp.asarray(loglikelihood_fn(labels), float))
+    return PartitionState(labels, partition.parent, jnp.asarray(loglikelihood_fn(labels), float))
 
 
 @jax.jit

@@ -73,7 +73,7 @@ def intercept_reference(data: Observations, given: Priors) -> np.ndarray:
 
 
 def sample_fixed_effects(priors: Mapping[str, Distribution], reference: Array) -> dict[str, Any]:
-    """The sites ``beta`` and ``intercept``. The latter's prior is for intercept + beta · reference."""
+    """Sample ``beta`` and ``intercept``, whose prior is for intercept + beta · reference."""
     sites, intercept = {}, priors["intercept"]
     if "beta" in priors:
         sites["beta"] = numpyro.sample("beta", priors["beta"].to_event(1))

@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from stcluster.compilation import compiled
@@ -78,7 +79,7 @@ class HybridEngine:
     def record(self, state: ChainState, stats: dict) -> Draw:
         values = self.density.values(*state.kernel.position)
         log_probs, trace = self.density.log_probs(values)
-        lp = sum(value.sum() for value in log_probs.values())
+        lp = jnp.stack([value.sum() for value in log_probs.values()]).sum()
         for kernel in self.site_kernels:
             if kernel.site.kind == "partition":
                 lp += kernel.data.log_prior[kernel.data.count(values[kernel.site.name])]

@@ -6,6 +6,7 @@ They need 64-bit integers.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +42,7 @@ _SPLITMIX = define_prng_impl(
     key_shape=(2,),
     seed=lambda seed: _as_key(_stream(jnp.zeros(2, jnp.uint32), _SEED, seed)),
     split=lambda key, shape: _as_key(_stream(key, _SPLIT, _counters(shape))),
-    fold_in=lambda key, data: _as_key(_stream(key, _FOLD, data)),
+    fold_in=lambda key, data: _as_key(_stream(key, _FOLD, jnp.asarray(data))),
     random_bits=lambda key, width, shape: (
         _stream(key, _BITS, _counters(shape)) >> (64 - width)
     ).astype(f"uint{width}"),
@@ -52,7 +53,6 @@ _SPLITMIX = define_prng_impl(
 
 def chain_keys(seed: int, chain: int) -> tuple[Array, Array]:
     """The keys of a chain's start and of its iterations. They do not depend on other chains."""
-    words = np.random.SeedSequence(seed, spawn_key=(chain,)).generate_state(4)
-    return jax.random.wrap_key_data(words[:2], impl="threefry2x32"), jax.random.wrap_key_data(
-        words[2:], impl=_SPLITMIX
-    )
+    words: Any = np.random.SeedSequence(seed, spawn_key=(chain,)).generate_state(4)
+    start = jax.random.wrap_key_data(words[:2], impl="threefry2x32")
+    return start, jax.random.wrap_key_data(words[2:], impl=_SPLITMIX)

@@ -20,7 +20,7 @@ RADIUS = 2.0
 
 
 def random_start(density: Density, key: Array) -> hybrid.HybridState:
-    """Continuous sites are uniform near zero on their free scale; discrete ones follow the prior."""
+    """Continuous sites are near zero on their free scale, and discrete ones follow the prior."""
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     own_kernel = [
         s for s in density.sites if s.kind == "continuous" and s not in density.nuts_sites

@@ -26,7 +26,7 @@ LEAST_HYPER_CURVATURE = 0.2
 
 
 class _Iterate(NamedTuple):
-    count: Array
+    number: Array
     gain: Array
     score: Array
     theta: Array
@@ -59,7 +59,7 @@ class LaplaceClusters:
         """Newton's method on the field and the hyperparameters together, from the data alone."""
 
         def unfinished(it: _Iterate) -> Array:
-            return (it.gain >= tolerance) & (it.count < MAX_ITERATIONS)
+            return (it.gain >= tolerance) & (it.number < MAX_ITERATIONS)
 
         theta, field = self._start(members)
         infinite = jnp.array(jnp.inf, float)
@@ -126,13 +126,13 @@ class LaplaceClusters:
         field_step = steps[0]
         if model.body.family != "gaussian":
             field_step /= jnp.maximum(self._curve_change(field_step) / LONGEST_CURVE_STEP, 1.0)
-        radius = LONGEST_HYPER_STEP * 0.9**it.count
+        radius = LONGEST_HYPER_STEP * 0.9**it.number
         step, hyper_gain, spread = _hyper_step(values, size, radius)
         volume = _log_determinant(spread) + 0.5 * self.num_parameters * np.log(2 * np.pi)
         # A Gaussian likelihood's expansion is exact wherever the field is.
         field_gain = 0.0 if model.body.family == "gaussian" else gains[0]
         new = _Iterate(
-            it.count + 1,
+            it.number + 1,
             hyper_gain + field_gain,
             values[0] + hyper_gain + volume,
             it.theta + step,
@@ -141,8 +141,8 @@ class LaplaceClusters:
         )
         # A cluster with no score could never be proposed. If the first step fails, start again
         # from the prior; if a later one does, keep the last that worked.
-        again = it._replace(count=new.count, theta=self.prior_median, field=model.field_mean)
-        failed = select(it.count == 0, again, it._replace(gain=-jnp.ones(())))
+        again = it._replace(number=new.number, theta=self.prior_median, field=model.field_mean)
+        failed = select(it.number == 0, again, it._replace(gain=-jnp.ones(())))
         return select(jnp.isfinite(new.score + new.field.sum()), new, failed)
 
     def _curve_change(self, field_step: Array) -> Array:
