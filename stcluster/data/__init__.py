@@ -1,7 +1,16 @@
 """From a user's files to the checked arrays that the models take."""
 
+from stcluster.data.cross_basis import CrossBasis, CrossBasisSpec, crossbasis
 from stcluster.data.graph import read_graph
 from stcluster.data.observations import Observations, prepare
 from stcluster.data.panel import read_panel
 
-__all__ = ["Observations", "prepare", "read_graph", "read_panel"]
+__all__ = [
+    "CrossBasis",
+    "CrossBasisSpec",
+    "Observations",
+    "crossbasis",
+    "prepare",
+    "read_graph",
+    "read_panel",
+]

@@ -1,0 +1,71 @@
+"""Bases of one variable, with every choice fixed, so that they can be evaluated anywhere."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.interpolate import BSpline
+
+
+@dataclass(frozen=True)
+class Basis:
+    """One margin of a cross-basis.
+
+    Attributes:
+        fun: "ns", "bs", "poly", "lin", "thr", "strata" or "integer".
+        intercept: Whether the columns span a constant.
+        knots: A spline's inner knots, the thresholds, the breaks between strata, or the integers.
+        boundary: A spline's boundary knots.
+        degree: Of a spline or a polynomial.
+        scale: What a polynomial's variable is divided by.
+        side: Where thresholds act: "l" below, "h" above, "d" on both sides.
+        ref: The stratum that has no column, counted from 1.
+    """
+
+    fun: str
+    intercept: bool
+    knots: tuple[float, ...] = ()
+    boundary: tuple[float, ...] = ()
+    degree: int = 1
+    scale: float = 1.0
+    side: str = "h"
+    ref: int = 1
+
+    @property
+    def df(self) -> int:
+        """The number of columns."""
+        return self(0.0).shape[-1]
+
+    def __call__(self, values: ArrayLike) -> np.ndarray:
+        """The columns along a new last axis; NaN where the value is."""
+        x = np.asarray(values, dtype=float)[..., None]
+        columns = self._spline(x) if self.fun in ("ns", "bs") else self._elementary(x)
+        return np.where(np.isnan(x), np.nan, columns)
+
+    def _elementary(self, x: np.ndarray) -> np.ndarray:
+        knots = np.array(self.knots)
+        if self.fun == "integer":
+            return np.round(x) == knots
+        if self.fun == "strata":
+            others = np.delete(np.arange(len(knots) + 1), self.ref - 1)
+            columns = np.searchsorted(knots, x, side="right") == others
+        elif self.fun == "thr":
+            below, above = knots - x, x - knots
+            both = np.concatenate([below[..., :1], above[..., -1:]], axis=-1)
+            columns = np.maximum({"l": below, "h": above, "d": both}[self.side], 0)
+        else:
+            columns = (x / self.scale) ** np.arange(1, self.degree + 1)
+        return np.concatenate([np.ones_like(x), columns], axis=-1) if self.intercept else columns
+
+    def _spline(self, x: np.ndarray) -> np.ndarray:
+        low, high = self.boundary
+        knots = np.pad([low, *self.knots, high], self.degree, mode="edge")
+        weights = np.eye(len(knots) - self.degree - 1)[:, 0 if self.intercept else 1 :]
+        splines = BSpline(knots, weights, self.degree)
+        if self.fun == "bs":
+            return splines(x[..., 0])
+        # Of the bases with no curvature at the boundary, Householder's QR gives the one R uses.
+        curvature = splines([low, high], nu=2)
+        natural = np.linalg.qr(curvature.T, mode="complete").Q[:, 2:]
+        inside = np.clip(x, low, high)
+        return (splines(inside[..., 0]) + (x - inside) * splines(inside[..., 0], nu=1)) @ natural
