@@ -98,3 +98,34 @@ def grid_edges(rows, columns):
 
 def path_edges(n_regions):
     return [(region, region + 1) for region in range(n_regions - 1)]
+
+
+def fake_dlnm_fit(basis, eta, label=None, *, response=1.0, trials=1.0, family="poisson", **draws):
+    """Wrap (chain, draw, cluster, term) coefficients of a cross-basis as a DLNM fit."""
+    own_dims = {
+        "eta": ("cluster", "term"),
+        "label": ("region",),
+        "space_effect": ("region",),
+        "time_effect": ("time",),
+        "label_field": ("cluster", "region"),
+        "label_sd_iid": ("cluster",),
+    }
+    draws |= {"eta": eta} if label is None else {"eta": eta, "label": label}
+    posterior = xr.Dataset(
+        {name: (("chain", "draw", *own_dims.get(name, ())), v) for name, v in draws.items()},
+        attrs={
+            "model": "dlnm",
+            "family": family,
+            "response": "cases",
+            "crossbasis": basis.spec.to_json(),
+        },
+    )
+    usable = basis.matrix.dropna("time", how="all")
+    coords = {
+        dim: usable[dim].to_numpy() if dim in usable.dims else np.arange(size)
+        for dim, size in posterior.sizes.items()
+    }
+    blank = xr.zeros_like(basis.exposure)
+    constants = {"response": blank + response, "exposure": blank + trials}
+    data = xr.Dataset({**constants, "basis_exposure": basis.exposure})
+    return make_fit({"posterior": posterior.assign_coords(coords), "constant_data": data})

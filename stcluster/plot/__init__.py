@@ -1,7 +1,23 @@
 """Pictures of a fit. Each function returns Matplotlib objects to adjust, show or save."""
 
 from stcluster.plot.figures import curves, overview, traces
+from stcluster.plot.lagged import coefficients, cumulative_risk, lag_curves, lag_surfaces
 from stcluster.plot.maps import boundaries, cluster_map
-from stcluster.plot.surfaces import effects, risk_maps
+from stcluster.plot.surfaces import effects, entropy_map, risk_maps
+from stcluster.plot.sweeps import cluster_counts
 
-__all__ = ["boundaries", "cluster_map", "curves", "effects", "overview", "risk_maps", "traces"]
+__all__ = [
+    "boundaries",
+    "cluster_counts",
+    "cluster_map",
+    "coefficients",
+    "cumulative_risk",
+    "curves",
+    "effects",
+    "entropy_map",
+    "lag_curves",
+    "lag_surfaces",
+    "overview",
+    "risk_maps",
+    "traces",
+]

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.colors import to_hex, to_rgb
 
 from stcluster.fits import Fit
-from stcluster.posterior.draws import graph_edges
+from stcluster.posterior.draws import graph_edges, is_dlnm
 
 # Mid-tones that work as a fill and as a line. Grey is kept for data and for absent regions.
 _PALETTE = (
@@ -28,6 +28,9 @@ _PALETTE = (
 def cluster_colours(fit: Fit, assigned: np.ndarray) -> dict[Any, str]:
     """Colours by cluster, largest first. A colour is reused only away from its earlier uses."""
     clusters, position, sizes = np.unique(assigned, return_inverse=True, return_counts=True)
+    order = np.argsort(-sizes, kind="stable")
+    if is_dlnm(fit) and clusters.dtype.kind in "iu":
+        return {cluster: numbered_colour(cluster) for cluster in clusters[order]}
     touching = np.zeros((len(clusters), len(clusters)), dtype=bool)
     edges = graph_edges(fit)
     if edges is not None:
@@ -38,7 +41,6 @@ def cluster_colours(fit: Fit, assigned: np.ndarray) -> dict[Any, str]:
     contrast = np.linalg.norm(rgb[:, None] - rgb, axis=-1)
     chosen = np.full(len(clusters), -1)
     uses = np.zeros(len(_PALETTE))
-    order = np.argsort(-sizes, kind="stable")
     for cluster in order:
         nearby = chosen[touching[cluster] & (chosen >= 0)]
         # Past this contrast any colour will do, so the least used one wins.
@@ -46,6 +48,11 @@ def cluster_colours(fit: Fit, assigned: np.ndarray) -> dict[Any, str]:
         chosen[cluster] = np.lexsort((uses, -clarity, uses > 0))[0]
         uses[chosen[cluster]] += 1
     return {clusters[cluster]: _PALETTE[chosen[cluster]] for cluster in order}
+
+
+def numbered_colour(cluster: int) -> str:
+    """The colour of a cluster whose number is fixed by the fit."""
+    return _PALETTE[cluster % len(_PALETTE)]
 
 
 def lighten(colour: str) -> str:

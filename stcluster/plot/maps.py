@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize
+from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
 
 from stcluster.data.graph import map_ids, read_map_file
@@ -19,7 +20,7 @@ from stcluster.data.ids import match_ids
 from stcluster.data.messages import show_values
 from stcluster.fits import Fit, group
 from stcluster.plot.colours import cluster_colours, lighten
-from stcluster.posterior.draws import graph_edges, label_draws
+from stcluster.posterior.draws import graph_edges, is_dlnm, label_draws
 from stcluster.posterior.labels import Labels, fit_labels
 
 RegionsMap: TypeAlias = gpd.GeoDataFrame | str | os.PathLike[str]
@@ -47,7 +48,7 @@ def cluster_map(
         ax: Where to draw; a new figure by default.
     """
     shapes = region_shapes(fit, regions_map, region)
-    return draw_clusters(fit, shapes, fit_labels(fit, labels), ax or _new_map_axes(shapes))
+    return draw_clusters(fit, shapes, fit_labels(fit, labels), ax or new_map_axes(shapes))
 
 
 def boundaries(
@@ -62,13 +63,13 @@ def boundaries(
     if edges is None:
         raise ValueError(
             "The fit has no graph of neighbours, so it has no boundaries to draw. "
-            "stc.coclustering(fit) shows the uncertainty of any partition."
+            "stc.plot.entropy_map and stc.coclustering show the uncertainty of any partition."
         )
     shapes = region_shapes(fit, regions_map, region)
     draws = label_draws(fit).to_numpy()
     parted = np.array([np.mean(draws[..., a] != draws[..., b]) for a, b in edges])
 
-    ax = ax or _new_map_axes(shapes)
+    ax = ax or new_map_axes(shapes)
     shapes.plot(ax=ax, color="#f7f7f7", edgecolor="#d4d4d4", linewidth=0.5)
     scale = ScalarMappable(Normalize(0, 1), _BOUNDARY_COLOURS)
     # The likeliest boundaries come last, so that they lie on top.
@@ -129,6 +130,12 @@ def draw_clusters(fit: Fit, shapes: gpd.GeoSeries, assigned: np.ndarray, ax: Axe
             path_effects=[withStroke(linewidth=2, foreground="white")],
             parse_math=False,
         )
+    if is_dlnm(fit):
+        # A mixture's clusters are scattered, so one number on each does not name all its pieces.
+        names = [f"{cluster} ({(assigned == cluster).sum()})" for cluster in colours]
+        swatches = [Patch(color=lighten(colour)) for colour in colours.values()]
+        placement: dict = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}
+        ax.legend(swatches, names, title="Cluster (regions)", **placement)
     ax.set_title(f"{counted(len(colours), 'cluster')} of {counted(len(shapes), 'region')}")
     ax.set_axis_off()
     return ax
@@ -139,7 +146,8 @@ def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'s' * (count != 1)}"
 
 
-def _new_map_axes(shapes: gpd.GeoSeries) -> Axes:
+def new_map_axes(shapes: gpd.GeoSeries) -> Axes:
+    """The axes of a new figure with the map's proportions."""
     proportions = height_over_width(shapes)
     width = min(9, 7 / proportions)
     return plt.subplots(figsize=(width + 0.5, width * proportions + 0.5), layout="constrained")[1]

@@ -14,6 +14,7 @@ from stcluster.plot.colours import cluster_colours
 from stcluster.plot.maps import counted
 from stcluster.posterior.curves import cluster_curves
 from stcluster.posterior.draws import label_draws
+from stcluster.posterior.scales import band_quantiles
 
 PANEL_WIDTH, PANEL_HEIGHT = 3.0, 2.1  # inches
 
@@ -22,7 +23,11 @@ def grid_shape(assigned: np.ndarray, max_panels: int) -> tuple[int, int]:
     """The rows and columns of panels for a partition."""
     if max_panels < 1:
         raise ValueError(f"max_panels must be at least 1, but is {max_panels}.")
-    n_panels = min(len(np.unique(assigned)), max_panels)
+    return rows_and_columns(min(len(np.unique(assigned)), max_panels))
+
+
+def rows_and_columns(n_panels: int) -> tuple[int, int]:
+    """One row of up to three panels, or a grid that is about square."""
     columns = n_panels if n_panels <= 3 else math.ceil(math.sqrt(n_panels))
     return math.ceil(n_panels / columns), columns
 
@@ -99,11 +104,21 @@ def _draw_panel(ax: Axes, curve: xr.Dataset, data: np.ndarray | None, colour: st
     draw_band(ax, curve, colour)
 
 
-def draw_band(ax: Axes, curve: xr.Dataset, colour: str) -> None:
-    """Draw ``mean`` between ``lower`` and ``upper`` along a time axis."""
-    time = curve["time"].to_numpy()
-    ax.fill_between(time, curve["lower"], curve["upper"], color=colour, alpha=0.35, lw=0, zorder=2)
-    ax.plot(time, curve["mean"], color=colour, lw=1.7, marker="o" if len(time) == 1 else "")
+def band(draws: xr.DataArray, prob: float) -> xr.Dataset:
+    """The ``mean``, ``lower`` and ``upper`` of draws."""
+    lower, upper = draws.quantile(band_quantiles(prob), ("chain", "draw")).drop_vars("quantile")
+    return xr.Dataset({"mean": draws.mean(("chain", "draw")), "lower": lower, "upper": upper})
+
+
+def draw_band(
+    ax: Axes, curve: xr.Dataset, colour: str, *, label: str | None = None, alpha: float = 0.35
+) -> None:
+    """Draw ``mean`` between ``lower`` and ``upper`` along their one dim, of dates or numbers."""
+    time = curve[curve["mean"].dims[0]].to_numpy()
+    ax.fill_between(time, curve["lower"], curve["upper"], color=colour, alpha=alpha, lw=0, zorder=2)
+    ax.plot(
+        time, curve["mean"], color=colour, lw=1.7, marker="o" if len(time) == 1 else "", label=label
+    )
     ax.margins(x=0.01)
     ax.spines[["top", "right"]].set_visible(False)
     if time.dtype.kind == "M":

@@ -1,4 +1,4 @@
-"""Maps of quantities that vary smoothly: a CAR model's effects, and fitted risks."""
+"""Maps of quantities that vary smoothly: spatial effects, entropy and fitted risks."""
 
 import math
 from typing import Any, Literal
@@ -17,49 +17,70 @@ from matplotlib.ticker import NullLocator
 
 from stcluster.data.messages import show_values
 from stcluster.fits import Fit, group, make_fit, posterior_variable
-from stcluster.plot.maps import RegionsMap, height_over_width, region_shapes
-from stcluster.plot.panels import draw_band
+from stcluster.plot.maps import RegionsMap, height_over_width, new_map_axes, region_shapes
+from stcluster.plot.panels import band, draw_band
+from stcluster.posterior.draws import curve_draws
 from stcluster.posterior.entries import coordinate_text
+from stcluster.posterior.memberships import entropy_of, membership
 from stcluster.posterior.risk import fitted_risk
-from stcluster.posterior.scales import band_quantiles
 
 _DIVERGING = "RdBu_r"
+_EFFECTS = ("space_effect", "time_effect")
 _MOST_MAPS = 12
 _LINK_UNITS = {"gaussian": "response units", "binomial": "logit scale"}
 
 
 def effects(
-    fit: Fit, regions_map: RegionsMap, *, region: str = "region", prob: float = 0.95
+    fit: Fit, regions_map: RegionsMap | None = None, *, region: str = "region", prob: float = 0.95
 ) -> Figure:
-    """Map a CAR model's spatial effect beside its temporal effect, on the link scale.
+    """Map the spatial effect beside the temporal effect, on the link scale.
 
-    For the AR(1) form they are the centred field's means over time and over regions.
+    For a CAR model's AR(1) form they are the centred field's means over time and over regions.
 
     Args:
-        fit: The fit of a CAR model.
-        regions_map, region: As in `cluster_map`.
+        fit: The fit of a CAR model or a DLNM. An effect that it lacks is left out.
+        regions_map, region: As in `cluster_map`. Only a spatial effect needs them.
         prob: The probability inside the temporal effect's band.
     """
-    quantiles = band_quantiles(prob)
     space, time, titles = _effect_draws(fit)
-    shapes = region_shapes(fit, regions_map, region)
+    over_time = None if time is None else band(time, prob)
     units = _LINK_UNITS.get(str(group(fit, "posterior").attrs.get("family")), "log scale")
-    height = float(np.clip(5.5 * height_over_width(shapes) + 0.6, 3.2, 6))
-    figure = plt.figure(figsize=(11, height), layout="constrained")
-    left, right = figure.subplots(1, 2, width_ratios=[3, 2])
+    if space is None:
+        figure, right = plt.subplots(figsize=(7, 3.5), layout="constrained")
+    elif regions_map is None:
+        raise ValueError("The spatial effect needs a map, as in stc.plot.effects(fit, regions).")
+    else:
+        shapes = region_shapes(fit, regions_map, region)
+        height = float(np.clip(5.5 * height_over_width(shapes) + 0.6, 3.2, 6))
+        widths = [6.6] if time is None else [6.6, 4.4]
+        figure = plt.figure(figsize=(sum(widths), height), layout="constrained")
+        axes = figure.subplots(1, len(widths), width_ratios=widths, squeeze=False)[0]
+        left, right = axes[0], axes[-1]
+        means = space.mean(("chain", "draw")).to_numpy()
+        limit = np.abs(means).max() or 1.0
+        scale = ScalarMappable(Normalize(-limit, limit), _DIVERGING)
+        _draw_map(left, shapes, means, scale, titles[0])
+        figure.colorbar(scale, ax=left, shrink=0.75, label=f"Posterior mean, {units}")
 
-    means = space.mean(("chain", "draw")).to_numpy()
-    limit = np.abs(means).max() or 1.0
-    scale = ScalarMappable(Normalize(-limit, limit), _DIVERGING)
-    _draw_map(left, shapes, means, scale, titles[0])
-    figure.colorbar(scale, ax=left, shrink=0.75, label=f"Posterior mean, {units}")
-
-    lower, upper = time.quantile(quantiles, ("chain", "draw")).drop_vars("quantile")
-    band = xr.Dataset({"mean": time.mean(("chain", "draw")), "lower": lower, "upper": upper})
-    right.axhline(0, color="#8c8c8c", linewidth=0.7)
-    draw_band(right, band, "#35479c")
-    right.set(title=titles[1], ylabel=f"Mean and {100 * prob:g}% band, {units}")
+    if over_time is not None:
+        right.axhline(0, color="#8c8c8c", linewidth=0.7)
+        draw_band(right, over_time, "#35479c")
+        right.set(title=titles[1], ylabel=f"Mean and {100 * prob:g}% band, {units}")
     return figure
+
+
+def entropy_map(
+    fit: Fit, regions_map: RegionsMap, *, region: str = "region", ax: Axes | None = None
+) -> Axes:
+    """Map `stc.entropy`, from 0 to its largest possible value. See `cluster_map` for arguments."""
+    shapes = region_shapes(fit, regions_map, region)
+    shares = membership(fit)
+    bits = entropy_of(shares).to_numpy()
+    scale = ScalarMappable(Normalize(0, np.log2(max(2, shares.sizes["cluster"]))), "magma_r")
+    ax = ax or new_map_axes(shapes)
+    _draw_map(ax, shapes, bits, scale, f"Entropy of membership: median {np.median(bits):.2f} bits")
+    ax.figure.colorbar(scale, ax=ax, shrink=0.6, label="Entropy, bits")
+    return ax
 
 
 def risk_maps(
@@ -111,24 +132,28 @@ def risk_maps(
     return figure
 
 
-def _effect_draws(fit: Fit) -> tuple[xr.DataArray, xr.DataArray, tuple[str, str]]:
+def _effect_draws(fit: Fit) -> tuple[xr.DataArray | None, xr.DataArray | None, tuple[str, str]]:
     posterior = group(fit, "posterior")
     if "field" in posterior:
         field = posterior_variable(fit, "field")
         space, time = field.mean("time", skipna=False), field.mean("region", skipna=False)
         level = time.mean("time")
         return space - level, time - level, ("Field, mean over time", "Field, mean over regions")
-    if "space_effect" not in posterior or "time_effect" not in posterior:
+    if not any(name in posterior for name in _EFFECTS):
         raise ValueError(
-            "The fit has neither 'space_effect' and 'time_effect' nor 'field'. Pass the fit of "
-            "stc.models.car, or draw a fit of clusters with stc.plot.overview."
+            "The fit has neither 'space_effect', 'time_effect' nor 'field'. Pass a CAR model or "
+            "a DLNM with such effects, or draw a fit of clusters with stc.plot.overview."
         )
-    space, time = (posterior_variable(fit, name) for name in ("space_effect", "time_effect"))
-    return space, time, ("Spatial effect", "Temporal effect")
+    found = {name: posterior_variable(fit, name) for name in _EFFECTS if name in posterior}
+    return (
+        found.get("space_effect"),
+        found.get("time_effect"),
+        ("Spatial effect", "Temporal effect"),
+    )
 
 
 def _chosen_times(fit: Fit, times: Any) -> pd.Index:
-    curve = posterior_variable(fit, "curve")
+    curve = curve_draws(fit)
     if "time" not in curve.dims:
         raise ValueError("The fit has no 'time' dim. Pass the whole fit, and choose with times=.")
     known = curve.get_index("time")

@@ -1,21 +1,28 @@
-"""Summaries of a fit: partitions, curves, risks, WAIC and Geweke's diagnostic."""
+"""Summaries of a fit: partitions, curves, risks, lagged effects, WAIC and Geweke's diagnostic."""
 
 from stcluster.posterior.agreement import ari, nid
+from stcluster.posterior.attribution import attributable
 from stcluster.posterior.comparison import compare
 from stcluster.posterior.criterion import waic
 from stcluster.posterior.curves import cluster_curves
+from stcluster.posterior.lagged_risk import relative_risk
+from stcluster.posterior.memberships import entropy, membership
 from stcluster.posterior.partitions import coclustering, partition
 from stcluster.posterior.risk import fitted_risk
 from stcluster.posterior.stationarity import geweke
 
 __all__ = [
     "ari",
+    "attributable",
     "cluster_curves",
     "coclustering",
     "compare",
+    "entropy",
     "fitted_risk",
     "geweke",
+    "membership",
     "nid",
     "partition",
+    "relative_risk",
     "waic",
 ]

@@ -7,8 +7,9 @@ import xarray as xr
 from scipy import stats
 from scipy.special import betaln, gammaln
 
-from stcluster.fits import Fit, by_chain_and_draw, group, optional_group, posterior_variable
+from stcluster.fits import Fit, by_chain_and_draw, group, optional_group
 from stcluster.posterior.cell_effects import draw_cell_effects
+from stcluster.posterior.draws import curve_draws
 from stcluster.posterior.scales import INVERSE_LINKS
 
 _BLOCK_ENTRIES = 2**16  # small enough for the temporary arrays to stay in cache
@@ -32,7 +33,7 @@ class CellDraws:
     """Cells are flat positions in (region, time), and results have the shape (draw, cell)."""
 
     def __init__(self, fit: Fit, seed: int) -> None:
-        self.curve = posterior_variable(fit, "curve")
+        self.curve = curve_draws(fit)
         self._posterior = group(fit, "posterior")
         self.family = str(self._posterior.attrs.get("family"))
         if self.family not in INVERSE_LINKS or set(self.curve.dims[2:]) != {"region", "time"}:

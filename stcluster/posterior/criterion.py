@@ -20,6 +20,7 @@ _LARGEST_RELIABLE_VARIANCE = 0.4
 _CONDITIONS = {
     "spanning_tree": "the partition and each cluster's curve and noise parameters",
     "car": "the spatial and temporal effects and all other parameters",
+    "dlnm": "each region's cluster, the spatial and temporal effects and all other parameters",
 }
 
 

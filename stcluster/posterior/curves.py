@@ -6,7 +6,8 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from stcluster.fits import Fit, group, posterior_variable
+from stcluster.fits import Fit, group
+from stcluster.posterior.draws import curve_draws
 from stcluster.posterior.labels import Labels, fit_labels
 from stcluster.posterior.scales import INVERSE_LINKS, band_quantiles
 
@@ -34,7 +35,7 @@ def cluster_curves(
         ``mean``, ``lower`` and ``upper`` over (cluster, time), and ``size`` over cluster.
     """
     quantiles = band_quantiles(prob)
-    curve = posterior_variable(fit, "curve").transpose("chain", "draw", "region", "time")
+    curve = curve_draws(fit).transpose("chain", "draw", "region", "time")
     to_scale = _transform(fit, scale)
     assigned = fit_labels(fit, labels)
     clusters, sizes = np.unique(assigned, return_counts=True)

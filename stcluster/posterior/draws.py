@@ -7,11 +7,32 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from stcluster.fits import Fit, optional_group, posterior_variable
+from stcluster.fits import Fit, group, optional_group, posterior_variable
+
+
+def is_dlnm(fit: Fit) -> bool:
+    """Whether this is a DLNM fit, whose labels are positions along its ``cluster`` dim."""
+    return group(fit, "posterior").attrs.get("model") == "dlnm"
+
+
+def curve_draws(fit: Fit) -> xr.DataArray:
+    """The posterior's ``curve``, the linear predictor of each cell."""
+    if is_dlnm(fit):
+        raise ValueError(
+            "A DLNM fit keeps no curve over time. For the exposure's effects, use "
+            "stc.relative_risk, stc.plot.lag_surfaces or stc.plot.cumulative_risk; for the "
+            "spatial and temporal effects, stc.plot.effects."
+        )
+    return posterior_variable(fit, "curve")
 
 
 def label_draws(fit: Fit) -> xr.DataArray:
     """The posterior's ``label``, checked to have dims (chain, draw, region)."""
+    if is_dlnm(fit) and "label" not in group(fit, "posterior"):
+        eta, data = posterior_variable(fit, "eta"), group(fit, "constant_data")
+        axes = [eta["chain"], eta["draw"], data["region"]]
+        coords = [(axis.name, axis.to_numpy()) for axis in axes]
+        return xr.DataArray(np.zeros([len(axis) for axis in axes], np.int8), coords, name="label")
     label = posterior_variable(fit, "label")
     if label.ndim != 3:
         raise ValueError(
@@ -21,6 +42,21 @@ def label_draws(fit: Fit) -> xr.DataArray:
     if label.isnull().any():
         raise ValueError("'label' has missing values. Drop the draws that have them.")
     return label
+
+
+def label_shares(labels: np.ndarray, n_clusters: int) -> np.ndarray:
+    """The share of draws with each label, as (region, cluster); regions are the last axis."""
+    draws = labels.reshape(-1, labels.shape[-1])
+    cells = draws + n_clusters * np.arange(draws.shape[1])
+    counts = np.bincount(cells.ravel(), minlength=n_clusters * draws.shape[1])
+    return counts.reshape(-1, n_clusters) / len(draws)
+
+
+def aligned_shares(fit: Fit) -> np.ndarray:
+    """`label_shares` of a DLNM fit, with a column for each cluster, even an empty one."""
+    labels = label_draws(fit).to_numpy()
+    n_clusters = group(fit, "posterior").sizes.get("cluster", 1)
+    return label_shares(labels, max(n_clusters, int(labels.max()) + 1))
 
 
 def graph_edges(fit: Fit) -> np.ndarray | None:

@@ -6,7 +6,14 @@ import numpy as np
 import xarray as xr
 
 from stcluster.fits import Fit
-from stcluster.posterior.draws import SampledClusters, count_bounds, graph_edges, label_draws
+from stcluster.posterior.draws import (
+    SampledClusters,
+    aligned_shares,
+    count_bounds,
+    graph_edges,
+    is_dlnm,
+    label_draws,
+)
 from stcluster.posterior.losses import LOSSES
 from stcluster.posterior.region_sets import Adjacency, positions_in
 from stcluster.posterior.search import PartitionSearch
@@ -23,12 +30,20 @@ def partition(fit: Fit, *, loss: Literal["binder", "vi"] = "binder") -> xr.DataA
     Returns:
         Each region's cluster, numbered from 0 by decreasing size and then by first region.
         If the model has a graph the clusters are contiguous, and their number is always one
-        that the prior allows.
+        that the prior allows. A DLNM fit gives each region's most probable label, whatever the
+        loss, so that the numbers are those of its ``cluster`` dim.
     """
     if loss not in LOSSES:
         raise ValueError(f"Unknown loss {loss!r}. Choose one of {list(LOSSES)}.")
     draws = label_draws(fit)
-    dim, n_regions = draws.dims[-1], draws.shape[-1]
+    labels = aligned_shares(fit).argmax(axis=1) if is_dlnm(fit) else _least_loss(fit, loss)
+    dim = draws.dims[-1]
+    return xr.DataArray(labels, coords=[(dim, draws[dim].to_numpy())], name="cluster")
+
+
+def _least_loss(fit: Fit, loss: str) -> np.ndarray:
+    draws = label_draws(fit)
+    n_regions = draws.shape[-1]
     expected_loss = LOSSES[loss](SampledClusters.from_labels(draws.to_numpy()))
     adjacency = Adjacency(n_regions, graph_edges(fit))
     found = PartitionSearch(expected_loss, adjacency, count_bounds(fit)).run()
@@ -37,7 +52,7 @@ def partition(fit: Fit, *, loss: Literal["binder", "vi"] = "binder") -> xr.DataA
     labels = np.empty(n_regions, dtype=int)
     for number, regions in enumerate(sorted(clusters, key=lambda c: (-len(c), c[0]))):
         labels[regions] = number
-    return xr.DataArray(labels, coords=[(dim, draws[dim].to_numpy())], name="cluster")
+    return labels
 
 
 def coclustering(fit: Fit) -> xr.DataArray:

@@ -8,13 +8,18 @@ import xarray as xr
 
 from stcluster.fits import Fit, by_chain_and_draw, group, make_fit, optional_group
 from stcluster.posterior import ari, partition
-from stcluster.posterior.draws import count_bounds, graph_edges, label_draws
+from stcluster.posterior.draws import count_bounds, graph_edges, is_dlnm, label_draws
 from stcluster.posterior.entries import entry_name, spaced_entries
+from stcluster.posterior.memberships import match_draws
 from stcluster.sampling.convergence import rhat_and_ess
 
 _MIN_ESS_PER_CHAIN = 100
 _MAX_RHAT = 1.05
 _MIN_CHAIN_ARI = 0.9
+_MAX_MEMBERSHIP_GAP = 0.2
+_MAX_STANDARD_ERRORS = 4
+_MAX_SHARE_DISPUTED = 0.02
+_BATCHES = 10  # of each chain, for the Monte Carlo error of a membership probability
 _MAX_SHARE_ALONE = 0.5
 _MIN_DRAWS = 8  # fewer leave too little in each half of a chain to estimate a variance
 _MAX_ENTRIES = 128  # checked for each variable
@@ -36,13 +41,13 @@ def diagnose(fit: Fit) -> list[str]:
     """One message for each kind of problem in a fit; empty if none is found.
 
     The checks are for divergences, low bulk ESS, high R-hat, chains that disagree on the
-    partition, and clusters that are mostly single regions. ESS and R-hat cover ``lp`` and every
-    posterior variable but ``label``. Of a variable with more than 128 entries they cover 128,
-    evenly spaced; ``az.summary`` covers them all.
+    partition, and clusters that are empty or mostly single regions. ESS and R-hat cover ``lp``
+    and every posterior variable but ``label``. Of a variable with more than 128 entries they
+    cover 128, evenly spaced; ``az.summary`` covers them all.
     """
     messages = [*_divergences(fit), *_failed_fits(fit), *_mixing(fit)]
     if _has_partition(fit):
-        messages += [*_disagreement(fit), *_fragmentation(fit)]
+        messages += [*_disagreement(fit), *_fragmentation(fit), *_empty_clusters(fit)]
     return messages
 
 
@@ -154,8 +159,51 @@ def _has_partition(fit: Fit) -> bool:
 
 def _disagreement(fit: Fit) -> list[str]:
     label = by_chain_and_draw(group(fit, "posterior")["label"])
-    if label.ndim != 3 or label.sizes["chain"] < 2 or label.shape[-1] > _MAX_REGIONS:
+    if label.ndim != 3 or label.sizes["chain"] < 2:
         return []
+    if label.shape[-1] > _MAX_REGIONS and not is_dlnm(fit):
+        return []
+    is_tree = group(fit, "posterior").attrs.get("model") == "spanning_tree"
+    return _different_estimates(fit, label) if is_tree else _different_memberships(fit, label)
+
+
+def _different_memberships(fit: Fit, label: xr.DataArray) -> list[str]:
+    """Point estimates of doubtful labels differ by chance, so a mixture's probabilities count."""
+    if label.sizes["draw"] < _MIN_DRAWS:
+        return []
+    estimate, labels = partition(fit).to_numpy(), label.to_numpy()
+    if is_dlnm(fit):
+        at_estimate = labels == estimate
+    else:
+        renamed, paired = match_draws(labels, estimate)
+        at_estimate = paired & (renamed == estimate)
+    batches = np.array_split(at_estimate, min(_BATCHES, label.sizes["draw"]), axis=1)
+    means = np.array([batch.mean(axis=1) for batch in batches])
+    share, variance = at_estimate.mean(axis=1), means.var(axis=0, ddof=1) / len(means)
+
+    chains, pairs = label["chain"].to_numpy(), []
+    for a, b in combinations(range(len(chains)), 2):
+        noise = _MAX_STANDARD_ERRORS * np.sqrt(variance[a] + variance[b])
+        disputed = np.abs(share[a] - share[b]) > np.maximum(noise, _MAX_MEMBERSHIP_GAP)
+        if disputed.mean() > _MAX_SHARE_DISPUTED:
+            pairs.append((int(disputed.sum()), chains[a], chains[b]))
+    if not pairs:
+        return []
+    apart = [f"{a} and {b} ({n} of {len(estimate)} regions)" for n, a, b in sorted(pairs)[::-1]]
+    longer = max(1000, 2 * label.sizes["draw"])
+    return [
+        "Chains disagree on the partition: membership probabilities differ by over "
+        f"{_MAX_MEMBERSHIP_GAP}, and beyond Monte Carlo error, between chains {_first(apart)}. "
+        "They may be stuck in different modes: run longer, as in "
+        f"stc.sample(..., warmup={2 * longer}, draws={longer}), or fit fewer clusters."
+    ]
+
+
+def _first(pairs: list[str]) -> str:
+    return ", ".join(pairs[:6]) + (f", and {len(pairs) - 6} more pairs" if len(pairs) > 6 else "")
+
+
+def _different_estimates(fit: Fit, label: xr.DataArray) -> list[str]:
     constants = optional_group(fit, "constant_data")
     estimates = {
         chain: partition(
@@ -169,14 +217,26 @@ def _disagreement(fit: Fit) -> list[str]:
     apart = [f"{a} and {b} (ARI {score:.3f})" for score, a, b in pairs if score < _MIN_CHAIN_ARI]
     if not apart:
         return []
-    others = f", and {len(apart) - 6} more pairs" if len(apart) > 6 else ""
     longer = max(1000, 2 * label.sizes["draw"])
     return [
         f"Chains disagree on the partition, with an ARI under {_MIN_CHAIN_ARI} between the "
-        f"estimates of chains {', '.join(apart[:6])}{others}. They may be stuck in different "
+        f"estimates of chains {_first(apart)}. They may be stuck in different "
         f"modes: run longer, as in stc.sample(..., warmup={2 * longer}, draws={longer}). If they "
         "still differ while R-hat is fine, several partitions fit about equally well, and "
         "stc.coclustering(fit) shows which regions are in doubt."
+    ]
+
+
+def _empty_clusters(fit: Fit) -> list[str]:
+    if not is_dlnm(fit):
+        return []
+    labels, n_clusters = label_draws(fit).to_numpy(), group(fit, "posterior").sizes["cluster"]
+    empty = [c for c in range(n_clusters) if (labels == c).any(axis=-1).mean() < 0.5]
+    if not empty:
+        return []
+    return [
+        f"Some clusters are empty in most draws: {', '.join(map(str, empty))}. Their surfaces come "
+        f"from the prior, not the data. Fit clusters={max(1, n_clusters - len(empty))} instead."
     ]
 
 

@@ -1,0 +1,93 @@
+"""The coefficients, basis and exposures of a DLNM fit."""
+
+import warnings
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from stcluster.data.cross_basis import CrossBasisSpec
+from stcluster.data.messages import show_values
+from stcluster.fits import Fit, group, posterior_variable
+
+_QUANTITIES = {"gaussian": "difference", "binomial": "odds ratio"}
+_REFERENCE_QUANTILE = 0.05
+_GRID_POINTS = 50
+
+
+class LaggedFit:
+    """``eta`` has dims (chain, draw, cluster, term), and ``exposure`` (region, time)."""
+
+    def __init__(self, fit: Fit) -> None:
+        attrs = group(fit, "posterior").attrs
+        if "crossbasis" not in attrs:
+            raise ValueError(
+                "This needs the fit of stc.models.dlnm, which keeps its cross-basis. For the "
+                "risks of other models, use stc.fitted_risk or stc.cluster_curves."
+            )
+        self.spec = CrossBasisSpec.from_json(attrs["crossbasis"])
+        self.family = str(attrs["family"])
+        self.quantity = _QUANTITIES.get(self.family, "relative risk")
+        self.is_ratio = self.family != "gaussian"
+        eta = posterior_variable(fit, "eta")
+        eta = eta if "cluster" in eta.dims else eta.expand_dims("cluster")
+        self.eta = eta.transpose("chain", "draw", "cluster", "term").astype(float)
+        self.exposure = group(fit, "constant_data")["basis_exposure"].astype(float)
+        self.low, self.high = float(self.exposure.min()), float(self.exposure.max())
+
+    def reference(self, value: float | None) -> float:
+        """The checked reference exposure; the 5th percentile by default."""
+        if value is None:
+            return float(np.nanquantile(self.exposure, _REFERENCE_QUANTILE))
+        if np.ndim(value) != 0:
+            raise ValueError(f"reference= must be one exposure, not {value!r}.")
+        return float(self.checked(value, "reference")[0])
+
+    def grid(self, at: ArrayLike | None) -> np.ndarray:
+        """The checked exposures to predict at; evenly spaced over the data by default."""
+        if at is None:
+            return np.linspace(self.low, self.high, _GRID_POINTS)
+        return self.checked(at, "at")
+
+    def checked(self, given: ArrayLike, argument: str) -> np.ndarray:
+        """Exposures as a vector, with a warning if the data do not cover them."""
+        values = finite_vector(given, argument)
+        # The slack forgives exposures that the fit stores in single precision.
+        slack = 1e-6 * max(abs(self.low), abs(self.high))
+        outside = values[(values < self.low - slack) | (values > self.high + slack)]
+        if outside.size:
+            warnings.warn(
+                f"{argument}= has {show_values(outside)}, outside the range of {self.spec.name!r} "
+                f"in the data, {self.low:g} to {self.high:g}. The result there is extrapolated; "
+                "stay within that range for one that the data support.",
+                stacklevel=4,
+            )
+        return values
+
+    def to_response(self, effect: np.ndarray) -> np.ndarray:
+        """An effect on the link scale as a ratio, or as it is for a Gaussian."""
+        return np.exp(effect) if self.is_ratio else effect
+
+    def coords(self) -> dict[str, np.ndarray]:
+        return {dim: self.eta[dim].to_numpy() for dim in ("chain", "draw", "cluster")}
+
+    def dataset(self, variables: dict, coords: dict, **attrs: object) -> xr.Dataset:
+        """Results by chain, draw and cluster, under the exposure's name."""
+        return xr.Dataset(variables, self.coords() | coords, {"exposure": self.spec.name, **attrs})
+
+
+def finite_vector(given: ArrayLike, argument: str) -> np.ndarray:
+    """One number or several as a vector."""
+    values = np.atleast_1d(given)
+    is_numbers = values.ndim == 1 and values.size and values.dtype.kind in "iuf"
+    if not is_numbers or not np.isfinite(values).all():
+        raise ValueError(f"{argument}= must hold one or more finite numbers, not {given!r}.")
+    return values.astype(float)
+
+
+def interval(given: ArrayLike, argument: str) -> tuple[float, float]:
+    """A lower and an upper exposure, either of which may be infinite."""
+    ends = np.asarray(given)
+    if ends.shape != (2,) or ends.dtype.kind not in "iuf" or not ends[0] <= ends[1]:
+        raise ValueError(f"{argument}= must be a lower and an upper exposure, not {given!r}.")
+    return float(ends[0]), float(ends[1])
