@@ -3,23 +3,28 @@
 from importlib.metadata import version
 
 from . import distributions, kernels, models, plot
-from .data import read_graph, read_panel
+from .data import crossbasis, read_graph, read_panel
 from .models.spanning.marginal import log_marginal
 from .posterior import (
     ari,
+    attributable,
     cluster_curves,
     coclustering,
     compare,
+    entropy,
     fitted_risk,
     geweke,
+    membership,
     nid,
     partition,
+    relative_risk,
     waic,
 )
 from .sampling.api import sample
 from .sampling.diagnostics import SamplingWarning
 from .sampling.numpyro_gibbs import gibbs_block
 from .sampling.predictive import posterior_predictive, prior_predictive
+from .selection import compare_cluster_counts
 from .storage import load, save
 
 __version__ = version("stcluster")
@@ -27,16 +32,21 @@ __version__ = version("stcluster")
 __all__ = [
     "SamplingWarning",
     "ari",
+    "attributable",
     "cluster_curves",
     "coclustering",
     "compare",
+    "compare_cluster_counts",
+    "crossbasis",
     "distributions",
+    "entropy",
     "fitted_risk",
     "geweke",
     "gibbs_block",
     "kernels",
     "load",
     "log_marginal",
+    "membership",
     "models",
     "nid",
     "partition",
@@ -45,6 +55,7 @@ __all__ = [
     "prior_predictive",
     "read_graph",
     "read_panel",
+    "relative_risk",
     "sample",
     "save",
     "waic",

@@ -21,6 +21,8 @@ class Description:
     so a second fit of the same shape compiles nothing. ``clusters`` is a ``ClusterTarget`` built
     on the same body, for a model whose clusters are independent given a partition.
     ``coordinates`` maps a vector that suits NUTS to the sites' values and a log Jacobian.
+    ``sweep`` updates the sites block by block. ``exchangeable`` marks a mixture, whose clusters
+    are matched up across draws.
     """
 
     body: Any
@@ -30,6 +32,8 @@ class Description:
     attrs: Mapping[str, Any] = field(default_factory=dict)
     clusters: Any = None
     coordinates: Any = None
+    sweep: Any = None
+    exchangeable: bool = False
 
     def named(
         self, coords: Mapping[str, Any] | None, dims: Mapping[str, Sequence[str]] | None

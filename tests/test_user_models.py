@@ -18,6 +18,7 @@ from scipy import special, stats
 
 import stcluster as stc
 from stcluster import kernels
+from stcluster.compilation import compiled
 from stcluster.distributions import BYM2, RW1, SpanningTreePartition
 
 pytestmark = pytest.mark.filterwarnings("ignore::stcluster.SamplingWarning")
@@ -43,6 +44,16 @@ def distance(draws, log_joint):
     return np.abs(labeling_frequencies(draws) - special.softmax(log_joint)).sum() / 2
 
 
+def run_many(algorithm, position):
+    def chain(key):
+        _, positions = blackjax.util.run_inference_algorithm(
+            key, algorithm, 2500, initial_position=position, transform=lambda s, _: s.position
+        )
+        return jax.tree.map(lambda draws: draws[500:], positions)
+
+    return compiled(jax.vmap(chain))(jax.random.split(jax.random.key(0), 256))
+
+
 def mixture(y):
     weights = numpyro.sample("weights", dist.Dirichlet(jnp.array([2.0, 1.0])))
     with numpyro.plate("component", 2):
@@ -64,11 +75,14 @@ def exact_mixture():
     return np.array(log_joint), special.softmax(log_joint) @ np.array(means)
 
 
-def test_a_mixture_matches_enumeration():
-    fit = sample(mixture, Y, draws=20_000, coords={"unit": list("abcdef")})
+@pytest.mark.parametrize(
+    ("given", "chosen"), [(None, "collapsed allocation"), ({"z": "allocation"}, "allocation")]
+)
+def test_a_mixture_matches_enumeration(given, chosen):
+    fit = sample(mixture, Y, draws=20_000, coords={"unit": list("abcdef")}, kernels=given)
     log_joint, means = exact_mixture()
     print(f"Mixture: total variation {distance(fit.posterior.z, log_joint):.4f}")
-    assert fit.posterior.attrs["kernels"] == "allocation for z; NUTS for weights, means"
+    assert fit.posterior.attrs["kernels"] == f"{chosen} for z; NUTS for weights, means"
     assert distance(fit.posterior.z, log_joint) < 0.02
     np.testing.assert_allclose(fit.posterior.means.mean(["chain", "draw"]), means, atol=0.02)
     np.testing.assert_allclose(fit.sample_stats.z_acceptance_rate, 1.0)
@@ -149,10 +163,47 @@ def test_allocation_of_dependent_labels_is_right_only_with_its_check(checked):
     algorithm = kernels.allocation.as_top_level_api(
         0.5 * stats.norm.logpdf(Y[:, None], CENTRES), logdensity_fn
     )
-    _, (states, _) = blackjax.util.run_inference_algorithm(
-        jax.random.key(0), algorithm, 400_000, initial_position=jnp.zeros(6, int)
+    z = run_many(algorithm, jnp.zeros(6, int))
+    assert (distance(z, potts_log_joint()) < 0.02) == checked
+
+
+@pytest.mark.parametrize("checked", [True, False])
+def test_collapsed_nuts_on_a_wrong_factorization_is_right_only_with_its_check(checked):
+    table = jnp.asarray(potts_log_joint())
+
+    def joint(x, z):
+        return table[z @ 2 ** jnp.arange(5, -1, -1)] - 0.5 * ((x - 0.3) ** 2).sum()
+
+    algorithm = kernels.collapsed.as_top_level_api(
+        lambda x: (0.5 * jnp.asarray(stats.norm.logpdf(Y[:, None], CENTRES)), -0.5 * (x**2).sum()),
+        0.9,
+        jnp.ones(1),
+        joint if checked else None,
     )
-    assert (distance(states.position, potts_log_joint()) < 0.02) == checked
+    x, z = run_many(algorithm, (jnp.zeros(1), jnp.zeros(6, int)))
+    assert (distance(z, potts_log_joint()) < 0.02) == checked
+    assert (abs(x.mean() - 0.3) < 0.03) == checked
+
+
+def test_two_label_sites_match_enumeration():
+    def model():
+        level = numpyro.sample("level", dist.Normal())
+        wide = numpyro.sample("wide", dist.Bernoulli(0.4))
+        with numpyro.plate("unit", 6):
+            z = numpyro.sample("z", dist.Bernoulli(0.5))
+            numpyro.sample("y", dist.Normal(level + 2.0 * z - 1, 0.5 + wide), obs=Y)
+
+    log_joint = np.array(
+        [
+            stats.multivariate_normal(Y, 1 + sd**2 * np.eye(6)).logpdf(CENTRES[LABELINGS])
+            + np.log(p)
+            for sd, p in [(0.5, 0.6), (1.5, 0.4)]
+        ]
+    )
+    posterior = sample(model, draws=40_000).posterior
+    assert posterior.attrs["kernels"].startswith("allocation for wide; collapsed allocation for z")
+    assert distance(posterior.z, special.logsumexp(log_joint, axis=0)) < 0.02
+    assert posterior.wide.mean() == pytest.approx(special.softmax(log_joint)[1].sum(), abs=0.015)
 
 
 def test_labels_of_groups_with_a_support_that_depends_on_them():
@@ -170,7 +221,7 @@ def test_labels_of_groups_with_a_support_that_depends_on_them():
         (stats.norm.cdf(z, means, 0.5**0.5) - stats.norm.cdf(0, means, 0.5**0.5)) / z
         for z in (1, 2)
     ]
-    assert fit.posterior.attrs["kernels"].startswith("allocation")
+    assert fit.posterior.attrs["kernels"].startswith("collapsed allocation")
     np.testing.assert_allclose(
         (fit.posterior.z == 2).mean(["chain", "draw"]), mass[1] / sum(mass), atol=0.02
     )

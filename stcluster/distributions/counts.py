@@ -80,26 +80,33 @@ class Counts(dist.Distribution):
             constant += gammaln(self.exposure + 1.0) - gammaln(self.exposure - value + 1.0)
         return constant
 
+    def log_dispersion_term(self, value: Array) -> Array:
+        """The part of ``log_prob`` that depends on the dispersion and on no other parameter."""
+        if self.dispersion is None:
+            return jnp.zeros(())
+        return _log_rising_ratio(value, self.dispersion) + value * jnp.log(self.dispersion)
+
+    def log_kernel(self, value: Array) -> Array:
+        """The rest of ``log_prob``."""
+        return self._kernel(value)[0]
+
     def expand_around(self, value: Array) -> tuple[Array, Array, Array]:
-        """The rest of ``log_prob``, with its slope and approximate curvature in the predictor."""
+        """``log_prob`` less its constant, with its slope and rough curvature in the predictor."""
+        kernel, slope, curvature = self._kernel(value)
+        return kernel + self.log_dispersion_term(value), slope, curvature
+
+    def _kernel(self, value: Array) -> tuple[Array, Array, Array]:
         # Each family's kernel is value * t - size * b(t), with b = exp or softplus.
-        natural, size, extra = self.predictor, self.exposure, jnp.zeros(())
+        natural, size, poisson = self.predictor, self.exposure, self.family == "poisson"
         if self.family != "binomial":
             natural, size = natural + jnp.log(self.exposure), jnp.ones(())
         if self.dispersion is not None:
             natural, size = natural - jnp.log(self.dispersion), value + self.dispersion
-            extra = _log_rising_ratio(value, self.dispersion) + value * jnp.log(self.dispersion)
-        poisson = self.family == "poisson"
         if self.cell_sd is None:
             mean, variance = _moments(poisson, natural, size)
-            return (
-                value * natural - size * _cumulant(poisson, natural) + extra,
-                value - mean,
-                variance,
-            )
+            return value * natural - size * _cumulant(poisson, natural), value - mean, variance
         arguments = jnp.broadcast_arrays(1.0 * value, natural, size, self.cell_sd)
-        kernel, slope, curvature = _integrate(poisson, self.nodes, *arguments)
-        return kernel + extra, slope, curvature
+        return _integrate(poisson, self.nodes, *arguments)
 
 
 @jax.custom_jvp

@@ -159,7 +159,7 @@ class BYM(_Convolution):
 
     def __init__(
         self,
-        graph: nx.Graph,
+        graph: nx.Graph | Spectrum,
         tau2_spatial: ArrayLike,
         tau2_iid: ArrayLike,
         *,

@@ -36,6 +36,16 @@ def init(position: tuple[Any, Discrete], logdensity_fn: JointDensity) -> HybridS
     return HybridState(position, *jax.value_and_grad(logdensity_fn)(*position))
 
 
+def update_discrete(
+    key: Array, updates: Mapping[str, Update], continuous: Any, discrete: Discrete
+) -> tuple[Discrete, dict[str, Array]]:
+    rates = {}
+    for index, (name, update) in enumerate(updates.items()):
+        value, rates[name] = update(jax.random.fold_in(key, index), continuous, discrete)
+        discrete = {**discrete, name: jnp.asarray(value, jnp.result_type(discrete[name]))}
+    return discrete, rates
+
+
 def build_kernel(updates: Mapping[str, Update]) -> Callable:
     """``updates`` has, for each discrete variable, a step that keeps its conditional invariant."""
 
@@ -47,11 +57,9 @@ def build_kernel(updates: Mapping[str, Update]) -> Callable:
         inverse_mass_matrix: Array,
         max_num_doublings: int = 10,
     ) -> tuple[HybridState, HybridInfo]:
-        nuts_key, *keys = jax.random.split(rng_key, len(updates) + 1)
-        (continuous, discrete), rates = state.position, {}
-        for key, (name, update) in zip(keys, updates.items(), strict=True):
-            value, rates[name] = update(key, continuous, discrete)
-            discrete = {**discrete, name: jnp.asarray(value, jnp.result_type(discrete[name]))}
+        nuts_key, discrete_key = jax.random.split(rng_key)
+        continuous = state.position[0]
+        discrete, rates = update_discrete(discrete_key, updates, *state.position)
         if updates:
             # NUTS caches the density and its gradient, and the discrete moves changed both.
             state = init((continuous, discrete), logdensity_fn)

@@ -11,6 +11,7 @@ from numpyro.distributions import Distribution
 
 from stcluster.data.observations import Observations
 from stcluster.distributions import Counts
+from stcluster.distributions.counts import DEFAULT_NODES
 
 from .priors import Priors, normal_summary, resolve_priors, support_bounds
 
@@ -55,49 +56,60 @@ def regression_priors(
     vague = dict.fromkeys(FIXED_EFFECTS, dist.Normal(0.0, 1000**0.5))
 
     priors = resolve_priors(given, {**shared, **default}, {**vague, **paper})
-    for name in set(FIXED_EFFECTS) & set(priors):
+    for name in {*FIXED_EFFECTS, "eta"} & set(priors):
         if support_bounds(priors[name]) != (-np.inf, np.inf):
             raise ValueError(
                 f"The prior for {name!r} is bounded, and this model needs one on the whole real "
                 "line. Use a Normal or StudentT that puts its mass where you want it."
             )
-    if "beta" in priors:
-        priors["beta"] = priors["beta"].expand((len(data.covariates),))
+        if shape := {**shared, **default}[name].batch_shape:
+            priors[name] = priors[name].expand(shape)
     return priors
 
 
-def intercept_reference(data: Observations, given: Priors) -> np.ndarray:
+def is_users_intercept(given: Priors) -> bool:
     """Our priors describe the level at the mean covariates, and a user's the intercept itself."""
-    is_users = isinstance(given, Mapping) and "intercept" in given
-    return data.design.mean(axis=(0, 1)) * (not is_users)
+    return isinstance(given, Mapping) and "intercept" in given
 
 
-def sample_fixed_effects(priors: Mapping[str, Distribution], reference: Array) -> dict[str, Any]:
-    """Sample ``beta`` and ``intercept``, whose prior is for intercept + beta · reference."""
+def intercept_reference(data: Observations, given: Priors) -> np.ndarray:
+    return data.design.mean(axis=(0, 1)) * (not is_users_intercept(given))
+
+
+def walk_spread(kind: str, num_steps: int) -> float:
+    """Roughly how far a random walk with unit steps ranges, to put priors on one scale."""
+    return float(np.sqrt(max(num_steps / 6 if kind == "rw1" else num_steps**3 / 420, 1.0)))
+
+
+def sample_fixed_effects(
+    priors: Mapping[str, Distribution], reference: Array, offset: Array | None = None
+) -> dict[str, Any]:
+    """Sample ``beta`` and ``intercept``, whose prior is for intercept + beta·reference + offset."""
     sites, intercept = {}, priors["intercept"]
     if "beta" in priors:
         sites["beta"] = numpyro.sample("beta", priors["beta"].to_event(1))
-        shift = dist.transforms.AffineTransform(-sites["beta"] @ reference, 1.0)
+        offset = sites["beta"] @ reference + (0.0 if offset is None else offset)
+    if offset is not None:
+        shift = dist.transforms.AffineTransform(-offset, 1.0)
         intercept = dist.TransformedDistribution(intercept, shift)
     return {**sites, "intercept": numpyro.sample("intercept", intercept)}
 
 
-def fixed_effect_summary(priors: Mapping[str, Distribution]) -> np.ndarray:
+def fixed_effect_summary(
+    priors: Mapping[str, Distribution], names: tuple[str, ...] = FIXED_EFFECTS
+) -> np.ndarray:
     """Two rows, the priors' centres and scales, for the intercept and then each coefficient."""
+    present = (priors[name] for name in names if name in priors)
     return np.hstack(
         [
-            [
-                np.broadcast_to(part, priors[name].shape()).ravel()
-                for part in normal_summary(priors[name])
-            ]
-            for name in FIXED_EFFECTS
-            if name in priors
+            [np.broadcast_to(x, prior.shape()).ravel() for x in normal_summary(prior)]
+            for prior in present
         ]
     )
 
 
 def likelihood(
-    family: str, curve: Array, exposure: Array, sd: Any, dispersion: Any, nodes: int
+    family: str, curve: Array, exposure: Array, sd: Any, dispersion: Any, nodes: int = DEFAULT_NODES
 ) -> Distribution:
     """``sd`` is that of the cell effect, which for a Gaussian is the noise."""
     if family == "gaussian":

@@ -58,7 +58,7 @@ class Density:
 
     def __call__(self, position: Array, others: Mapping[str, Array]) -> Array:
         """The log density, less the priors of any partitions."""
-        model, free = self._split(position, others)
+        model, free = self.split(position, others)
         if self.coordinates is not None:
             values, log_jacobian = self.coordinates(position)
             return log_density(model, (), {}, values)[0] + log_jacobian
@@ -70,7 +70,7 @@ class Density:
         """Every latent site's value on its own scale."""
         if self.coordinates is not None:
             return {**others, **self.coordinates(position)[0]}
-        model, free = self._split(position, others)
+        model, free = self.split(position, others)
         return {**others, **constrain_fn(model, (), {}, free)}
 
     def log_probs(self, values: Mapping[str, Array]) -> tuple[Values, dict[str, Any]]:
@@ -78,7 +78,8 @@ class Density:
         model = without_priors(self.body, self.names("partition"))
         return compute_log_probs(model, (), {}, dict(values), sum_log_prob=False)
 
-    def _split(self, position: Array, others: Mapping[str, Array]) -> tuple[Callable, Values]:
+    def split(self, position: Array, others: Mapping[str, Array]) -> tuple[Callable, Values]:
+        """The model with its discrete sites set, and the continuous sites unconstrained."""
         continuous = self.names("continuous")
         free = {name: value for name, value in others.items() if name in continuous}
         discrete = {name: value for name, value in others.items() if name not in continuous}

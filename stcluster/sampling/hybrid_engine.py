@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from stcluster.compilation import compiled
-from stcluster.kernels import hybrid, trees
+from stcluster.kernels import collapsed, hybrid, trees
 
 from .adaptation import Adaptation, adapt, start_adaptation, step_size_of
 from .density import Density
@@ -47,15 +47,9 @@ class HybridEngine:
     def step(
         self, key: Array, state: ChainState, iteration: Array, warmup: Array
     ) -> tuple[ChainState, dict]:
-        updates = {k.site.name: partial(k.update, self.density) for k in self.site_kernels}
         step_size = step_size_of(state.adaptation.averaging, iteration < warmup)
-        moved, (nuts, rates) = hybrid.build_kernel(updates)(
-            key,
-            state.kernel,
-            self.density,
-            step_size,
-            state.adaptation.inverse_mass,
-            self.max_tree_depth,
+        moved, (nuts, rates) = self._move(
+            key, state.kernel, step_size, state.adaptation.inverse_mass
         )
         adaptation = adapt(
             state.adaptation,
@@ -75,6 +69,36 @@ class HybridEngine:
             "step_size": step_size,
             **{f"{name}_acceptance_rate": rate for name, rate in rates.items()},
         }
+
+    def _move(
+        self, key: Array, state: hybrid.HybridState, step_size: Array, inverse_mass: Array
+    ) -> tuple[hybrid.HybridState, hybrid.HybridInfo]:
+        summed = next((k for k in self.site_kernels if k.choice == "collapsed"), None)
+        updates = {
+            k.site.name: partial(k.update, self.density)
+            for k in self.site_kernels
+            if k is not summed
+        }
+        if summed is None:
+            kernel = hybrid.build_kernel(updates)
+            return kernel(key, state, self.density, step_size, inverse_mass, self.max_tree_depth)
+
+        discrete_key, collapsed_key = jax.random.split(key)
+        others, rates = hybrid.update_discrete(discrete_key, updates, *state.position)
+        name, first = summed.site.name, summed.site.values.start
+        moved, info = collapsed.build_kernel()(
+            collapsed_key,
+            collapsed.init((state.position[0], others[name] - first)),
+            lambda position: summed.factorize(self.density, position, others),
+            step_size,
+            inverse_mass,
+            lambda position, labels: self.density(position, {**others, name: labels + first}),
+            self.max_tree_depth,
+        )
+        position = (moved.position[0], {**others, name: moved.position[1] + first})
+        # Only warm-up reads the gradient on this route, and nothing reads the density.
+        state = state._replace(position=position, logdensity_grad=info.logdensity_grad)
+        return state, hybrid.HybridInfo(info.nuts, {**rates, name: info.acceptance_rate})
 
     def record(self, state: ChainState, stats: dict) -> Draw:
         values = self.density.values(*state.kernel.position)

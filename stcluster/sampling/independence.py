@@ -26,9 +26,9 @@ def terms(density: Density, position: Array, others: dict[str, Array]) -> Array:
     """
     log_probs, trace = density.log_probs(density.values(position, others))
     pieces = list(log_probs.values())
-    for name in sorted(density.names("continuous")) if density.coordinates is None else ():
-        bijection, value = biject_to(trace[name]["fn"].support), trace[name]["value"]
-        pieces.append(bijection.log_abs_det_jacobian(bijection.inv(value), value))
+    for name, free in density.split(position, others)[1].items():
+        bijection = biject_to(trace[name]["fn"].support)
+        pieces.append(bijection.log_abs_det_jacobian(free, trace[name]["value"]))
     return jnp.concatenate([jnp.ravel(piece) for piece in pieces])
 
 
@@ -69,3 +69,12 @@ def term_owners(
     if (clear & set_).any() or owners.max() >= len(units):
         return None
     return np.where((clear | set_).any(axis=0), owners, -1)
+
+
+def every_value_is_possible(
+    density: Density, site: Site, position: Array, others: dict[str, Array]
+) -> bool:
+    """Whether the density is finite whatever the labels, so that their sum has a gradient."""
+    point, known = np.asarray(position), {name: np.asarray(value) for name, value in others.items()}
+    settings = ({**known, site.name: np.full(site.shape, value)} for value in site.values)
+    return all(np.isfinite(_probe(density, point, setting)).all() for setting in settings)

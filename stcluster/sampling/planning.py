@@ -1,11 +1,14 @@
 """From a model to the engine that samples it."""
 
+import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from stcluster.description import Description
 from stcluster.distributions import SpanningTreePartition
 
+from .block_engine import BlockEngine
 from .cluster_engine import ClusterEngine
 from .density import Density
 from .engine import Engine
@@ -32,6 +35,11 @@ def plan(
             description.body, target, prior, target_accept, max_tree_depth, name
         ), sites
 
+    if description.sweep is not None and not choices:
+        return BlockEngine(
+            description.body, description.sweep, target_accept, max_tree_depth
+        ), sites
+
     density, site_kernels = assign_kernels(description, sites, partitions, choices)
     by_region = None if description.clusters is None else next(iter(partitions))
     return HybridEngine(density, site_kernels, target_accept, max_tree_depth, by_region), sites
@@ -50,7 +58,14 @@ def assign_kernels(
     if not rest:
         return density, ()
     point = random_start(density, chain_keys(0, 0)[0]).position
-    return density, tuple(
+    found = [
         site_kernel(site, choices.get(site.name), partitions.get(site.name), density, point)
         for site in rest
+    ]
+    # NUTS can sum out one site. The one with the most labels gains most.
+    summable = [k for k in found if k.choice == "collapsed" and density.size]
+    summed = max(summable, key=lambda k: math.prod(k.site.shape), default=None)
+    return density, tuple(
+        replace(k, choice="allocation") if k.choice == "collapsed" and k is not summed else k
+        for k in found
     )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -139,7 +140,9 @@ def _lay_out(
         for name, site in sites.items()
         if site.kind == "observed"
     }
-    fit = build_fit(Draw(dict[str, Any](values), {}, blank), description, attrs)
+    fit = build_fit(
+        Draw(dict[str, Any](values), {}, blank), replace(description, exchangeable=False), attrs
+    )
     return {name: group(fit, name) for name in group_names(fit) if name != "log_likelihood"}
 
 

@@ -13,6 +13,7 @@ from numpyro import handlers
 from stcluster.compilation import compiled
 from stcluster.description import Description
 from stcluster.fits import Fit, make_fit
+from stcluster.posterior.relabelling import relabel
 
 from .engine import Draw
 from .sites import Site, is_likelihood, observation_mask
@@ -60,6 +61,8 @@ def build_fit(draws: Draw, description: Description, attrs: Mapping[str, Any]) -
         "observed_data": dataset(observed, (), of_data),
         "constant_data": description.constant_data.copy(deep=True),
     }
+    if description.exchangeable and "label" in groups["posterior"]:
+        groups["posterior"] = relabel(groups["posterior"])
     library = {"inference_library": "stcluster", "inference_library_version": version("stcluster")}
     groups["posterior"].attrs = {**description.attrs, **attrs, **library}
     return make_fit({name: group for name, group in groups.items() if group.data_vars})

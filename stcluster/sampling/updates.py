@@ -17,15 +17,16 @@ from stcluster.kernels.partition import PartitionState, with_forest
 from stcluster.kernels.tree_resampling import proposal
 
 from .density import Density
-from .independence import term_owners, terms
+from .independence import every_value_is_possible, term_owners, terms
 from .sites import Site
 
 NAMED_KERNELS = {
     "continuous": ("nuts",),
     "partition": ("partition_mixture", "edge_flip", "birth_death", "boundary", "merge_split"),
-    "categorical": ("allocation", "single_site"),
+    "categorical": ("collapsed", "allocation", "single_site"),
     "unbounded": (),
 }
+MOST_SUMMED_VALUES = 8
 Choice = str | Callable
 
 
@@ -40,6 +41,8 @@ class SiteKernel:
 
     @property
     def name(self) -> str:
+        if self.choice == "collapsed":
+            return "collapsed allocation"
         return self.choice if isinstance(self.choice, str) else "the given kernel"
 
     def update(
@@ -61,24 +64,28 @@ class SiteKernel:
             sweep, count = kernels.single_site.build_kernel(), len(self.site.values)
             state, _ = sweep(key, state, lambda labels: conditional(labels + first), count)
             return state.position + first, jnp.ones(())
-        logits = self._logits(density, position, others)
+        logits, _ = self.factorize(density, position, others)
         state, info = kernels.allocation.build_kernel()(
             key, state, logits, lambda labels: conditional(labels + first)
         )
         return state.position + first, info.acceptance_rate
 
-    def _logits(self, density: Density, position: Array, others: dict[str, Array]) -> Array:
-        """One evaluation of the model for each value that a label can take."""
-        site = self.site
+    def factorize(
+        self, density: Density, position: Array, others: dict[str, Array]
+    ) -> tuple[Array, Array]:
+        """Each label's logits, and the other terms' sum: one run of the model for each value."""
+        site, size = self.site, math.prod(self.site.shape)
 
         def column(value: Array) -> Array:
             entries = terms(density, position, {**others, site.name: jnp.full(site.shape, value)})
             entries = jnp.where(jnp.isnan(entries), -jnp.inf, entries)
-            return jax.ops.segment_sum(entries, self.data, math.prod(site.shape)).reshape(
-                site.shape
-            )
+            return jax.ops.segment_sum(entries, self.data + 1, size + 1)
 
-        return jnp.moveaxis(jax.lax.map(column, np.array(site.values)), 0, -1)
+        # Vectorised, the work that no label enters is done once; but memory grows with the values.
+        values = jnp.array(site.values)
+        few = len(values) <= MOST_SUMMED_VALUES
+        sums = jax.vmap(column)(values) if few else jax.lax.map(column, values)
+        return sums[:, 1:].T.reshape(*site.shape, len(values)), sums[0, 0]
 
     def _partition(self, key: Array, labels: Array, conditional: Callable) -> tuple[Array, Array]:
         # The forest given the labels can be drawn afresh, so it need not be kept.
@@ -158,12 +165,14 @@ def site_kernel(
             f"{choice!r} never changes the number of clusters, so it cannot update {site.name!r} "
             "alone. Use 'partition_mixture', or fix the number with min_clusters and max_clusters."
         )
-    if site.kind != "categorical" or choice not in (None, "allocation"):
+    if site.kind != "categorical" or choice not in (None, "allocation", "collapsed"):
         return SiteKernel(prior, site, choice or "partition_mixture")
     owners = term_owners(density, site, *point)
     if owners is not None:
-        return SiteKernel(owners, site, "allocation")
-    if choice == "allocation":
+        summable = density.size and len(site.values) <= MOST_SUMMED_VALUES
+        summable = summable and choice is None and every_value_is_possible(density, site, *point)
+        return SiteKernel(owners, site, choice or ("collapsed" if summable else "allocation"))
+    if choice is not None:
         raise ValueError(
             f"The labels of {site.name!r} depend on each other, or share one term of the log "
             "density, so they cannot all be drawn at once. Use 'single_site'; or, if they are "

@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from stcluster.distributions import AR1, RW1, RW2, Seasonal
+from stcluster.models.regression import walk_spread
 
 NAMED_TERMS = ("iid", "rw1", "rw2", "ar1")
 
@@ -42,10 +43,9 @@ class Term:
 
     def spread(self, num_steps: int) -> float:
         """Roughly how far the term ranges when its ``_sd`` is 1, to put priors on one scale."""
-        variance = {"rw1": num_steps / 6, "rw2": num_steps**3 / 420}.get(self.kind, 1.0)
-        if self.kind == "seasonal":
-            variance = num_steps / self.period / 3
-        return float(np.sqrt(max(variance, 1.0)))
+        if self.sums_to_zero:
+            return walk_spread(self.kind, num_steps)
+        return float(np.sqrt(max(num_steps / self.period / 3, 1.0))) if self.period else 1.0
 
 
 def seasonal(period: int) -> Term:

@@ -1,0 +1,8 @@
+"""Sample partitions with boundary, merge_split, and a fresh tree in each round."""
+
+from grid_example import GRAPH, LOG_PRIOR, alternate, loglikelihood, show
+
+from stcluster import kernels
+
+modules = [kernels.boundary, kernels.merge_split, kernels.tree_resampling]
+show(alternate(*(module.as_top_level_api(loglikelihood, GRAPH, LOG_PRIOR) for module in modules)))

@@ -1,0 +1,1 @@
+"""Distributed lag non-linear models and their mixtures."""

@@ -1,0 +1,118 @@
+"""A chain's first values: the best of many random runs of EM on the linearised model."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.special import logsumexp, softmax
+
+from .body import LABEL_SCALES, DlnmBody
+from .linearization import Equations, region_levels, solve, time_basis
+
+RESTARTS, REFINEMENTS, ROUNDS = 10, 60, 40
+NEIGHBOURLINESS = 4.0  # the logit that a region gets from neighbours that all agree
+
+
+def starting_values(
+    body: DlnmBody,
+    system: Equations,
+    scales: np.ndarray,
+    noise: float,
+    level_variance: float,
+    rng: np.random.Generator,
+) -> dict[str, Any]:
+    size = len(body.y)
+    membership, field = np.ones((size, 1)), None
+    if body.clusters > 1:
+        averaging = _neighbour_average(body)
+        membership = _search(body, system, scales, averaging, rng)
+        field = NEIGHBOURLINESS * (averaging @ membership).T
+    label = np.argmax(np.log(membership + 1e-300) + rng.gumbel(size=membership.shape), axis=1)
+    shared, eta = solve(system, np.eye(body.clusters)[label], scales)
+    fixed, in_time = np.split(shared, [1 + len(body.design)])
+
+    values: dict[str, Any] = {"intercept": fixed[0], "eta": eta}
+    guesses = {"sigma": noise**0.5, "dispersion": 1 / max(noise, 1e-3)}
+    if len(body.design):
+        values["beta"] = fixed[1:]
+    if body.modes is not None:
+        values["space_effect"] = region_levels(system, shared, eta[label], level_variance)
+        spread = values["space_effect"].std() + 0.03 * level_variance**0.5
+        guesses |= {"sd_spatial": spread, "sd_iid": spread / 2}
+    if body.walk:
+        values["time_effect"] = time_basis(body) @ in_time
+        steps = np.diff(values["time_effect"], int(body.walk[-1]))
+        guesses["sd_time"] = np.sqrt(np.mean(steps**2)) + 1e-4 * body.trend_scale
+    if field is not None:
+        values["label"] = label
+        if body.among(LABEL_SCALES):
+            values["label_field"] = field - field.mean(axis=1, keepdims=True)
+            guesses |= {
+                "label_sd_spatial": np.full(body.clusters, 1.5),
+                "label_sd_iid": np.full(body.clusters, 0.5),
+            }
+    for name in body.among(tuple(guesses)):
+        values[name] = _inside(
+            guesses[name] * rng.lognormal(0, 0.1, np.shape(guesses[name])), body.priors[name]
+        )
+    return values
+
+
+def _search(
+    body: DlnmBody, system: Equations, scales: np.ndarray, averaging: Any, rng: np.random.Generator
+) -> np.ndarray:
+    """Random restarts, then attempts to improve the best by merging two clusters and splitting one."""
+    best = (-np.inf, np.zeros(0))
+    for attempt in range(RESTARTS + REFINEMENTS):
+        start = _random_membership(body, averaging, rng)
+        if attempt >= RESTARTS:
+            freed, host = rng.choice(body.clusters, 2, replace=False)
+            parted = rng.choice(np.delete(np.arange(body.clusters), freed))
+            share, start = start[:, 0] > np.median(start[:, 0]), best[1].copy()
+            start[:, host] += start[:, freed]
+            start[:, freed] = start[:, parted] * share
+            start[:, parted] *= ~share
+        run = _expectation_maximization(system, scales, averaging, start, ROUNDS)
+        best = max(best, run, key=lambda result: result[0])
+    return _expectation_maximization(system, scales, averaging, best[1], 3 * ROUNDS)[1]
+
+
+def _inside(value: Any, prior: Any) -> np.ndarray:
+    low = float(getattr(prior.support, "lower_bound", 0.0))
+    high = float(getattr(prior.support, "upper_bound", np.inf))
+    margin = 0.01 * min(high - low, low or np.min(value))
+    return np.clip(
+        value, low + margin, high - max(margin, 0.01 * (high - low) if high < np.inf else 0)
+    )
+
+
+def _neighbour_average(body: DlnmBody) -> Any:
+    """Zero under independent assignment, where neighbours say nothing of a label."""
+    size = len(body.y)
+    if body.modes is None or not body.among(LABEL_SCALES):
+        return coo_array((size, size)).tocsr()
+    source, target = np.vstack([body.modes.edges, body.modes.edges[:, ::-1]]).T
+    return coo_array(
+        (1 / np.bincount(source)[source], (source, target)), shape=(size, size)
+    ).tocsr()
+
+
+def _random_membership(body: DlnmBody, averaging: Any, rng: np.random.Generator) -> np.ndarray:
+    noise = rng.standard_normal((len(body.y), body.clusters))
+    for _ in range(rng.integers(30)):
+        noise = (noise + averaging @ noise) / 2
+    return softmax(3 * (noise - noise.mean(axis=0)) / noise.std(axis=0), axis=1)
+
+
+def _expectation_maximization(
+    system: Equations, scales: np.ndarray, averaging: Any, membership: np.ndarray, rounds: int
+) -> tuple[float, np.ndarray]:
+    for _ in range(rounds):
+        shared, eta = solve(system, membership, scales)
+        fit = (system.own_data - shared @ system.cross) @ eta.T
+        fit -= 0.5 * (system.own @ eta.T * eta.T).sum(axis=1)
+        prior = NEIGHBOURLINESS * (averaging @ membership)
+        logits = fit + prior - logsumexp(prior, axis=1, keepdims=True)
+        membership = softmax(logits, axis=1)
+    of_shared = shared @ (system.shared_data - 0.5 * system.shared @ shared)
+    return logsumexp(logits, axis=1).sum() + of_shared, membership
