@@ -20,7 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     demo.add_argument("--output", type=Path, default=Path("demo-output"), help="folder to write to")
     demo.add_argument("--seed", type=int, default=0)
     demo.add_argument("--warmup", type=int, default=600, help="warm-up iterations in each chain")
-    demo.add_argument("--draws", type=int, default=400, help="draws kept from each chain")
+    demo.add_argument("--draws", type=int, default=600, help="draws kept from each chain")
     options = parser.parse_args(arguments)
 
     matplotlib.use("Agg")

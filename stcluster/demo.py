@@ -14,8 +14,10 @@ from .posterior import partition
 from .sampling.api import sample
 from .storage import save
 
-# Every state's series is distinct at 81 years, so the data alone would leave most on their own.
-MAX_CLUSTERS = 8
+# No two states' series are quite alike, so the data alone would leave most on their own.
+LOG_PENALTY = -30.0
+# Consecutive years are near copies, which the model would count as independent evidence.
+YEARS_APART = 5
 
 
 def us_incomes() -> tuple[xr.Dataset, gpd.GeoDataFrame]:
@@ -37,8 +39,9 @@ def us_incomes() -> tuple[xr.Dataset, gpd.GeoDataFrame]:
 def run_demo(output: Path, seed: int, warmup: int, draws: int) -> None:
     output.mkdir(parents=True, exist_ok=True)
     panel, states = us_incomes()
+    panel = panel.isel(time=slice(None, None, YEARS_APART))
     model = models.spanning_tree(
-        "relative_income ~ poly(time, 4)", panel, read_graph(states), max_clusters=MAX_CLUSTERS
+        "relative_income ~ poly(time, 3)", panel, read_graph(states), log_penalty=LOG_PENALTY
     )
     fit = sample(model, warmup=warmup, draws=draws, seed=seed)
     save(fit, output / "us_income.nc")

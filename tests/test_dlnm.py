@@ -40,7 +40,7 @@ def small_model(assignment):
 
 
 def exact_partitions(matrix, assignment):
-    """Every labelling, with the normal effects integrated by algebra and the scales by quadrature."""
+    """Every labelling, with the effects integrated by algebra and the scales by quadrature."""
     y, steps = Y[:, 1:].ravel(), np.diff(np.eye(5), axis=0)
     seen, flat = ~np.isnan(y), matrix.reshape(25, -1)
     parts = [np.eye(25), np.kron(icar(GRAPH), np.ones((5, 5))), np.kron(np.eye(5), np.ones((5, 5)))]

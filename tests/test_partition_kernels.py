@@ -4,7 +4,7 @@ import itertools
 import subprocess
 import sys
 from collections import Counter
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import blackjax
@@ -63,7 +63,13 @@ def run(modules, prior=PRIOR, target=loglikelihood, start=(0, 0, 0, 1, 1, 2), st
         first = algorithms[0].init(np.array(start))
         return jax.lax.scan(step, first, jax.random.split(key, steps + steps // 10))[1][-steps:]
 
-    return frequencies(compiled(jax.vmap(chain))(jax.random.split(jax.random.key(1), 256)))
+    # Under vmap the mixture would compute every move in order to choose one.
+    chains = (
+        partial(jax.lax.map, chain) if kernels.partition_mixture in modules else jax.vmap(chain)
+    )
+    return frequencies(
+        compiled(lambda keys: chains(keys))(jax.random.split(jax.random.key(1), 256))
+    )
 
 
 def with_three_clusters(module):
@@ -124,11 +130,13 @@ def test_the_harness_catches_a_birth_without_its_hastings_term(monkeypatch):
     assert total_variation(run([birth_death], steps=4000), exact()) > 0.05
 
 
+@pytest.mark.slow
 def test_the_harness_catches_a_boundary_move_without_its_hastings_term(monkeypatch):
     monkeypatch.setattr(boundary, "regraft_log_hastings", lambda *masks: 0.0)
     assert with_three_clusters(boundary) > 0.03
 
 
+@pytest.mark.slow
 def test_the_papers_tree_move_is_close_to_exact():
     drawn = run([kernels.edge_flip], target=flat, tree="mst")
     assert total_variation(drawn, oracles.partition_prior(GRAPH)) < 0.05

@@ -33,9 +33,7 @@ def build(shuffle=0, quirk=0.0, **keywords):
     rows = [
         (region, week, rng.negative_binomial(30, 30 / (30 + 50 * np.exp(value))), 50.0)
         for region in TRUTH
-        for week, value in zip(
-            WEEKS, true_curve(region) + quirk * np.sin(ord(region) * np.arange(12)), strict=True
-        )
+        for week, value in zip(WEEKS, true_curve(region) + quirk * (ord(region) % 3), strict=True)
     ]
     table = pd.DataFrame(rows[1:], columns=["region", "time", "cases", "expected"])
     graph = nx.Graph(map(tuple, EDGES))
@@ -111,7 +109,7 @@ def test_the_count_can_be_fixed_bounded_or_penalised(keywords, allowed):
 
 def test_single_regions_are_pointed_out_with_the_remedy():
     with pytest.warns(stc.SamplingWarning, match="log_penalty"):
-        stc.sample(build(quirk=2.0), seed=0, **SETTINGS)
+        stc.sample(build(quirk=3.0), seed=0, **SETTINGS)
 
 
 def test_failed_cluster_fits_would_be_reported(fit):

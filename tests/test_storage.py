@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import arviz as az
 import h5netcdf
 import numpy as np
@@ -115,3 +117,14 @@ def test_bad_arguments_to_save_are_explained(fit, tmp_path):
     fit.attrs["callback"] = print
     with pytest.raises(TypeError, match="callback"):
         save(fit, tmp_path / "fit.nc")
+
+
+def test_a_file_of_format_1_opens_whole():
+    fit = load(Path(__file__).parent / "saved" / "format_1.nc")
+    posterior = group(fit, "posterior")
+    assert posterior.attrs["model"] == "spanning_tree"
+    assert posterior.region.values.tolist() == ["01", "NA", "Liège"]
+    assert posterior.time.values[1] == np.datetime64("2024-01-08")
+    assert posterior.label.values.tolist() == [[[0, 0, 2], [0, 1, 2]]]
+    assert posterior.curve.values.sum() == 33.0
+    assert group(fit, "sample_stats").diverging.values.tolist() == [[False, True]]

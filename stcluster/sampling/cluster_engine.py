@@ -80,15 +80,19 @@ class ClusterEngine:
             exact=exact,
             inverse_temperature=FIRST_INVERSE_TEMPERATURE ** (1 - cooled),
         )
+        # The penalty is tempered too. Left whole, a strong one would melt the map into one cluster.
+        penalty = jnp.nan_to_num(self.prior.log_count_probs, neginf=0.0)
+        log_prior = self.prior.log_prior + (tuning.inverse_temperature - 1) * penalty
         kernel_state, info = cluster_hybrid.build_kernel(self.prior.tree, self.max_tree_depth)(
-            key, state.kernel, self.target, self.prior.graph, self.prior.log_prior, tuning
+            key, state.kernel, self.target, self.prior.graph, log_prior, tuning
         )
+        log_moves = _adapt_moves(state.log_moves, info, tuning, self.target.fit_cost)
         tuned = update_averaging(adapted, info.acceptance_rate, self.target_accept)
         kernel_state, best = self._remember(kernel_state, state.best, ~exact & (cooled == 1))
         state = ChainState(
             kernel_state,
             select(warming & exact, tuned, adapted),
-            jnp.where(warming, _adapt_moves(state.log_moves, info, tuning), state.log_moves),
+            jnp.where(warming, log_moves, state.log_moves),
             best,
         )
         return state, {
@@ -126,11 +130,12 @@ class ClusterEngine:
         return draw._replace(sample_stats={**stats, "lp": lp})
 
 
-def _adapt_moves(log_moves: Array, info: ClusterHybridInfo, tuning: Tuning) -> Array:
+def _adapt_moves(
+    log_moves: Array, info: ClusterHybridInfo, tuning: Tuning, fit_cost: float
+) -> Array:
     """Lengthen the runs while their clusters are mostly cached and their ends mostly accepted."""
-    cost = info.num_fits / (
-        jnp.where(tuning.exact, FITS_PER_RUN, SEARCH_FITS_PER_RUN) * tuning.num_runs
-    )
+    search_fits = SEARCH_FITS_PER_RUN / np.clip(fit_cost, 1 / 8, 1)
+    cost = info.num_fits / (jnp.where(tuning.exact, FITS_PER_RUN, search_fits) * tuning.num_runs)
     refused = (info.num_runs_moved - info.num_runs_accepted) / (0.5 * tuning.num_runs)
     pressure = jnp.minimum(jnp.maximum(cost, refused), 4.0)
     most = jnp.where(tuning.exact, MOST_MOVES, MOST_SEARCH_MOVES)

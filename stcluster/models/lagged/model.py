@@ -186,7 +186,8 @@ def _check_settings(
 ) -> None:
     if not isinstance(clusters, int | np.integer) or not 1 <= clusters <= len(data.regions):
         raise ValueError(
-            f"clusters={clusters!r} must be a whole number from 1 to the {len(data.regions)} regions."
+            f"clusters={clusters!r} must be a whole number from 1 to the "
+            f"{len(data.regions)} regions."
         )
     if assignment not in ("independent", "spatial"):
         raise ValueError(f"assignment={assignment!r} is unknown. Use 'independent' or 'spatial'.")

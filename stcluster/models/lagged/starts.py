@@ -61,7 +61,7 @@ def starting_values(
 def _search(
     body: DlnmBody, system: Equations, scales: np.ndarray, averaging: Any, rng: np.random.Generator
 ) -> np.ndarray:
-    """Random restarts, then attempts to improve the best by merging two clusters and splitting one."""
+    """Random restarts, then tries to improve the best by merging two clusters and splitting one."""
     best = (-np.inf, np.zeros(0))
     for attempt in range(RESTARTS + REFINEMENTS):
         start = _random_membership(body, averaging, rng)

@@ -89,7 +89,7 @@ class DlnmSweep:
 
     def _move_outcome(self, values: Values, nuts: Nuts) -> Values:
         """NUTS on a displacement, whitened by the curvature under these labels and scales."""
-        body, noise = self.body, self.body.among(NOISE)
+        noise = self.body.among(NOISE)
         shift = self._displacement(values)
 
         def moved(position: Array) -> tuple[Values, Array]:
@@ -109,7 +109,7 @@ class DlnmSweep:
     def _displacement(self, values: Values) -> Callable[[Array], Values]:
         """A linear map from nearly independent coordinates to changes in the sites.
 
-        It may depend on the labels and the scales, which this block holds fixed, and on nothing else.
+        It may depend only on the labels and the scales, which this block holds fixed.
         """
         body, within, fixed = self.body, self.within, 1 + len(self.body.design)
         membership = jax.nn.one_hot(values.get("label", jnp.zeros(len(body.y), int)), body.clusters)

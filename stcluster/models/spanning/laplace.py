@@ -52,6 +52,13 @@ class LaplaceClusters:
     def num_parameters(self) -> int:
         return self.num_hyperparameters + self.model.field_size
 
+    @property
+    def fit_cost(self) -> float:
+        """Roughly how long a fit takes, where 1 is 100 periods of counts with a cell effect."""
+        body = self.model.body
+        nodes = body.nodes if "cell_sd" in body.priors else 0.3
+        return 0.1 + body.num_times * nodes / 300 + (self.model.field_size / 75) ** 2
+
     def sites(self, parameters: Array) -> dict[str, Array]:
         return self.model.sites(*jnp.split(parameters, [self.num_hyperparameters]))
 
