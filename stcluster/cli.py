@@ -19,8 +19,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     demo = commands.add_parser("demo", help="cluster the US states' relative incomes")
     demo.add_argument("--output", type=Path, default=Path("demo-output"), help="folder to write to")
     demo.add_argument("--seed", type=int, default=0)
-    demo.add_argument("--warmup", type=int, default=600, help="warm-up iterations in each chain")
-    demo.add_argument("--draws", type=int, default=600, help="draws kept from each chain")
+    demo.add_argument("--warmup", type=int, default=500, help="warm-up iterations in each chain")
+    demo.add_argument("--draws", type=int, default=500, help="draws kept from each chain")
     options = parser.parse_args(arguments)
 
     matplotlib.use("Agg")

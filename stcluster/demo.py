@@ -1,5 +1,6 @@
 """The demo: which US states' incomes rose and fell together, 1929 to 2009."""
 
+import warnings
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -12,10 +13,11 @@ from . import models, plot
 from .data import read_graph, read_panel
 from .posterior import partition
 from .sampling.api import sample
+from .sampling.diagnostics import SamplingWarning, diagnose
 from .storage import save
 
 # No two states' series are quite alike, so the data alone would leave most on their own.
-LOG_PENALTY = -30.0
+MAX_CLUSTERS = 8
 # Consecutive years are near copies, which the model would count as independent evidence.
 YEARS_APART = 5
 
@@ -41,9 +43,12 @@ def run_demo(output: Path, seed: int, warmup: int, draws: int) -> None:
     panel, states = us_incomes()
     panel = panel.isel(time=slice(None, None, YEARS_APART))
     model = models.spanning_tree(
-        "relative_income ~ poly(time, 3)", panel, read_graph(states), log_penalty=LOG_PENALTY
+        "relative_income ~ poly(time, 3)", panel, read_graph(states), max_clusters=MAX_CLUSTERS
     )
-    fit = sample(model, warmup=warmup, draws=draws, seed=seed)
+    with warnings.catch_warnings():
+        # They are printed below, after the summary.
+        warnings.simplefilter("ignore", SamplingWarning)
+        fit = sample(model, warmup=warmup, draws=draws, seed=seed)
     save(fit, output / "us_income.nc")
     labels = partition(fit)
     plot.overview(fit, states, labels=labels).savefig(output / "us_income.png", dpi=130)
@@ -54,4 +59,6 @@ def run_demo(output: Path, seed: int, warmup: int, draws: int) -> None:
         members = panel.sel(region=labels.region[labels == number])
         start, end = members.relative_income.mean("region").values[[0, -1]]
         print(f"  {number}: {start:.2f} to {end:.2f}  {', '.join(members.region.values)}")
+    for message in diagnose(fit):
+        print(f"Warning: {message}")
     print(f"Wrote {output / 'us_income.png'} and {output / 'us_income.nc'}")

@@ -74,7 +74,7 @@ def exact_partitions(matrix, assignment):
 
 def label_error(assignment):
     model, matrix = small_model(assignment)
-    fit = stc.sample(model, chains=2, warmup=500, draws=20_000, seed=0, progress=False)
+    fit = stc.sample(model, chains=2, warmup=500, draws=80_000, seed=0, progress=False)
     error = total_variation(frequencies(fit.posterior.label), exact_partitions(matrix, assignment))
     print(f"{assignment} assignment: total variation {error:.4f}")
     return error

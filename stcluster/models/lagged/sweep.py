@@ -128,6 +128,8 @@ class DlnmSweep:
             by_mode = self.eigenvectors.T @ levels
             precision += by_mode.T / (variances + 1 / within.weight.mean()) @ by_mode
             stiffness = within.weight + self.eigenvectors**2 @ (1 / variances)
+            # Only sd_iid lets the field's mean move. When it is small, the intercept moves instead.
+            handed_over = 1 - jax.lax.rsqrt(1 + 1 / (values["sd_iid"] ** 2 * within.weight.mean()))
         factor = jax.lax.linalg.cholesky(precision, symmetrize_input=False)
 
         def shift(position: Array) -> Values:
@@ -140,7 +142,9 @@ class DlnmSweep:
             }
             if body.modes is not None:
                 own = position[len(factor) :] * jax.lax.rsqrt(stiffness)
-                changes["space_effect"] = own - within.weight / stiffness * (levels @ change)
+                effect = own - within.weight / stiffness * (levels @ change)
+                changes["space_effect"] = effect - handed_over * effect.mean()
+                changes["intercept"] += handed_over * effect.mean()
             return changes
 
         return shift
