@@ -1,0 +1,1 @@
+"""The dynamic space-time mixture of Paci and Finazzi."""
