@@ -4,6 +4,7 @@ from stcluster.data.cross_basis import CrossBasis, CrossBasisSpec, crossbasis
 from stcluster.data.graph import read_graph
 from stcluster.data.observations import Observations, prepare
 from stcluster.data.panel import read_panel
+from stcluster.data.sites import read_sites
 
 __all__ = [
     "CrossBasis",
@@ -13,4 +14,5 @@ __all__ = [
     "prepare",
     "read_graph",
     "read_panel",
+    "read_sites",
 ]
