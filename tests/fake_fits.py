@@ -129,3 +129,52 @@ def fake_dlnm_fit(basis, eta, label=None, *, response=1.0, trials=1.0, family="p
     constants = {"response": blank + response, "exposure": blank + trials}
     data = xr.Dataset({**constants, "basis_exposure": basis.exposure})
     return make_fit({"posterior": posterior.assign_coords(coords), "constant_data": data})
+
+
+def fake_dynamic_fit(
+    label, level, sigma2=1.0, *, response=None, regions=None, time=None, xy=None, crs="", name="y"
+):
+    """Wrap (chain, draw, region, time) labels and (chain, draw, cluster, time) levels as a fit.
+
+    ``response`` is (region, time) with NaN where missing, and ``xy`` is (region, 2). With
+    ``label=None`` the posterior has no label, as it may with one cluster.
+    """
+    sampled, panel = ("chain", "draw"), ("region", "time")
+    response = np.zeros(label.shape[2:]) if response is None else response
+    n_regions, n_times = response.shape
+    xy = np.random.default_rng(0).uniform(size=(n_regions, 2)) if xy is None else np.asarray(xy)
+    coords = {
+        "region": np.arange(n_regions) if regions is None else np.asarray(regions),
+        "time": np.arange(n_times) if time is None else np.asarray(time),
+        **{dim: np.arange(level.shape[axis]) for axis, dim in enumerate((*sampled, "cluster"))},
+    }
+    sigma2 = np.broadcast_to(sigma2, level.shape[:2])
+    posterior = {"level": ((*sampled, "cluster", "time"), level), "sigma2": (sampled, sigma2)}
+    means = np.broadcast_to(level[:, :, :1], level.shape[:2] + response.shape)
+    if label is not None:
+        posterior["label"] = (sampled + panel, np.asarray(label, np.int8))
+        means = np.take_along_axis(level, label.astype(int), axis=2)
+
+    rows, columns = np.nonzero(~np.isnan(response))
+    observed, variance = response[rows, columns], sigma2[..., None]
+    squares = (observed - means[:, :, rows, columns]) ** 2
+    pointwise = -(squares / variance + np.log(2 * np.pi * variance)) / 2
+    cells = {
+        "cell": np.arange(len(rows)),
+        "cell_region": ("cell", coords["region"][rows]),
+        "cell_time": ("cell", coords["time"][columns]),
+    }
+    attrs = {"model": "dynamic_mixture", "family": "gaussian", "response": name, "crs": crs}
+    places = {"site_x": ("region", xy[:, 0]), "site_y": ("region", xy[:, 1])}
+    groups = {
+        "posterior": xr.Dataset(posterior, attrs=attrs),
+        "constant_data": xr.Dataset({"response": (panel, response), **places}),
+        "observed_data": xr.Dataset({name: ("cell", observed)}, cells),
+        "log_likelihood": xr.Dataset({name: ((*sampled, "cell"), pointwise)}, cells),
+    }
+    return make_fit(
+        {
+            group: data.assign_coords({dim: coords[dim] for dim in coords if dim in data.dims})
+            for group, data in groups.items()
+        }
+    )

@@ -1,9 +1,11 @@
 """How closely two partitions agree."""
 
 import numpy as np
+import xarray as xr
 from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
 
 from stcluster.data.ids import match_ids
+from stcluster.posterior.cell_joins import is_by_cell, match_cells
 from stcluster.posterior.labels import Labels, ids_and_values
 
 _FIRST, _SECOND = "the first partition", "the second partition"
@@ -12,7 +14,8 @@ _FIRST, _SECOND = "the first partition", "the second partition"
 def ari(a: Labels, b: Labels) -> float:
     """The adjusted Rand index: 1 for equal partitions, near 0 for unrelated ones.
 
-    Regions are joined by id when both partitions carry ids, and by position otherwise.
+    Regions are joined by id when both partitions carry ids, and by position otherwise. Two
+    DataArrays over (region, time) are compared as partitions of the cells, joined by id and time.
 
     >>> ari([0, 0, 1, 1], ["x", "x", "y", "y"])
     1.0
@@ -34,6 +37,8 @@ def nid(a: Labels, b: Labels) -> float:
 
 
 def _paired(a: Labels, b: Labels) -> tuple[np.ndarray, np.ndarray]:
+    if is_by_cell(a) and is_by_cell(b):
+        a, b = _paired_cells(a, b)
     a_ids, a_values = ids_and_values(a, _FIRST)
     b_ids, b_values = ids_and_values(b, _SECOND)
     if a_ids is not None and b_ids is not None:
@@ -45,3 +50,12 @@ def _paired(a: Labels, b: Labels) -> tuple[np.ndarray, np.ndarray]:
             "Compare partitions of the same regions."
         )
     return a_values, b_values
+
+
+def _paired_cells(a: xr.DataArray, b: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
+    if a.isnull().any() or b.isnull().any():
+        raise ValueError("Some cells have no cluster. Drop their regions or times from both.")
+    match_cells(b, a, wanted_name=_SECOND, available_name=_FIRST)
+    cells = match_cells(a, b, wanted_name=_FIRST, available_name=_SECOND).ravel()
+    first, second = (each.transpose("region", "time").to_numpy().ravel() for each in (a, b))
+    return first, second[cells]

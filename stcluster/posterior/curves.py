@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from stcluster.fits import Fit, group
-from stcluster.posterior.draws import curve_draws
+from stcluster.posterior.draws import curve_draws, is_dynamic
+from stcluster.posterior.dynamic_fit import DynamicFit
 from stcluster.posterior.labels import Labels, fit_labels
 from stcluster.posterior.scales import INVERSE_LINKS, band_quantiles
 
@@ -25,15 +26,18 @@ def cluster_curves(
     the doubt about which regions belong together. Offsets and cell effects are left out.
 
     Args:
-        fit: A fit with ``curve`` in its posterior.
+        fit: A fit with ``curve`` in its posterior, or that of a dynamic mixture.
         labels: Each region's cluster; ``partition(fit)`` by default.
         prob: The probability inside the band, which is pointwise and equal-tailed.
         scale: ``"response"`` for means, relative risks, rates or probabilities, according to
             the family; ``"link"`` for the linear predictor.
 
     Returns:
-        ``mean``, ``lower`` and ``upper`` over (cluster, time), and ``size`` over cluster.
+        ``mean``, ``lower`` and ``upper`` over (cluster, time), and ``size`` over cluster. A dynamic
+        mixture's curves are its levels, and its ``size`` is over (cluster, time).
     """
+    if is_dynamic(fit):
+        return _levels(fit, labels, prob, scale)
     quantiles = band_quantiles(prob)
     curve = curve_draws(fit).transpose("chain", "draw", "region", "time")
     to_scale = _transform(fit, scale)
@@ -61,6 +65,16 @@ def cluster_curves(
         coords={"cluster": clusters, "time": curve["time"].to_numpy()},
         attrs={"prob": prob, "scale": scale},
     )
+
+
+def _levels(fit: Fit, labels: Labels | None, prob: float, scale: str) -> xr.Dataset:
+    if labels is not None:
+        raise ValueError("A dynamic mixture's curves are its own levels. Leave labels= out.")
+    _transform(fit, scale)  # only a check: the two scales of a Gaussian are the same
+    draws = DynamicFit(fit)
+    bands = draws.bands(prob)
+    sizes = (draws.partition.to_numpy() == np.arange(draws.n_clusters)[:, None, None]).sum(axis=1)
+    return bands.assign(size=(("cluster", "time"), sizes)).assign_attrs(scale=scale)
 
 
 def _transform(fit: Fit, scale: str) -> Callable[[np.ndarray], np.ndarray]:

@@ -15,6 +15,11 @@ def is_dlnm(fit: Fit) -> bool:
     return group(fit, "posterior").attrs.get("model") == "dlnm"
 
 
+def is_dynamic(fit: Fit) -> bool:
+    """Whether this is a dynamic mixture's fit, with a label for each region and time."""
+    return group(fit, "posterior").attrs.get("model") == "dynamic_mixture"
+
+
 def curve_draws(fit: Fit) -> xr.DataArray:
     """The posterior's ``curve``, the linear predictor of each cell."""
     if is_dlnm(fit):
@@ -23,14 +28,26 @@ def curve_draws(fit: Fit) -> xr.DataArray:
             "stc.relative_risk, stc.plot.lag_surfaces or stc.plot.cumulative_risk; for the "
             "spatial and temporal effects, stc.plot.effects."
         )
+    if is_dynamic(fit):
+        raise ValueError(
+            "A dynamic mixture keeps no curve for each region. For each cell's mean and interval, "
+            "use stc.impute; for the levels, stc.cluster_curves or stc.plot.levels; for maps, "
+            "stc.plot.period_maps."
+        )
     return posterior_variable(fit, "curve")
 
 
 def label_draws(fit: Fit) -> xr.DataArray:
     """The posterior's ``label``, checked to have dims (chain, draw, region)."""
-    if is_dlnm(fit) and "label" not in group(fit, "posterior"):
-        eta, data = posterior_variable(fit, "eta"), group(fit, "constant_data")
-        axes = [eta["chain"], eta["draw"], data["region"]]
+    posterior = group(fit, "posterior")
+    if is_dynamic(fit) and "time" in posterior.dims:
+        raise ValueError(
+            "A dynamic mixture has a partition for each time, and this needs a single one. "
+            "Select a time first, as in fit.isel(time=0)."
+        )
+    if (is_dlnm(fit) or is_dynamic(fit)) and "label" not in posterior:
+        sampled = posterior_variable(fit, "eta" if is_dlnm(fit) else "level")
+        axes = [sampled["chain"], sampled["draw"], group(fit, "constant_data")["region"]]
         coords = [(axis.name, axis.to_numpy()) for axis in axes]
         return xr.DataArray(np.zeros([len(axis) for axis in axes], np.int8), coords, name="label")
     label = posterior_variable(fit, "label")

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from stcluster.data.ids import match_ids
 from stcluster.data.messages import show_values
 from stcluster.fits import Fit
-from stcluster.posterior.draws import label_draws
+from stcluster.posterior.draws import is_dynamic, label_draws
 from stcluster.posterior.partitions import partition
 
 Labels: TypeAlias = xr.DataArray | pd.Series | Mapping[Any, Any] | ArrayLike
@@ -25,7 +25,7 @@ def ids_and_values(labels: Labels, name: str) -> tuple[np.ndarray | None, np.nda
     if values.ndim != 1 or values.size == 0:
         raise ValueError(
             f"Expected one cluster for each region in {name}, but the shape is {values.shape}. "
-            "Pass a single partition, such as stc.partition(fit)."
+            "Pass a single partition, such as stc.partition(fit), at one time if it changes."
         )
     ids = None
     if isinstance(labels, pd.Series):
@@ -42,6 +42,11 @@ def ids_and_values(labels: Labels, name: str) -> tuple[np.ndarray | None, np.nda
 
 def fit_labels(fit: Fit, labels: Labels | None) -> np.ndarray:
     """Each region's cluster in the fit's order: from ``labels``, or else the point estimate."""
+    if is_dynamic(fit):
+        raise ValueError(
+            "This needs clusters that stay the same over time, and a dynamic mixture's change. "
+            "Use stc.plot.period_maps for its maps and stc.plot.levels for its curves."
+        )
     if labels is None:
         return partition(fit).to_numpy()
     regions = label_draws(fit)["region"].to_numpy()

@@ -6,16 +6,21 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import entr
 
 from stcluster.fits import Fit
-from stcluster.posterior.draws import aligned_shares, is_dlnm, label_draws, label_shares
+from stcluster.posterior.draws import aligned_shares, is_dlnm, is_dynamic, label_draws, label_shares
+from stcluster.posterior.dynamic_fit import DynamicFit
 from stcluster.posterior.partitions import partition
 
 
 def membership(fit: Fit) -> xr.DataArray:
     """The posterior probability that a region is in a cluster, over (region, cluster).
 
-    Clusters are numbered as in `partition`. The labels of a DLNM fit are counted as they are.
-    In any other fit, each draw's clusters are first matched to those of ``partition(fit)``.
+    Clusters are numbered as in `partition`. The labels of a DLNM fit are counted as they are, and
+    so are those of a dynamic mixture, over (region, time, cluster). In any other fit, each draw's
+    clusters are first matched to those of ``partition(fit)``.
     """
+    if is_dynamic(fit):
+        dynamic = DynamicFit(fit)
+        return dynamic.as_selected(dynamic.membership)
     draws = label_draws(fit)
     if is_dlnm(fit):
         shares = aligned_shares(fit)
@@ -28,12 +33,24 @@ def membership(fit: Fit) -> xr.DataArray:
 
 
 def entropy(fit: Fit) -> xr.DataArray:
-    """The entropy of each region's `membership` in bits, from 0 (certain) to log2(clusters)."""
-    return entropy_of(membership(fit))
+    """The entropy of each region's `membership` in bits, from 0 (certain) to log2(clusters).
+
+    A dynamic mixture has one for each region and time.
+    """
+    return _bits(membership(fit))
 
 
 def entropy_of(shares: xr.DataArray) -> xr.DataArray:
-    """The entropy in bits of probabilities along ``cluster``."""
+    """One entropy in bits for each region, from probabilities over (region, cluster)."""
+    if shares.ndim > 2:
+        raise ValueError(
+            "A dynamic mixture has an entropy for each time, and this needs a single one. "
+            "Select a time first, as in fit.isel(time=0), or use stc.entropy(fit)."
+        )
+    return _bits(shares)
+
+
+def _bits(shares: xr.DataArray) -> xr.DataArray:
     bits = shares.copy(data=entr(shares.to_numpy()) / np.log(2)).sum("cluster")
     return bits.rename("entropy").assign_attrs(units="bits")
 

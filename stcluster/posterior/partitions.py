@@ -12,8 +12,10 @@ from stcluster.posterior.draws import (
     count_bounds,
     graph_edges,
     is_dlnm,
+    is_dynamic,
     label_draws,
 )
+from stcluster.posterior.dynamic_fit import DynamicFit
 from stcluster.posterior.losses import LOSSES
 from stcluster.posterior.region_sets import Adjacency, positions_in
 from stcluster.posterior.search import PartitionSearch
@@ -31,10 +33,14 @@ def partition(fit: Fit, *, loss: Literal["binder", "vi"] = "binder") -> xr.DataA
         Each region's cluster, numbered from 0 by decreasing size and then by first region.
         If the model has a graph the clusters are contiguous, and their number is always one
         that the prior allows. A DLNM fit gives each region's most probable label, whatever the
-        loss, so that the numbers are those of its ``cluster`` dim.
+        loss, so that the numbers are those of its ``cluster`` dim. So does a dynamic mixture,
+        over (region, time), with clusters numbered by increasing level.
     """
     if loss not in LOSSES:
         raise ValueError(f"Unknown loss {loss!r}. Choose one of {list(LOSSES)}.")
+    if is_dynamic(fit):
+        dynamic = DynamicFit(fit)
+        return dynamic.as_selected(dynamic.partition)
     draws = label_draws(fit)
     labels = aligned_shares(fit).argmax(axis=1) if is_dlnm(fit) else _least_loss(fit, loss)
     dim = draws.dims[-1]
@@ -56,7 +62,10 @@ def _least_loss(fit: Fit, loss: str) -> np.ndarray:
 
 
 def coclustering(fit: Fit) -> xr.DataArray:
-    """The posterior probability that two regions share a cluster, over (region, other_region)."""
+    """The posterior probability that two regions share a cluster, over (region, other_region).
+
+    Of a dynamic mixture, select one time first.
+    """
     draws = label_draws(fit)
     dim = draws.dims[-1]
     ids = draws[dim].to_numpy()

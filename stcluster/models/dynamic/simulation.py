@@ -10,6 +10,8 @@ import xarray as xr
 from scipy.signal import lfilter
 from scipy.spatial.distance import cdist
 
+from stcluster.data.sites import PLANAR_KM
+
 # The paper draws its trends but prints neither them nor its noise, so these are our own.
 _GAP_AT_ENDS, _GAP_IN_MIDDLE = 3.0, 0.5
 _JITTER = 1e-10  # keeps the correlation matrix positive definite at a very long range
@@ -21,7 +23,7 @@ class DynamicMixtureSimulation:
 
     Attributes:
         panel: `y`.
-        sites: Points indexed by `region`, in planar kilometres with no CRS.
+        sites: Points indexed by `region`, on a plane in kilometres.
         truth: `label` (region, time), `level` (cluster, time) and `sigma2`, named like the
             posterior, and the `process` (region, time) that was sliced into labels.
     """
@@ -89,7 +91,9 @@ def simulate_dynamic_mixture(
     return DynamicMixtureSimulation(
         xr.Dataset({"y": (cells, y)}, coords),
         gpd.GeoDataFrame(
-            index=pd.Index(coords["region"], name="region"), geometry=gpd.points_from_xy(*points.T)
+            index=pd.Index(coords["region"], name="region"),
+            geometry=gpd.points_from_xy(*points.T),
+            crs=PLANAR_KM,
         ),
         xr.Dataset(truth, {**coords, "cluster": np.arange(clusters)}),
     )

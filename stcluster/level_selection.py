@@ -1,0 +1,113 @@
+"""Choose a dynamic mixture's number of clusters by the overlap of its levels' bands."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from . import models
+from .fits import Fit, group, group_names, make_fit
+from .plot.dynamic import level_counts
+from .posterior import waic
+from .posterior.dynamic_fit import DynamicFit
+from .sampling.api import require_count, sample
+from .sampling.diagnostics import SamplingWarning, diagnose
+
+_BAND = 0.95
+_MOST_OVERLAP = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class LevelChoice:
+    """``table`` has a row for each count that was fitted, and ``fits`` is keyed by that count."""
+
+    table: pd.DataFrame
+    chosen: int
+    fits: dict[int, Fit]
+
+    def plot(self) -> Figure:
+        """Draw the levels' bands for each count."""
+        return level_counts(self.table, self.fits, self.chosen, _BAND)
+
+
+def choose_levels(
+    formula: str,
+    panel: xr.Dataset,
+    sites: Any,
+    *,
+    most: int = 6,
+    sampling: Mapping[str, Any] | None = None,
+    **model_settings: Any,
+) -> LevelChoice:
+    """Fit ``stc.models.dynamic_mixture`` with 2, 3, ... clusters until two levels run together.
+
+    That is when the 95% bands of two neighbouring levels overlap at more than half of the times.
+    The count before is chosen, and WAIC is reported beside the rule. If no count up to ``most``
+    overlaps so, ``most`` is chosen with a warning. If 2 does, the choice is 1, with a warning
+    and no fit of its own.
+
+    ``model_settings`` go to ``dynamic_mixture`` and ``sampling`` to ``stc.sample``. The fits are
+    kept without their pointwise log likelihood, which is most of their size.
+    """
+    require_count("most", most, 2)
+    if "clusters" in model_settings:
+        raise TypeError("choose_levels sets clusters= itself. Give the largest count as most=.")
+
+    # All are built first, so that bad input fails before any sampling.
+    candidates = {
+        count: models.dynamic_mixture(formula, panel, sites, clusters=count, **model_settings)
+        for count in range(2, most + 1)
+    }
+    rows, fits = [], {}
+    for count, model in candidates.items():
+        row, fits[count] = _fit_and_score(model, count, sampling)
+        rows.append(row)
+        if row["overlap"] > _MOST_OVERLAP:
+            chosen = count - 1
+            break
+    else:
+        chosen = int(most)
+        warnings.warn(
+            f"The levels are still distinct with most={most} clusters, so the rule did not stop "
+            f"and {most} is only a lower bound. Raise most=, or choose on other grounds.",
+            stacklevel=2,
+        )
+    if chosen == 1:
+        warnings.warn(
+            "Even two levels overlap at most times, so the rule finds no clusters: chosen is 1, "
+            "which has no fit. Look at .plot(), and consider a model without clusters.",
+            stacklevel=2,
+        )
+    return LevelChoice(pd.DataFrame(rows), chosen, fits)
+
+
+def _fit_and_score(
+    model: Callable, count: int, sampling: Mapping[str, Any] | None
+) -> tuple[dict[str, Any], Fit]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SamplingWarning)
+        fit = sample(model, **(sampling or {}))
+    problems = diagnose(fit)
+    for message in problems:
+        warnings.warn(f"With clusters={count}: {message}", SamplingWarning, stacklevel=3)
+    score = waic(fit)
+    row = {
+        "clusters": count,
+        "overlap": _overlap(fit),
+        "waic": score.waic,
+        "se": 2 * score.se,
+        "p_waic": score.p_waic,
+        "convergence": f"{len(problems)} warning{'s' * (len(problems) > 1)}" if problems else "ok",
+    }
+    return row, make_fit({n: group(fit, n) for n in group_names(fit) if n != "log_likelihood"})
+
+
+def _overlap(fit: Fit) -> float:
+    """The share of times at which two neighbouring bands meet, for the pair that meets most."""
+    bands = DynamicFit(fit).bands(_BAND)
+    meet = bands["upper"].to_numpy()[:-1] >= bands["lower"].to_numpy()[1:]
+    return float(meet.mean(axis=1).max())

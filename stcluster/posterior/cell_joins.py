@@ -1,0 +1,61 @@
+"""Arrays over (region, time) that the user supplies, joined by id and time."""
+
+from typing import TypeGuard
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stcluster.data.ids import match_ids, require_unique_ids
+from stcluster.data.messages import show_values
+from stcluster.data.panel import DIMS
+from stcluster.posterior.entries import coordinate_text
+
+
+def is_by_cell(values: object) -> TypeGuard[xr.DataArray]:
+    """Whether this is a DataArray over region and time, with coordinates for both."""
+    return (
+        isinstance(values, xr.DataArray)
+        and set(values.dims) == set(DIMS)
+        and all(dim in values.coords for dim in DIMS)
+    )
+
+
+def match_cells(
+    wanted: xr.DataArray, available: xr.DataArray, *, wanted_name: str, available_name: str
+) -> np.ndarray:
+    """The flat position in ``available`` of each cell of ``wanted``, as (region, time)."""
+    ids = wanted["region"].to_numpy()
+    require_unique_ids(ids, source=wanted_name, remedy="Keep one series for each region.")
+    rows = match_ids(
+        ids, available["region"].to_numpy(), wanted_name=wanted_name, available_name=available_name
+    )
+    columns = match_times(
+        wanted.get_index("time"),
+        available.get_index("time"),
+        wanted_name=wanted_name,
+        available_name=available_name,
+    )
+    return rows[:, None] * available.sizes["time"] + columns
+
+
+def match_times(
+    wanted: pd.Index, available: pd.Index, *, wanted_name: str, available_name: str
+) -> np.ndarray:
+    """The position in ``available`` of each time in ``wanted``."""
+    for times, name in ((wanted, wanted_name), (available, available_name)):
+        if times.has_duplicates:
+            repeated = _shown(times[times.duplicated()].unique())
+            raise ValueError(f"Duplicate times in {name}: {repeated}. Keep each once.")
+    positions = available.get_indexer(wanted)
+    if (positions < 0).any():
+        raise ValueError(
+            f"Some times of {wanted_name} are not in {available_name}: "
+            f"{_shown(wanted[positions < 0])}. Choose from {_shown(available)}."
+        )
+    return positions
+
+
+def _shown(times: pd.Index) -> str:
+    values = times.to_numpy()
+    return show_values(map(coordinate_text, values) if values.dtype.kind == "M" else values)
