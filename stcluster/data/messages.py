@@ -1,6 +1,8 @@
 """Pieces of error messages: short lists, offending rows and near misses."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable
 
 import numpy as np
@@ -32,3 +34,11 @@ def unknown_name(problem: str, name: object, choices: Iterable[object]) -> str:
     near = difflib.get_close_matches(str(name).casefold(), by_folded_name, n=1)
     suggestion = f" Did you mean {by_folded_name[near[0]]!r}?" if near else ""
     return f"{problem}.{suggestion} Choose from: {show_values(choices, limit=20)}."
+
+
+def warn_user(message: str) -> None:
+    """Warn at the line that called into the package, however deep the caller is."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("stcluster."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -1,44 +1,90 @@
-"""CSV files as tables of text, so that no id is mistaken for a number or a missing value."""
+"""CSV files and sheets as tables of text, so that no id is taken for a number or for missing."""
 
-import codecs
-import csv
-import gzip
-import io
-import zlib
 from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import pandas as pd
 
+from stcluster.data.delimited import split_text
+from stcluster.data.files import as_utf8, file_format, read_content
+from stcluster.data.layout import drop_marked_notes
 from stcluster.data.messages import show_values
+from stcluster.data.spelling import tidy
+from stcluster.data.workbooks import read_sheet
 
-_USE_PANDAS = "or load it with pandas and pass the DataFrame"
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A file's table, without its title, blank rows, empty margins and marked notes.
+
+    Attributes:
+        cells: Trimmed text, indexed by line. A workbook's fractions are floats.
+        path: The file.
+        delimiter: What separates the fields, or None in a workbook.
+        ragged: The fields of each line that has too few or too many.
+    """
+
+    cells: pd.DataFrame
+    path: Path
+    delimiter: str | None = None
+    ragged: dict[int, list[str]] = field(default_factory=dict)
+
+    def require_full_rows(self) -> None:
+        """Raise a ValueError if a row of `cells` had too few or too many fields."""
+        for line in sorted(self.ragged):
+            if line in self.cells.index:
+                row = self.ragged[line]
+                raise ValueError(
+                    f"Line {line} of {self.path} has {len(row)} fields where the header has "
+                    f"{self.cells.shape[1]}: {show_values(row, limit=10)}. Give each row one field "
+                    "for each column, leaving a missing value empty and quoting text that holds "
+                    f"{self.delimiter!r}, and check that the file is not cut short."
+                )
 
 
-def read_text_table(path: Path) -> pd.DataFrame:
-    """Read a comma-separated file into trimmed text cells, indexed by line number."""
-    rows = _split_rows(_read_text(path), path)
-    if not rows:
-        raise ValueError(f"{path} is empty. It needs a header and at least one row.")
-    header_line = next(iter(rows))
-    header = rows.pop(header_line)
-    if len(header) == 1:
-        raise ValueError(
-            f"Line {header_line} of {path} is not a comma-separated header: {header[0][:80]!r}. "
-            f"Save the file with commas and with the column names first, {_USE_PANDAS}."
-        )
-    for line, row in rows.items():
-        if len(row) != len(header):
-            raise ValueError(
-                f"Line {line} of {path} has {len(row)} fields where the header has "
-                f"{len(header)}: {show_values(row, limit=10)}. Give each row one field for each "
-                "column, leaving a missing value empty and quoting text that holds a comma."
-            )
-    table = pd.DataFrame(
-        list(rows.values()), index=pd.Index(list(rows), name="line"), columns=header, dtype=object
-    )
-    is_padding = [not name and (column == "").all() for name, column in table.items()]
-    return table.loc[:, [not padding for padding in is_padding]]
+def read_text_table(
+    path: Path,
+    *,
+    columns: Sequence[str] = (),
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """Read a text file or an Excel sheet into trimmed text cells, indexed by line number.
+
+    `columns` are names that the header should have, in any letter case. They help to find it.
+    """
+    table = load_table(read_content(path), path, columns=columns, encoding=encoding, sheet=sheet)
+    table.require_full_rows()
+    return table.cells.astype(str).astype(object)
+
+
+def load_table(
+    content: bytes, path: Path, *, columns: Sequence[str], encoding: str | None, sheet: str | None
+) -> Table:
+    """Find the table in the content of a text file or a workbook."""
+    kind = file_format(content)
+    if kind in ("xlsx", "xls"):
+        refuse_arguments("an Excel workbook", encoding=encoding)
+        cells, delimiter = read_sheet(content, path, kind, columns, sheet), None
+        ragged: dict[int, list[str]] = {}
+    elif kind == "text":
+        refuse_arguments("a text file", sheet=sheet)
+        cells, ragged, delimiter = split_text(as_utf8(content, path, encoding), path, columns)
+    else:
+        raise ValueError(f"{path} is a {kind} file. Save this table as CSV or Excel.")
+    cells = drop_marked_notes(cells, ragged)
+    cells = cells.set_axis([tidy(name) for name in cells.columns], axis=1)
+    is_used = [bool(name) or (cells.iloc[:, n] != "").any() for n, name in enumerate(cells.columns)]
+    return Table(cells.loc[:, is_used], path, delimiter, ragged)
+
+
+def refuse_arguments(source: str, **arguments: object) -> None:
+    """Raise a ValueError if any of these arguments, which `source` has no use for, is given."""
+    for name, value in arguments.items():
+        if value is not None:
+            raise ValueError(f"{name}= does not apply to {source}. Leave it out.")
 
 
 def number_rows(frame: pd.DataFrame) -> pd.DataFrame:
@@ -52,41 +98,5 @@ def require_unique_columns(table: pd.DataFrame) -> None:
     if repeated:
         raise ValueError(
             f"More than one column is called {show_values(repeated)}. "
-            "Give each column its own name in the first line, with no title above it."
+            "Give each column its own name, in a header of one row."
         )
-
-
-def _read_text(path: Path) -> str:
-    content = path.read_bytes()
-    if content.startswith(b"\x1f\x8b"):
-        try:
-            content = gzip.decompress(content)
-        except (OSError, EOFError, zlib.error) as error:
-            raise ValueError(f"{path} is a damaged gzip file ({error}). Write it again.") from None
-    is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    remedy = f"Save it as CSV in UTF-8, {_USE_PANDAS}."
-    try:
-        text = content.decode("utf-16" if is_utf16 else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"Line {line} of {path} is not UTF-8 text. {remedy}") from None
-    if "\0" in text:
-        raise ValueError(f"{path} is not UTF-8 text. {remedy}")
-    return text
-
-
-def _split_rows(text: str, path: Path) -> dict[int, list[str]]:
-    """Map line numbers to trimmed fields, leaving out blank rows."""
-    reader = csv.reader(io.StringIO(text, newline=""), skipinitialspace=True, strict=True)
-    rows = {}
-    try:
-        for fields in reader:
-            row = [field.strip() for field in fields]
-            if any(row):
-                rows[reader.line_num] = row
-    except csv.Error as error:
-        raise ValueError(
-            f"Line {reader.line_num} of {path} is not valid CSV ({error}). "
-            f"Check its quotes and separators, {_USE_PANDAS}."
-        ) from None
-    return rows
