@@ -1,9 +1,11 @@
+import functools
 import gzip
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from panel_files import read_saved
 
 from stcluster.data import read_panel
 
@@ -19,12 +21,7 @@ NA,2020-01-06,3,rural
 
 @pytest.fixture
 def read(tmp_path):
-    def read_content(content, **options):
-        path = tmp_path / "panel.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_panel(path, **options)
-
-    return read_content
+    return functools.partial(read_saved, tmp_path)
 
 
 def test_csv_keeps_ids_and_marks_absent_rows_missing(read):
@@ -90,16 +87,27 @@ def test_frames_and_datasets_read_like_the_csv(read):
     ("content", "message"),
     [
         (CSV + "NA,2020-01-13,9,rural\n", r"(?s)duplicate rows.* 2 +NA 2020-01-13.* 7 +NA"),
-        (CSV.replace("region", "Region"), r"region=\. Did you mean 'Region'"),
+        (CSV.replace("region", "Regions"), r"region=\. Did you mean 'Regions'"),
         (CSV.replace("2020-01-13", "13/01/2020"), r"(?s)ISO dates.*13/01/2020"),
         (CSV.replace("2020-01-13", "2020-02-30"), r"(?s)ISO dates.*2020-02-30"),
-        (CSV + "Total,,10,\n", r"(?s)missing or unreadable.*7"),
+        (CSV + "Kent,,10,\n", r"(?s)missing or unreadable.*7"),
         (CSV + ",2020-01-06,10,\n", "no region id"),
         (CSV + "NA,2020-01-20\n", "Line 7 .* 2 fields"),
         (CSV + 'NA,2020-01-20,1,"rural\n', "not valid CSV"),
-        (CSV.replace(",", ";"), "not a comma-separated header"),
+        (CSV + "São", "Line 7 .* 1 fields.*cut short"),
+        (CSV.replace(",4,", ",1,234,"), "Line 2 .* 5 fields"),
+        (CSV.replace(",4,rural", ",1,234,"), "Line 2 .* 5 fields"),
+        ("region,time,y\na,1,1,5\na,2,2,5\n", "Line 2 .* 4 fields"),
+        (CSV.replace("4,rural", '4,"rural'), "Line 2 .* not valid CSV"),
+        (CSV.replace(",", " "), "no header of two or more columns"),
+        (CSV.partition("\n")[2], "no column 'region'"),
         (CSV.replace("kind", "cases"), "More than one column is called 'cases'"),
-        (CSV.encode("cp1252"), "Line 4 .* not UTF-8"),
+        (CSV.encode("utf-16")[:-1], "cut short"),
+        (CSV.encode() + bytes(50), "damaged or is not text"),
+        ("<html><table><tr><td>1,2</td></tr></table></html>", "web page"),
+        ('[{"region": "a", "time": 1}]', "JSON"),
+        ("%PDF-1.4", "PDF"),
+        ("\n , \n", "is empty|no header"),
         (gzip.compress(CSV.encode(), mtime=0)[:-12], "damaged gzip"),
         ("region,time,y\n", "no rows"),
         ("", "is empty"),
@@ -124,11 +132,33 @@ def test_a_dataset_needs_labelled_unique_axes():
         read_panel(dataset.assign_coords(region=["a", "a"]))
 
 
-def test_doubtful_columns_warn(read):
-    with pytest.warns(UserWarning, match="'cases' is read as text because of '<5'"):
-        read(CSV.replace(",4,", ",<5,"))
-    with pytest.warns(UserWarning, match="look like dates"):
-        read(CSV.replace("-", ""))
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"time": "Region"}, "different columns"),
+        ({"time": []}, "a list such as"),
+        ({"wide": True}, "name to give"),
+        ({"wide": "y", "time": "week"}, "times in the header"),
+        ({"time_format": "dayfirst"}, "Did you mean 'day-first'"),
+        ({"time_format": "%Q"}, "not a usable pattern"),
+        ({"decimal": ";"}, "decimal mark"),
+        ({"missing": {"<5": 2}}, "missing= is a list"),
+        ({"replace": {"<5": "two"}}, "entries to numbers"),
+        ({"missing": ["<5"], "replace": {"<5": 2}}, "in both"),
+        ({"encoding": "ansi-ish"}, "no encoding"),
+        ({"sheet": "Data"}, "sheet= does not apply to a text file"),
+    ],
+)
+def test_bad_arguments(read, options, message):
+    with pytest.raises(ValueError, match=message):
+        read(CSV, **options)
+
+
+def test_a_path_that_is_no_file(tmp_path):
+    with pytest.raises(FileNotFoundError, match="no file"):
+        read_panel(tmp_path / "absent.csv")
+    with pytest.raises(IsADirectoryError, match="a folder"):
+        read_panel(tmp_path)
 
 
 def test_us_covid(shared):

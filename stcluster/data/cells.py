@@ -1,6 +1,6 @@
 """A panel as a flat table of cells, and the checks that point at its rows."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from pandas.api import types
 
 from stcluster.data.messages import show_rows, unknown_name
 from stcluster.data.panel import DIMS
+from stcluster.data.spelling import find_name
 
 
 def cell_table(panel: xr.Dataset, regions: np.ndarray, names: Iterable[str]) -> pd.DataFrame:
@@ -20,7 +21,8 @@ def cell_table(panel: xr.Dataset, regions: np.ndarray, names: Iterable[str]) -> 
     columns = {"region": np.repeat(regions, len(times)), "time": np.tile(times, len(regions))}
     for name in names:
         if name not in DIMS:
-            columns[name] = _flatten(panel[name], len(regions), len(times))
+            variable = panel[require_variable(panel, name, named_by="The model")]
+            columns[name] = _flatten(variable, len(regions), len(times))
     return pd.DataFrame(columns)
 
 
@@ -36,11 +38,13 @@ def _flatten(variable: xr.DataArray, n_regions: int, n_times: int) -> np.ndarray
     return np.broadcast_to(grid, (n_regions, n_times)).flatten()
 
 
-def require_variable(panel: xr.Dataset, name: str, *, named_by: str) -> None:
-    """Raise a ValueError that suggests a near miss if the panel has no such variable."""
-    if name not in panel.variables:
+def require_variable(panel: xr.Dataset, name: str, *, named_by: str) -> Hashable:
+    """The panel's spelling of a variable's name, or a ValueError that suggests a near miss."""
+    found = name if name in panel.variables else find_name(name, panel.data_vars)
+    if found is None:
         problem = f"{named_by} names {name!r}, which is not a column of the panel"
         raise ValueError(unknown_name(problem, name, panel.variables))
+    return found
 
 
 def refuse_cells(is_bad: np.ndarray, cells: pd.DataFrame, names: list[str], message: str) -> None:

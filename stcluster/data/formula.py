@@ -9,20 +9,15 @@ import pandas as pd
 import xarray as xr
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.variables import Variable, get_required_variables
 from pandas.api import types
 
 from stcluster.data.cells import numeric_column, refuse_cells, require_variable
 from stcluster.data.columns import spoiled_numbers
 from stcluster.data.ids import id_key
 from stcluster.data.messages import show_values
+from stcluster.data.transforms import CONTEXT, check_code, columns_of
 
 _EXAMPLE = "such as 'cases ~ poly(time, 3)' or 'cases ~ 1'"
-_REFUSED_FUNCTIONS = {
-    "offset": "Name the column of expected counts with expected= instead.",
-    "lag": "It would run from one region into the next; add a column made with .shift(time=1).",
-}
 # A column is collinear when the earlier ones leave less than this share of its length.
 _COLLINEAR = 1e-9
 
@@ -42,8 +37,9 @@ def parse_formula(text: str, panel: xr.Dataset) -> ParsedFormula:
     if not isinstance(text, str):
         raise ValueError(f"The formula must be text, {_EXAMPLE}, not {type(text).__name__}.")
     try:
+        check_code(text)
         formula = formulaic.Formula(text)
-    except (FormulaicError, SyntaxError) as error:
+    except (FormulaicError, SyntaxError, RecursionError, IndexError) as error:
         raise ValueError(
             f"The formula {text!r} cannot be parsed: {_first_line(error)} Write one {_EXAMPLE}, "
             "with backticks around a name that has spaces or punctuation."
@@ -65,9 +61,11 @@ def parse_formula(text: str, panel: xr.Dataset) -> ParsedFormula:
         )
     response = responses[0].expr
     variables = sorted({name for each in _factors(right) for name in _variables(each, panel)})
-    for name in (response, *variables):
+    response_column, *columns = (
         require_variable(panel, name, named_by=f"The formula {text!r}")
-    if response in variables:
+        for name in (response, *variables)
+    )
+    if response_column in columns:
         raise ValueError(f"{response!r} is on both sides of {text!r}. Take it off the right.")
     return ParsedFormula(text, response, tuple(variables), right)
 
@@ -80,16 +78,7 @@ def _variables(factor: Factor, panel: xr.Dataset) -> set[str]:
     """The columns that a factor reads."""
     if factor.eval_method is not Factor.EvalMethod.PYTHON:
         return {factor.expr} if factor.eval_method is Factor.EvalMethod.LOOKUP else set()
-    # Factor.required_variables misses the arguments of poly() and columns named like a function.
-    names = set()
-    for variable in get_required_variables(factor.expr):
-        name = str(variable if variable in panel.variables else variable.root)
-        if Variable.Role.CALLABLE in variable.roles and name == variable:
-            if name in _REFUSED_FUNCTIONS:
-                raise ValueError(f"A formula cannot use {name}(). {_REFUSED_FUNCTIONS[name]}")
-        elif name in panel.variables or name not in TRANSFORMS:
-            names.add(name)
-    return names
+    return {name for name in columns_of(factor.expr) if name != "pi" or name in panel.variables}
 
 
 def _first_line(error: Exception) -> str:
@@ -109,7 +98,7 @@ def build_design(
     )
     try:
         with np.errstate(all="ignore"):
-            matrix = formula.terms.get_model_matrix(data, context={}, na_action="ignore")
+            matrix = formula.terms.get_model_matrix(data, context=CONTEXT, na_action="ignore")
             matrix = matrix.drop(columns="Intercept")
             design = np.array(matrix, dtype=np.float64)
     except (FormulaicError, TypeError, ValueError) as error:

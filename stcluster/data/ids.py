@@ -8,18 +8,24 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from stcluster.data.messages import show_values
+from stcluster.data.messages import show_values, warn_user
+from stcluster.data.spelling import tidy
 
 # Only text that survives a round trip through int64, so that '01001' stays text.
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+# What spreadsheets make of a code: 11001.0, and ="01001" to guard a leading zero.
+_DRESSED_CODE = re.compile(r'([0-9]+)[.,]0{1,2}|="([0-9]+)"')
+_ROUNDED_CODE = re.compile(r"[1-9](?:[.,][0-9]+)?E\+[0-9]{2}")
 
 
 def id_key(region_id: object) -> str:
-    """The text by which ids are compared: 1, 1.0 and ' 1' give '1'; a missing id gives ''."""
+    """The text by which ids are compared: 1, 1.0 and ' 1.0' give '1'; a missing id gives ''."""
     if isinstance(region_id, bytes):
         region_id = region_id.decode()
     if isinstance(region_id, str):
-        return unicodedata.normalize("NFC", " ".join(region_id.split()))
+        text = tidy(region_id)
+        code = _DRESSED_CODE.fullmatch(text)
+        return code[1] or code[2] if code else text
     if pd.isna(region_id) is True:
         return ""
     if isinstance(region_id, float | np.floating) and float(region_id).is_integer():
@@ -46,6 +52,25 @@ def sorted_unique_ids(ids: np.ndarray) -> np.ndarray:
     if all(_INTEGER.fullmatch(str(region_id)) for region_id in unique):
         return unique[np.argsort(unique.astype(np.int64))]
     return unique
+
+
+def warn_of_doubtful_ids(ids: np.ndarray, column: str) -> None:
+    """Warn of distinct ids that are probably one region, and of codes that have lost digits."""
+    if ids.dtype.kind != "U":
+        return
+    keys = ids.tolist()
+    if rounded := [key for key in keys if _ROUNDED_CODE.fullmatch(key)]:
+        warn_user(
+            f"A spreadsheet has rounded some ids in {column!r}: {show_values(rounded)}. Export "
+            "them again from the original, with the column formatted as text."
+        )
+    bare = {key: key.casefold().lstrip("0") for key in keys}
+    uses = Counter(bare.values())
+    if alike := sorted((key for key in keys if uses[bare[key]] > 1), key=bare.__getitem__):
+        warn_user(
+            f"Some ids in {column!r} differ only by leading zeros or letter case, and are read as "
+            f"different regions: {show_values(alike, limit=6)}. Spell each region one way."
+        )
 
 
 def require_unique_ids(ids: Iterable[object], *, source: str, remedy: str) -> None:
@@ -93,7 +118,17 @@ def _mismatch_remedy(
         )
     if {key.casefold() for key in left} & {key.casefold() for key in right}:
         return "Some differ only by upper and lower case: spell them the same way in both."
+    if set(map(_without_accents, left)) & set(map(_without_accents, right)):
+        return (
+            "Some differ only by accents: spell them the same way in both, and if a file's "
+            "accents look garbled, read it with encoding=."
+        )
     return (
         f"Use the same ids in both, add these regions to {available_name}, "
         f"or drop them from {wanted_name}."
     )
+
+
+def _without_accents(key: str) -> str:
+    letters = unicodedata.normalize("NFD", key.casefold())
+    return "".join(each for each in letters if not unicodedata.combining(each))
