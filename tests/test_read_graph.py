@@ -62,7 +62,6 @@ def test_bad_maps_name_the_cause(squares, tmp_path):
     (tmp_path / "map.geojson").write_text("not a map")
     for source, message in [
         (squares.rename(columns={"region": "regions"}), "Did you mean 'regions'"),
-        (squares.assign(region=list("aabc")), "Duplicate region ids.*'a'.*dissolve"),
         (squares.assign(region=["a", None, "b", "c"]), "no id"),
         (make_map(["a", "b"], [Point(0, 0), None]), "not polygons: 'a', 'b'"),
         (tmp_path / "map.geojson", "cannot be read as a map"),
@@ -78,7 +77,8 @@ def test_bad_maps_name_the_cause(squares, tmp_path):
     [
         ("x,y\ny,z\n", "looks like an edge"),
         ("1,2\n3,4\n", "looks like an edge"),
-        ("Neighbours,\nfrom,to\nx,y\n", "no title"),
+        ("x,\ny,z\nz,y\n", "looks like an edge"),
+        ("from,to,weight\n1,2,1\n2,3,1\n3,4,1\n", "two columns"),
         ("from,to,weight\nx,y,1\n", "two columns"),
         ("from,to\n", "no rows"),
     ],
@@ -87,6 +87,35 @@ def test_bad_edge_lists_name_the_cause(tmp_path, content, message):
     (tmp_path / "edges.csv").write_text(content)
     with pytest.raises(ValueError, match=message):
         read_graph(tmp_path / "edges.csv")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Neighbours,\n\nFrom;To\nÉvora ; 01\n;\nNA;\n\nSource: a survey".encode("utf-16"),
+        "\ufefffrom\tto\r\n01\tE\u0301vora\r\n\tNA\r\n".encode(),
+        '"","from","to"\n"1","01","Évora"\n"2","NA",\n'.encode(),
+    ],
+)
+def test_edge_lists_as_people_save_them(tmp_path, content):
+    (tmp_path / "edges.txt").write_bytes(content)
+    graph = read_graph(tmp_path / "edges.txt")
+    assert (list(graph), list(graph.edges)) == (["01", "NA", "Évora"], [("01", "Évora")])
+
+
+def test_edge_lists_in_a_code_page_a_workbook_and_parquet(tmp_path):
+    table = pd.DataFrame({"from": ["Łódź"], "to": ["01"]})
+    table.to_csv(tmp_path / "edges.csv", index=False, encoding="cp1250")
+    table.to_parquet(tmp_path / "edges.parquet")
+    with pd.ExcelWriter(tmp_path / "edges.xlsx") as book:
+        table.assign(to="other").to_excel(book, sheet_name="old", index=False)
+        table.to_excel(book, sheet_name="new", index=False)
+    for suffix, options in {
+        "csv": {"encoding": "cp1250"},
+        "xlsx": {"sheet": "new"},
+        "parquet": {},
+    }.items():
+        assert list(read_graph(tmp_path / f"edges.{suffix}", **options).edges) == [("01", "Łódź")]
 
 
 def match(wanted, available):

@@ -44,6 +44,8 @@ def test_sites_are_points_indexed_by_sorted_id(table):
 def test_every_source_gives_the_same_sites(table, tmp_path):
     expected, points = read_sites(table), as_map(table)
     table.to_csv(tmp_path / "sites.csv")
+    table.to_excel(tmp_path / "sites.xlsx", index=False)
+    table.to_parquet(tmp_path / "sites.parquet")
     for name in ("sites.geojson", "sites.gpkg", "sites.shp"):
         points.to_file(tmp_path / name)
     for source in [
@@ -52,7 +54,8 @@ def test_every_source_gives_the_same_sites(table, tmp_path):
         table.rename(columns={"lon": "Longitude", "lat": " LATITUDE"}),
         points.rename_geometry("place"),
         points.set_geometry([MultiPoint([point]) for point in points.geometry], crs=4326),
-        *(tmp_path / f"sites.{suffix}" for suffix in ("csv", "geojson", "gpkg", "shp")),
+        *(tmp_path / f"sites.{suffix}" for suffix in ("csv", "xlsx", "parquet")),
+        *(tmp_path / f"sites.{suffix}" for suffix in ("geojson", "gpkg", "shp")),
     ]:
         assert_same(read_sites(source), expected)
     named = table.rename(columns={"region": "station", "lon": "east", "lat": "north"})
@@ -74,6 +77,29 @@ def test_planar_sites_keep_their_unit_when_read_again(tmp_path, scale, crs, metr
         assert again.crs.axis_info[0].unit_conversion_factor == metres
 
 
+def test_a_table_as_a_ministry_saves_it(table, tmp_path):
+    lines = [
+        "Stations",
+        "",
+        "REGION ; Lon;Lat;ELEVATION;Kind",
+        "NA;9,5;45,5;120,5;urban",
+        "01;9,5;45,5;-99;rural",
+        "Évora;-7,25;38,75;300;rural",
+        "",
+        "Source: a survey",
+    ]
+    (tmp_path / "sites.csv").write_text("\n".join(lines), encoding="cp1252")
+    sites = read_sites(tmp_path / "sites.csv", encoding="cp1252", missing=[-99])
+    assert_same(sites, read_sites(table))
+
+
+def test_an_ambiguous_decimal_mark_must_be_named(tmp_path):
+    (tmp_path / "sites.csv").write_text("region;lon;lat\n1;9,123;45,456\n")
+    with pytest.raises(ValueError, match=r"ambiguous.*decimal="):
+        read_sites(tmp_path / "sites.csv")
+    assert read_sites(tmp_path / "sites.csv", decimal=",").geometry[1] == Point(9.123, 45.456)
+
+
 def test_categories_stay_categories(table):
     sites = read_sites(read_sites(table.assign(kind=pd.Categorical([2, 3, 2]))))
     assert sites["kind"].dtype == "category"
@@ -85,6 +111,7 @@ def test_coordinates_that_look_like_metres_warn():
         read_sites(pd.DataFrame({"region": [1], "x": [500_000], "y": [5_400_000]}))
 
 
+@pytest.mark.filterwarnings("ignore:.*read as text")
 def test_bad_sites_name_the_cause(table):
     points = as_map(table)
     for source, options, message in [
@@ -93,7 +120,7 @@ def test_bad_sites_name_the_cause(table):
         (table, {"region": "regoin"}, "Did you mean 'region'"),
         (table, {"region": "elevation"}, "no id"),
         (table.assign(station=[1, 2, 3]), {"region": "station"}, "further column called 'region'"),
-        (table.iloc[:0], {}, "no sites"),
+        (table.iloc[:0], {}, "no rows"),
         (table.assign(lat=[1, None, 2]), {}, "missing or unreadable coordinates: '01'"),
         (table.assign(lat=["45°30'N", "1", "2"]), {}, "unreadable coordinates: 'NA'"),
         (table.assign(lat=[1, 120, 2]), {}, "'01' have a latitude outside.*swapped"),
@@ -102,11 +129,12 @@ def test_bad_sites_name_the_cause(table):
         (table.assign(latitude=1), {}, "could all be coordinates"),
         (table, {"coordinates": ["lon", "latt"]}, "Did you mean 'lat'"),
         (table, {"coordinates": "lon"}, "names two columns"),
+        (table, {"coordinates": ["lat", "lon"]}, "east first: pass"),
         (table, {"crs": "nowhere"}, "not a known coordinate system"),
         (table.rename(columns={"lon": "x", "lat": "y"}), {}, "degrees or kilometres.*crs="),
         (as_map(table, crs=None), {}, "degrees or kilometres"),
         (points, {"crs": 3857}, "The map is in 'WGS 84'"),
-        (points, {"coordinates": ["lon", "lat"]}, "only to a table"),
+        (points, {"coordinates": ["lon", "lat"]}, "does not apply to a map"),
         (points.set_geometry([box(0, 0, 1, 1)] * 3), {}, "not points but Polygon"),
         (points.set_geometry([None, Point(), Point(0, 0)]), {}, "missing coordinates: 'NA', '01'"),
     ]:

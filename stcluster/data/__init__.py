@@ -2,6 +2,7 @@
 
 from stcluster.data.cross_basis import CrossBasis, CrossBasisSpec, crossbasis
 from stcluster.data.graph import read_graph
+from stcluster.data.maps import read_map
 from stcluster.data.observations import Observations, prepare
 from stcluster.data.panel import read_panel
 from stcluster.data.sites import read_sites
@@ -13,6 +14,7 @@ __all__ = [
     "crossbasis",
     "prepare",
     "read_graph",
+    "read_map",
     "read_panel",
     "read_sites",
 ]

@@ -1,173 +1,215 @@
-"""Which regions are neighbours, from a map or a list of edges."""
+"""Which regions are neighbours, from a map, a grid, a matrix or a list."""
 
 import os
-import warnings
 from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Real
 from pathlib import Path
+from typing import Any
 
 import geopandas as gpd
 import networkx as nx
 import numpy as np
 import pandas as pd
-from shapely.errors import ShapelyError
+import shapely
 
-from stcluster.data.ids import clean_ids, id_key, require_unique_ids, sorted_unique_ids
-from stcluster.data.messages import show_rows, show_values, unknown_name
-from stcluster.data.table import number_rows, read_text_table
+from stcluster.data.columns import parse_variables
+from stcluster.data.contiguity import island_links, touching_pairs, warn_of_gaps
+from stcluster.data.files import file_format, read_content
+from stcluster.data.ids import require_unique_ids, sorted_unique_ids
+from stcluster.data.lattices import full_grid, grid_cells, grid_pairs
+from stcluster.data.links import (
+    Links,
+    links_of_object,
+    links_of_table,
+    links_of_text,
+    name_positions,
+)
+from stcluster.data.map_files import is_map_file, read_map_file
+from stcluster.data.maps import read_map
+from stcluster.data.notation import Notation
+from stcluster.data.points import (
+    DEGREES,
+    PLANAR,
+    ROWS_AND_COLUMNS,
+    find_axes,
+    points_of_map,
+    points_of_table,
+)
+from stcluster.data.region_rows import (
+    FileOptions,
+    Rows,
+    has_geometry,
+    load_rows,
+    ordered_ids,
+    parquet_table,
+    split_ids,
+)
+from stcluster.data.spelling import find_name
+from stcluster.data.table import load_table, refuse_arguments
 
-_EDGE_LIST_SUFFIXES = (".csv", ".csv.gz", ".tsv", ".txt")
+_GRID_AXES = (ROWS_AND_COLUMNS, PLANAR, DEGREES)
+
+
+@dataclass(frozen=True)
+class _Rule:
+    """How shapes or cells become neighbours."""
+
+    contiguity: str
+    tolerance: float
+    join_islands: bool
+
+    def __post_init__(self) -> None:
+        if self.contiguity not in ("queen", "rook"):
+            raise ValueError(f"contiguity= is 'queen' or 'rook', not {self.contiguity!r}.")
+        if not isinstance(self.tolerance, Real) or not 0 <= float(self.tolerance) < np.inf:
+            raise ValueError(f"tolerance= is a distance of 0 or more, not {self.tolerance!r}.")
+        if self.join_islands not in (True, False):
+            raise ValueError(f"join_islands= is True or False, not {self.join_islands!r}.")
+
+    def refuse(self) -> None:
+        refuse_arguments(
+            "neighbours that are already listed, only to a map",
+            contiguity=None if self.contiguity == "queen" else self.contiguity,
+            tolerance=self.tolerance or None,
+            join_islands=self.join_islands or None,
+        )
 
 
 def read_graph(
-    source: str | os.PathLike[str] | pd.DataFrame | nx.Graph,
+    source: Any,
     region: str = "region",
     *,
+    contiguity: str = "queen",
     tolerance: float = 0.0,
+    join_islands: bool = False,
+    ids: str | os.PathLike[str] | Iterable[object] | None = None,
+    layer: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
 ) -> nx.Graph:
     """Read the neighbourhood graph of the regions.
 
     Args:
-        source: A map (a GeoDataFrame, or a file that geopandas reads), an edge list (a CSV file
-            with a header, or a DataFrame, of two columns) or a graph. Polygons that share a
-            point are neighbours. In an edge list, an island is a row with one cell left empty.
-        region: The map's column of region ids.
-        tolerance: Polygons within this distance, in the map's units, are neighbours too.
+        source: A map (a file or a GeoDataFrame); an edge list or a labelled adjacency matrix (a
+            file or a DataFrame); a GAL or INLA graph file; a NumPy or SciPy matrix; a networkx
+            or libpysal graph; or a regular grid, as `(rows, columns)` or as the cells' centres.
+        region: The column of region ids in a map, a table of cells, or `ids`.
+        contiguity: Polygons or cells are neighbours if they share a point ("queen") or a
+            stretch of border ("rook").
+        tolerance: Polygons within this distance, in the map's units, count as touching.
+        join_islands: Whether to link each polygon or cell that has no neighbour to the nearest.
+        ids: The ids of regions that the source only numbers, from 0 or 1: a list, or a map or
+            table with its rows in that order.
+        layer, sheet, encoding: The layer of a map, the sheet of a workbook and the encoding of
+            text, where a file leaves them open. If `ids` is a file, they describe that one.
 
     Returns:
         An undirected graph whose nodes are the sorted region ids, islands included.
     """
-    if not 0 <= tolerance < np.inf:
-        raise ValueError(f"tolerance is a distance of 0 or more, not {tolerance!r}.")
+    rule, file = _Rule(contiguity, tolerance, join_islands), FileOptions(layer, sheet, encoding)
+    ids_file = FileOptions()
+    if isinstance(ids, str | os.PathLike):
+        ids_file, file = file, ids_file
     if isinstance(source, str | os.PathLike):
-        path = Path(source).expanduser()
-        if path.name.lower().endswith(_EDGE_LIST_SUFFIXES):
-            _refuse_tolerance(tolerance)
-            return _from_edge_file(path)
-        source = read_map_file(path)
-    if isinstance(source, gpd.GeoDataFrame):
-        return _from_map(source, region, tolerance)
-    _refuse_tolerance(tolerance)
-    if isinstance(source, pd.DataFrame):
-        return _from_edge_list(number_rows(source), infer_integers=False)
-    if isinstance(source, nx.Graph):
-        require_unique_ids(source, source="the graph", remedy="Merge or rename these nodes.")
-        ids = clean_ids(source)
-        cleaned = dict(zip(source, ids.tolist(), strict=True))
-        return _build(ids, ((cleaned[a], cleaned[b]) for a, b in source.edges()))
-    raise TypeError(
-        "read_graph takes the path of a map or an edge list, a GeoDataFrame, a two-column "
-        f"DataFrame or a networkx graph, not {type(source).__name__}."
-    )
+        nodes, pairs = _from_file(Path(source).expanduser(), region, rule, file)
+    else:
+        refuse_arguments("a source that is not a file", **vars(file))
+        nodes, pairs = _from_object(source, region, rule)
+    if ids is not None:
+        nodes = name_positions(nodes, ordered_ids(ids, region, ids_file))
+    return _build(nodes, pairs)
 
 
-def _refuse_tolerance(tolerance: float) -> None:
-    if tolerance:
-        raise ValueError("tolerance applies only to a map of polygons. Leave it out.")
-
-
-def _build(ids: np.ndarray, pairs: Iterable[Iterable[object]]) -> nx.Graph:
+def _build(ids: np.ndarray, pairs: np.ndarray) -> nx.Graph:
     """Add nodes and edges in sorted order, so that the order of the source leaves no trace."""
-    nodes = sorted_unique_ids(ids).tolist()
-    rank = {node: index for index, node in enumerate(nodes)}
-    edges = {tuple(sorted((rank[a], rank[b]))) for a, b in pairs if a != b}
+    nodes = sorted_unique_ids(ids)
+    edges = np.unique(np.sort(pd.Index(nodes).get_indexer(ids)[pairs], axis=1), axis=0)
     graph = nx.Graph()
-    graph.add_nodes_from(nodes)
-    graph.add_edges_from((nodes[a], nodes[b]) for a, b in sorted(edges))
+    graph.add_nodes_from(nodes.tolist())
+    graph.add_edges_from(nodes[edges[edges[:, 0] != edges[:, 1]]].tolist())
     return graph
 
 
-def _from_edge_file(path: Path) -> nx.Graph:
-    table = read_text_table(path)
-    graph = _from_edge_list(table, infer_integers=True)
-    if "" in table.columns:
-        raise ValueError(
-            f"The first line of {path} ({show_values(table.columns)}) does not name both columns. "
-            "Start the file with a header such as from,to, with no title above it."
-        )
-    ids = set(map(id_key, graph))
-    if any(id_key(name) in ids or name.isdigit() for name in table.columns):
-        raise ValueError(
-            f"The first line of {path} ({show_values(table.columns)}) looks like an edge, not a "
-            "header. Start the file with two column names that are not ids, such as from,to."
-        )
-    return graph
+def _from_file(path: Path, region: str, rule: _Rule, file: FileOptions) -> Links:
+    if is_map_file(path):
+        refuse_arguments("a map", sheet=file.sheet)
+        return _from_object(read_map_file(path, file.layer, file.encoding), region, rule)
+    refuse_arguments("a file that is not a map", layer=file.layer)
+    content = read_content(path)
+    if file_format(content) == "parquet":
+        return _from_object(parquet_table(content, path, file), region, rule)
+    if links := links_of_text(content, path, file.encoding):
+        refuse_arguments("a text file", sheet=file.sheet)
+    else:
+        table = load_table(content, path, columns=(), encoding=file.encoding, sheet=file.sheet)
+        if _lists_cells(table.cells, region):
+            return _from_centres(load_rows(path, region, file), region, rule)
+        table.require_full_rows()
+        links = links_of_table(table.cells, path)
+    rule.refuse()
+    return links
 
 
-def _from_edge_list(table: pd.DataFrame, *, infer_integers: bool) -> nx.Graph:
-    if table.shape[1] != 2:
-        raise ValueError(
-            f"An edge list has two columns of region ids, but this table has {table.shape[1]}: "
-            f"{show_values(table.columns)}. Keep just those two, or pass a map of polygons."
-        )
-    rows = ([end for end in row if id_key(end)] for row in table.itertuples(index=False))
-    # An island's row has one id, and becomes a loop that _build drops.
-    ends = [end for row in rows if row for end in (row[0], row[-1])]
-    if not ends:
-        raise ValueError("The edge list has no rows. It needs one for each pair of neighbours.")
-    ids = clean_ids(ends, infer_integers=infer_integers)
-    return _build(ids, ids.reshape(-1, 2).tolist())
+def _from_object(source: Any, region: str, rule: _Rule) -> Links:
+    if isinstance(source, list | tuple):
+        cells = full_grid(source)
+        return np.arange(len(cells)), _cell_pairs(cells, rule)
+    if has_geometry(source):
+        if (source.geom_type == "Point").all():
+            return _from_centres(Rows(source), region, rule)
+        return _from_polygons(read_map(source, region).geometry, rule)
+    is_table = isinstance(source, pd.DataFrame)
+    if is_table and _lists_cells(source, region):
+        return _from_centres(Rows(source), region, rule)
+    links = links_of_table(source, None) if is_table else links_of_object(source)
+    rule.refuse()
+    return links
 
 
-def read_map_file(path: Path) -> gpd.GeoDataFrame:
-    if not path.exists():
-        raise FileNotFoundError(f"There is no map or edge list at {path}.")
-    remedy = "Use GeoJSON, GeoPackage or a shapefile, or an edge list whose name ends in .csv."
-    try:
-        regions = gpd.read_file(path)
-    except (RuntimeError, ValueError, ShapelyError) as error:
-        raise ValueError(f"{path} cannot be read as a map ({error}). {remedy}") from error
-    if not isinstance(regions, gpd.GeoDataFrame):
-        raise ValueError(f"{path} has no geometry. {remedy}")
-    return regions
+def _from_polygons(regions: gpd.GeoSeries, rule: _Rule) -> Links:
+    pairs = touching_pairs(regions.to_numpy(), rule.contiguity, rule.tolerance)
+    warn_of_gaps(regions, pairs, rule.tolerance)
+    if rule.join_islands:
+        pairs = np.concatenate([pairs, island_links(regions, pairs)])
+    return np.array(regions.index.tolist()), pairs
 
 
-def _from_map(regions: gpd.GeoDataFrame, region: str, tolerance: float) -> nx.Graph:
-    ids = map_ids(regions, region)
-    is_polygon = regions.geom_type.isin(["Polygon", "MultiPolygon"]) & ~regions.is_empty
-    if not is_polygon.all():
-        raise ValueError(
-            f"These regions of the map are not polygons: {show_values(ids[~is_polygon])}. "
-            "Give each a polygon, drop them, or pass an edge list."
-        )
-    graph = _build(ids, ids[_queen_pairs(regions, tolerance)].tolist())
-    islands = nx.number_of_isolates(graph)
-    if len(graph) > 1 and islands > len(graph) / 2:
-        warnings.warn(
-            f"{islands} of the map's {len(graph)} polygons touch no other. If their borders are "
-            "drawn slightly apart, pass read_graph a tolerance= as wide as the gaps, in the "
-            f"map's units (it is now {tolerance:g}).",
-            stacklevel=3,
-        )
-    return graph
+def _lists_cells(table: pd.DataFrame, region: str) -> bool:
+    """Whether a table has ids and coordinates, as opposed to a matrix with regions x and y."""
+    column = find_name(region, [*table.columns, *table.index.names])
+    axes = None if column is None else find_axes(list(table.columns), _GRID_AXES)
+    if axes is None:
+        return False
+    ids = table[column] if column in table.columns else table.index.get_level_values(column)
+    return not ids.isin(axes).any()
+
+
+def _from_centres(rows: Rows, region: str, rule: _Rule) -> Links:
+    ids, table = split_ids(rows, region, "The map" if has_geometry(rows.frame) else "The grid")
+    require_unique_ids(ids, source="the grid", remedy="Keep one row for each cell.")
+    if has_geometry(table):
+        centres = points_of_map(table.geometry, ids)
+    else:
+        axes = table[find_axes(list(table.columns), _GRID_AXES)]
+        values = parse_variables(dict(axes.items()), Notation(delimiter=rows.delimiter))
+        centres = points_of_table(list(values.values()), axes, ids)
+    # In the order of ids, so that a tie for an island's nearest cell does not depend on the rows.
+    order = np.argsort(ids)
+    return ids[order], _cell_pairs(grid_cells(centres[order]), rule)
+
+
+def _cell_pairs(cells: np.ndarray, rule: _Rule) -> np.ndarray:
+    refuse_arguments("a grid", tolerance=rule.tolerance or None)
+    pairs = grid_pairs(cells, rule.contiguity)
+    if rule.join_islands:
+        pairs = np.concatenate([pairs, island_links(gpd.GeoSeries(shapely.points(cells)), pairs)])
+    return pairs
 
 
 def map_ids(regions: gpd.GeoDataFrame, region: str) -> np.ndarray:
-    if len(regions) == 0:
-        raise ValueError("The map has no regions. It needs one polygon for each.")
-    attributes = pd.DataFrame(regions.drop(columns=regions.geometry.name))
-    if region not in attributes.columns and region in attributes.index.names:
-        attributes = attributes.reset_index(region)
-    if region not in attributes.columns:
-        problem = f"The map has no column {region!r}; name its column of ids with region="
-        raise ValueError(unknown_name(problem, region, attributes.columns))
-    ids = clean_ids(attributes[region])
-    is_blank = ids.astype(str) == ""
-    if is_blank.any():
-        raise ValueError(
-            f"Some polygons have no id in {region!r}. Fill them in or drop them."
-            f"{show_rows(number_rows(attributes)[is_blank])}"
-        )
-    remedy = f"Merge each region's polygons with .dissolve({region!r})."
+    """The id of each row of a map that must have one row for each region."""
+    ids, _ = split_ids(Rows(regions), region, "The map")
+    remedy = "Merge each region's rows with stcluster.data.read_map."
     require_unique_ids(ids, source="the map", remedy=remedy)
     return ids
-
-
-def _queen_pairs(regions: gpd.GeoDataFrame, tolerance: float) -> np.ndarray:
-    """Positions `(pairs, 2)` of the polygons that meet."""
-    from libpysal.graph import Graph  # Takes seconds to import, and edge lists do without it.
-
-    # With no CRS, a tolerance in degrees draws no warning from geopandas.
-    polygons = gpd.GeoSeries(list(regions.geometry))
-    # Testing for intersection also finds neighbours that share a border but no vertex.
-    contiguity = Graph.build_fuzzy_contiguity(polygons, buffer=tolerance / 2 or None)
-    return np.column_stack(contiguity.sparse.nonzero())

@@ -1,9 +1,8 @@
 """Monitoring sites as points with covariates."""
 
+import dataclasses
 import os
-import warnings
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Hashable, Mapping, Sequence
 
 import geopandas as gpd
 import numpy as np
@@ -12,21 +11,20 @@ import shapely
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 
-from stcluster.data.columns import parse_values
-from stcluster.data.graph import read_map_file
-from stcluster.data.ids import clean_ids, require_unique_ids, sorted_unique_ids
-from stcluster.data.messages import show_rows, show_values, unknown_name
-from stcluster.data.table import number_rows, read_text_table, require_unique_columns
+from stcluster.data.columns import parse_variables
+from stcluster.data.ids import require_unique_ids, sorted_unique_ids
+from stcluster.data.messages import show_values, unknown_name, warn_user
+from stcluster.data.notation import Notation, make_notation
+from stcluster.data.points import DEGREES, PLANAR, find_axes, points_of_map, points_of_table
+from stcluster.data.region_rows import FileOptions, has_geometry, load_rows, split_ids
+from stcluster.data.spelling import find_name, fold
+from stcluster.data.table import refuse_arguments
 
 # A plane that is nowhere on Earth. As a CRS, the unit survives slicing and saving.
 PLANAR_KM = CRS(
     'ENGCRS["Planar kilometres",EDATUM["Unknown"],CS[Cartesian,2],'
     'AXIS["x",east,ORDER[1]],AXIS["y",north,ORDER[2]],LENGTHUNIT["kilometre",1000]]'
 )
-
-_TABLE_SUFFIXES = (".csv", ".csv.gz", ".tsv", ".txt")
-_LONGITUDE = ("lon", "longitude", "long", "lng")
-_LATITUDE = ("lat", "latitude")
 _EQUATOR_KM = 40_075
 
 
@@ -36,6 +34,12 @@ def read_sites(
     *,
     coordinates: Sequence[str] | None = None,
     crs: str | int | CRS | None = None,
+    decimal: str | None = None,
+    missing: Sequence[str | float] | None = None,
+    replace: Mapping[str, float] | None = None,
+    layer: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
 ) -> gpd.GeoDataFrame:
     """Read the places and covariates of monitoring sites.
 
@@ -47,148 +51,84 @@ def read_sites(
         crs: The coordinate system, such as "EPSG:25832", or "km" for a plane in kilometres.
             Longitude and latitude are in EPSG:4326 by default and other coordinates in
             kilometres, unless they could be degrees, which is an error.
+        decimal, missing, replace, sheet, encoding: As in `read_panel`.
+        layer: The layer, in a map file that has several.
 
     Returns:
         Points indexed by sorted `region` id, with the other columns as covariates. The result
         always has a CRS: a geographic one, or one whose axes give their unit of length.
     """
-    is_text = False
-    if isinstance(source, str | os.PathLike):
-        path = Path(source).expanduser()
-        is_text = path.name.lower().endswith(_TABLE_SUFFIXES)
-        source = read_text_table(path) if is_text else read_map_file(path)
-    if not isinstance(source, pd.DataFrame):
+    if not isinstance(source, str | os.PathLike | pd.DataFrame):
         raise TypeError(
             "read_sites takes the path of a table or a map of points, a DataFrame or a "
             f"GeoDataFrame, not {type(source).__name__}."
         )
-    require_unique_columns(source)
-    table, ids = _split_ids(source, region, is_text=is_text)
-    system = _parse_crs(crs)
-    if isinstance(table, gpd.GeoDataFrame) and table.active_geometry_name is not None:
-        if coordinates is not None:
-            raise ValueError("coordinates= applies only to a table, not to a map. Leave it out.")
-        xy, system = _points_of_map(table, ids), _map_crs(table.crs, system)
-        table = pd.DataFrame(table.drop(columns=table.active_geometry_name))
+    system, notation = _parse_crs(crs), make_notation(decimal, missing, replace)
+    rows = load_rows(source, region, FileOptions(layer, sheet, encoding))
+    notation = dataclasses.replace(notation, delimiter=rows.delimiter)
+    ids, table = split_ids(rows, region, "The table of sites")
+    require_unique_ids(ids, source="the sites", remedy="Keep one row for each site.")
+    if has_geometry(table):
+        refuse_arguments("a map", coordinates=coordinates)
+        xy, system = points_of_map(table.geometry, ids), _map_crs(table.crs, system)
+        values = _parse(table.drop(columns=table.active_geometry_name), notation)
     else:
         names = _coordinate_columns(list(table.columns), coordinates)
-        xy = _points_of_table(table[names], ids)
-        if system is None and _folded(names[0]) in _LONGITUDE and _folded(names[1]) in _LATITUDE:
+        values = _parse(table, notation)
+        xy = points_of_table([values.pop(name) for name in names], table[names], ids)
+        if system is None and find_axes(names, [DEGREES]):
             system = CRS.from_epsg(4326)
-        table = table.drop(columns=names)
     system = system or _assume_kilometres(xy)
     if system.is_geographic:
         _require_degrees(xy, ids)
 
-    sites = gpd.GeoDataFrame(_covariates(table), geometry=shapely.points(xy), crs=system).set_axis(
-        pd.Index(ids, name="region")
-    )
-    return sites.loc[sorted_unique_ids(ids)]
+    covariates = {str(name): column for name, column in values.items()}
+    sites = gpd.GeoDataFrame(covariates, geometry=shapely.points(xy), crs=system)
+    return sites.set_axis(pd.Index(ids, name="region")).loc[sorted_unique_ids(ids)]
 
 
-def _folded(name: object) -> str:
-    return str(name).strip().casefold()
-
-
-def _split_ids(
-    table: pd.DataFrame, region: str, *, is_text: bool
-) -> tuple[pd.DataFrame, np.ndarray]:
-    if region not in table.columns and region in table.index.names:
-        table = table.reset_index(region)
-    if region not in table.columns:
-        problem = f"The sites have no column {region!r}; name their column of ids with region="
-        raise ValueError(unknown_name(problem, region, table.columns))
-    if len(table) == 0:
-        raise ValueError("There are no sites. The table or map needs one row for each.")
-    table = table if is_text else number_rows(table)
-    ids = clean_ids(table[region], infer_integers=is_text)
-    is_blank = ids.astype(str) == ""
-    if is_blank.any():
-        raise ValueError(
-            f"Some sites have no id in {region!r}. Fill them in or drop them."
-            f"{show_rows(table[is_blank])}"
-        )
-    require_unique_ids(ids, source="the sites", remedy="Keep one row for each site.")
-    return table.drop(columns=region), ids
-
-
-def _covariates(table: pd.DataFrame) -> dict[str, object]:
+def _parse(table: pd.DataFrame, notation: Notation) -> dict[Hashable, np.ndarray]:
     for reserved in ("region", "geometry"):
         if reserved in table.columns:
             raise ValueError(
                 f"The sites have a further column called {reserved!r}, a name that the result "
                 "needs for itself. Rename or drop that column."
             )
-    return {
-        # As text, the categories 1 and 2 would turn into numbers on a second reading.
-        str(name): column.array if column.dtype == "category" else parse_values(column)
-        for name, column in table.items()
-        if name != ""
-    }
+    # A column with no name is the row numbering that pandas and R write.
+    columns = {name: column for name, column in table.items() if name != ""}
+    # As text, the categories 1 and 2 would turn into numbers on a second reading.
+    kept = {name: column.array for name, column in columns.items() if column.dtype == "category"}
+    return parse_variables(columns, notation) | kept
 
 
-def _coordinate_columns(columns: list[str], coordinates: Sequence[str] | None) -> list[str]:
-    if coordinates is not None:
-        if isinstance(coordinates, str) or len(coordinates) != 2 or len(set(coordinates)) != 2:
-            raise ValueError(
-                'coordinates= names two columns, east first, such as ["easting", "northing"], '
-                f"not {coordinates!r}."
-            )
-        for name in coordinates:
-            if name not in columns:
-                raise ValueError(unknown_name(f"The sites have no column {name!r}", name, columns))
-        return list(coordinates)
-    for axes in ((_LONGITUDE, _LATITUDE), (("x",), ("y",))):
-        east, north = ([name for name in columns if _folded(name) in axis] for axis in axes)
-        if len(east) == len(north) == 1:
-            return east + north
-        if east and north:
-            raise ValueError(
-                f"The columns {show_values(east + north)} could all be coordinates. "
-                "Name two with coordinates=, east first."
-            )
-    raise ValueError(
-        "The sites have no columns lon and lat, or x and y. Name two of "
-        f"{show_values(columns, limit=20)} with coordinates=, east first."
-    )
-
-
-def _points_of_table(columns: pd.DataFrame, ids: np.ndarray) -> np.ndarray:
-    numbers = columns.apply(pd.to_numeric, errors="coerce")
-    xy = numbers.to_numpy(np.float64, na_value=np.nan)
-    is_bad = ~np.isfinite(xy).all(axis=1)
-    if is_bad.any():
+def _coordinate_columns(
+    columns: list[Hashable], coordinates: Sequence[str] | None
+) -> list[Hashable]:
+    if coordinates is None:
+        if names := find_axes(columns, [DEGREES, PLANAR]):
+            return names
         raise ValueError(
-            f"These sites have missing or unreadable coordinates: {show_values(ids[is_bad])}. "
-            f"Give each two decimal numbers, or drop them.{show_rows(columns[is_bad])}"
+            "The sites have no columns lon and lat, or x and y. Name two of "
+            f"{show_values(columns, limit=20)} with coordinates=, east first."
         )
-    return xy
-
-
-def _points_of_map(sites: gpd.GeoDataFrame, ids: np.ndarray) -> np.ndarray:
-    shapes = sites.geometry.to_numpy()
-    counts = shapely.get_num_coordinates(shapes)
-    if (counts > 1).any():
-        kinds = " and ".join(sorted(set(sites.geom_type[counts > 1])))
+    is_pair = isinstance(coordinates, list | tuple) and len(coordinates) == 2
+    if not is_pair or fold(coordinates[0]) == fold(coordinates[1]):
         raise ValueError(
-            f"These sites are not points but {kinds}: {show_values(ids[counts > 1])}. To stand "
-            "a point in for each, pass frame.set_geometry(frame.representative_point())."
+            'coordinates= names two columns, east first, such as ["easting", "northing"], '
+            f"not {coordinates!r}."
         )
-    xy = np.full((len(shapes), 2), np.nan)
-    xy[counts == 1] = shapely.get_coordinates(shapes)
-    is_bad = ~np.isfinite(xy).all(axis=1)
-    if is_bad.any():
-        raise ValueError(
-            f"These sites have missing coordinates: {show_values(ids[is_bad])}. "
-            "Give each a point, or drop them."
-        )
-    return xy
+    if fold(coordinates[0]) in DEGREES[1] and fold(coordinates[1]) in DEGREES[0]:
+        raise ValueError(f"coordinates= is east first: pass {list(coordinates)[::-1]}.")
+    for name in coordinates:
+        if find_name(name, columns) is None:
+            raise ValueError(unknown_name(f"The sites have no column {name!r}", name, columns))
+    return [find_name(name, columns) for name in coordinates]
 
 
 def _parse_crs(crs: str | int | CRS | None) -> CRS | None:
     if crs is None:
         return None
-    if isinstance(crs, str) and _folded(crs) == "km":
+    if isinstance(crs, str) and fold(crs) == "km":
         return PLANAR_KM
     try:
         return CRS.from_user_input(crs)
@@ -220,10 +160,9 @@ def _assume_kilometres(xy: np.ndarray) -> CRS:
             'kilometres. Pass read_sites crs="EPSG:4326" for longitude and latitude, or crs="km".'
         )
     if np.abs(xy).max() > _EQUATOR_KM:
-        warnings.warn(
+        warn_user(
             f"The sites' coordinates reach {np.abs(xy).max():.0f} and are read as kilometres. If "
-            'they are metres, name their projection with crs=, such as "EPSG:25832".',
-            stacklevel=3,
+            'they are metres, name their projection with crs=, such as "EPSG:25832".'
         )
     return PLANAR_KM
 

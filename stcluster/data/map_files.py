@@ -1,0 +1,103 @@
+"""One layer of a GeoJSON, GeoPackage or shapefile, zipped or not."""
+
+import zipfile
+from pathlib import Path, PurePosixPath
+
+import geopandas as gpd
+import pyogrio
+from shapely.errors import ShapelyError
+
+from stcluster.data.messages import show_values, unknown_name
+
+_ZIPPED_SUFFIXES = (".shp", ".gpkg", ".geojson")
+_SUFFIXES = (*_ZIPPED_SUFFIXES, ".zip", ".json", ".topojson", ".fgb", ".gml", ".kml", ".kmz")
+
+
+def is_map_file(path: Path) -> bool:
+    """Whether a path is named as a map, is a folder, or starts as GeoJSON or a GeoPackage does."""
+    if path.suffix.lower() in _SUFFIXES or path.is_dir():
+        return True
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(100).lstrip().startswith((b"{", b"SQLite format"))
+
+
+def read_map_file(
+    path: Path, layer: str | None = None, encoding: str | None = None
+) -> gpd.GeoDataFrame:
+    """Read the rows of a map as they are stored. `layer` is needed if the file has several."""
+    if not path.exists():
+        raise FileNotFoundError(f"There is no file {path}. Check its name and folder.")
+    if path.suffix.lower() == ".shp":
+        _require_companions(path.name, [other.name for other in path.parent.iterdir()], path.parent)
+    try:
+        dataset, name = _choose_layer(_layers(path), layer, path)
+        shapes = gpd.read_file(
+            dataset, layer=name, encoding=encoding, on_invalid="fix", fid_as_index=True
+        )
+        info = pyogrio.read_info(dataset, layer=name, encoding=encoding)
+    except UnicodeDecodeError:
+        raise ValueError(
+            f"The text in {path} is not {encoding or 'UTF-8'}. Save the map as UTF-8, or name "
+            'its encoding with encoding=, such as "cp1252".'
+        ) from None
+    except (RuntimeError, ShapelyError, zipfile.BadZipFile) as error:
+        raise ValueError(
+            f"{path} cannot be read as a map ({error}). Use GeoJSON, GeoPackage or a shapefile."
+        ) from error
+    # GDAL keeps a GeoPackage's primary key and GeoJSON's numeric ids apart from the columns.
+    has_own_ids = info["driver"] == "GeoJSON" and list(shapes.index) != list(range(len(shapes)))
+    key = info["fid_column"] or ("id" if has_own_ids else None)
+    if key and key not in shapes.columns:
+        return shapes.rename_axis(key)
+    return shapes.reset_index(drop=True)
+
+
+def _layers(path: Path) -> list[tuple[str, str]]:
+    """The dataset, as GDAL names it, and the name of each layer that has geometry."""
+    datasets = _zipped_datasets(path) if path.suffix.lower() == ".zip" else [str(path)]
+    return [
+        (dataset, name)
+        for dataset in datasets
+        for name, geometry_type in pyogrio.list_layers(dataset)
+        if geometry_type is not None
+    ]
+
+
+def _zipped_datasets(path: Path) -> list[str]:
+    """GDAL looks only at the top of an archive, but people zip the folder."""
+    with zipfile.ZipFile(path) as archive:
+        # macOS adds a hidden twin of each file.
+        members = [name for name in archive.namelist() if PurePosixPath(name).name[:1] != "."]
+    maps = sorted(name for name in members if name.lower().endswith(_ZIPPED_SUFFIXES))
+    for name in maps:
+        if name.lower().endswith(".shp"):
+            _require_companions(name, members, path)
+    return [f"/vsizip/{path.resolve().as_posix()}/{name}" for name in maps]
+
+
+def _require_companions(shapefile: str, present: list[str], place: Path) -> None:
+    found = {name.lower() for name in present}
+    companions = [shapefile[:-4] + suffix for suffix in (".shx", ".dbf")]
+    if missing := [name for name in companions if name.lower() not in found]:
+        raise ValueError(
+            f"A shapefile is several files, and {place} lacks {show_values(missing)}. "
+            "Keep the .shp, .shx, .dbf and .prj files together."
+        )
+
+
+def _choose_layer(layers: list[tuple[str, str]], layer: str | None, path: Path) -> tuple[str, str]:
+    if not layers:
+        raise ValueError(f"{path} has no geometry. Use GeoJSON, GeoPackage or a shapefile.")
+    names = [name for _, name in layers]
+    if layer is None and len(layers) > 1:
+        raise ValueError(
+            f"{path} has {len(layers)} layers: {show_values(names, limit=20)}. "
+            "Name one with layer=."
+        )
+    if layer is not None and layer not in names:
+        raise ValueError(unknown_name(f"{path} has no layer {layer!r}", layer, names))
+    if names.count(layer) > 1:
+        raise ValueError(f"{path} has several layers called {layer!r}. Unzip it and pass one file.")
+    return layers[0 if layer is None else names.index(layer)]
