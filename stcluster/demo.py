@@ -13,7 +13,7 @@ from . import models, plot
 from .data import read_graph, read_panel
 from .posterior import partition
 from .sampling.api import sample
-from .sampling.diagnostics import SamplingWarning, diagnose
+from .sampling.diagnostics import SamplingWarning
 from .storage import save
 
 # No two states' series are quite alike, so the data alone would leave most on their own.
@@ -45,9 +45,9 @@ def run_demo(output: Path, seed: int, warmup: int, draws: int) -> None:
     model = models.spanning_tree(
         "relative_income ~ poly(time, 3)", panel, read_graph(states), max_clusters=MAX_CLUSTERS
     )
-    with warnings.catch_warnings():
-        # They are printed below, after the summary.
-        warnings.simplefilter("ignore", SamplingWarning)
+    # They are printed below, after the summary.
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SamplingWarning)
         fit = sample(model, warmup=warmup, draws=draws, seed=seed)
     save(fit, output / "us_income.nc")
     labels = partition(fit)
@@ -59,6 +59,6 @@ def run_demo(output: Path, seed: int, warmup: int, draws: int) -> None:
         members = panel.sel(region=labels.region[labels == number])
         start, end = members.relative_income.mean("region").values[[0, -1]]
         print(f"  {number}: {start:.2f} to {end:.2f}  {', '.join(members.region.values)}")
-    for message in diagnose(fit):
-        print(f"Warning: {message}")
+    for warning in caught:
+        print(f"Warning: {warning.message}")
     print(f"Wrote {output / 'us_income.png'} and {output / 'us_income.nc'}")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from fake_fits import fake_fit, grid_edges
+from fake_fits import fake_car_fit, fake_fit, grid_edges
 from matplotlib.collections import LineCollection
 from matplotlib.colors import to_hex
 from matplotlib.text import Text
@@ -151,3 +151,25 @@ def test_traces_have_a_line_for_each_chain():
     assert len(plot.traces(fit.sel(chain=1)).axes[1].lines) == 1
     with pytest.raises(ValueError, match="no variable"):
         plot.traces(fit, ["sigma"])
+
+
+def test_no_line_or_band_crosses_a_gap_in_time():
+    time = pd.to_datetime(["2006-06-01", "2006-06-02", "2010-01-01", "2013-06-01", "2013-06-02"])
+    effect = np.arange(5.0) + np.array([-1, 1])[None, :, None]
+    (ax,) = plot.effects(fake_car_fit(np.ones((6, 5)), time=time, time_effect=effect)).axes
+    np.testing.assert_array_equal(ax.lines[-1].get_ydata(), [0, 1, np.nan, 2, np.nan, 3, 4])
+    shaded, _, lone = ax.collections
+    assert len(shaded.get_paths()) == 3
+    assert lone.get_offsets()[:, 1].tolist() == [2]
+
+    constants = {"response": np.ones((1, 5))}
+    fit = fake_fit([[[0]]], time=time, curve=np.zeros((1, 1, 1, 5)), constants=constants)
+    data, mean = plot.curves(fit).axes[0].lines
+    assert np.isnan(data.get_ydata()).sum() == np.isnan(mean.get_ydata()).sum() == 2
+
+
+def test_a_region_may_have_several_rows_of_the_map(cells):
+    island = gpd.GeoDataFrame({"region": ["r2"]}, geometry=[shapely.box(5, 0, 6, 1)])
+    with pytest.warns(UserWarning, match="several shapes"):
+        ax = plot.cluster_map(small_fit(), pd.concat([cells, island]))
+    assert ax.get_title() == "3 clusters of 6 regions" and ax.dataLim.x1 == 6

@@ -15,9 +15,11 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
 
-from stcluster.data.graph import map_ids, read_map_file
 from stcluster.data.ids import match_ids
+from stcluster.data.map_files import read_map_file
+from stcluster.data.maps import read_map
 from stcluster.data.messages import show_values
+from stcluster.data.region_rows import Rows, split_ids
 from stcluster.fits import Fit, group
 from stcluster.plot.colours import cluster_colours, lighten
 from stcluster.posterior.draws import graph_edges, is_dlnm, label_draws
@@ -90,9 +92,18 @@ def region_shapes(fit: Fit, regions_map: RegionsMap, region: str) -> gpd.GeoSeri
         )
     if "region" not in group(fit, "posterior").dims:
         raise ValueError("The fit has no 'region' dim to map. Name one with stc.sample's dims=.")
-    ids = map_ids(regions_map, region)
-    regions = group(fit, "posterior")["region"].to_numpy()
-    rows = match_ids(regions, ids, wanted_name="the fit", available_name="the map")
+    return shapes_of(group(fit, "posterior")["region"].to_numpy(), regions_map, region)
+
+
+def shapes_of(
+    regions: np.ndarray, regions_map: gpd.GeoDataFrame, region: str, of: str = "the fit"
+) -> gpd.GeoSeries:
+    """One valid shape for each of the regions, which ``of`` names in messages."""
+    ids, _ = split_ids(Rows(regions_map), region, "The map")
+    if len(set(ids)) < len(ids):
+        regions_map = read_map(regions_map, region)
+        ids = regions_map.index.to_numpy()
+    rows = match_ids(regions, ids, wanted_name=of, available_name="the map")
     shapes = regions_map.geometry.iloc[rows].reset_index(drop=True)
     blank = shapely.is_missing(shapes.to_numpy()) | shapes.is_empty.to_numpy()
     if blank.any():
@@ -135,7 +146,8 @@ def draw_clusters(fit: Fit, shapes: gpd.GeoSeries, assigned: np.ndarray, ax: Axe
         names = [f"{cluster} ({(assigned == cluster).sum()})" for cluster in colours]
         swatches = [Patch(color=lighten(colour)) for colour in colours.values()]
         placement: dict = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}
-        ax.legend(swatches, names, title="Cluster (regions)", **placement)
+        for text in ax.legend(swatches, names, title="Cluster (regions)", **placement).get_texts():
+            text.set_parse_math(False)
     ax.set_title(f"{counted(len(colours), 'cluster')} of {counted(len(shapes), 'region')}")
     ax.set_axis_off()
     return ax

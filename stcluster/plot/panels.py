@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 from matplotlib.ticker import MaxNLocator
 
+from stcluster.data.lags import unbroken_runs
 from stcluster.fits import Fit, group, optional_group
 from stcluster.plot.colours import cluster_colours
 from stcluster.plot.maps import counted
@@ -93,15 +94,28 @@ def _observed(fit: Fit) -> tuple[np.ndarray | None, str]:
 
 
 def _draw_panel(ax: Axes, curve: xr.Dataset, data: np.ndarray | None, colour: str) -> None:
-    time = curve["time"].to_numpy()
     if data is not None:
+        time, data = broken_at_gaps(curve["time"].to_numpy(), data)
         opacity = float(np.clip(1.2 / np.sqrt(len(data)), 0.12, 0.9))
         ax.plot(time, data.T, color="#8c8c8c", linewidth=0.7, alpha=opacity, zorder=1)
-        # A line cannot show a value that has gaps on both sides.
-        present = np.pad(np.isfinite(data), ((0, 0), (1, 1)))
-        rows, lone = np.nonzero(present[:, 1:-1] & ~present[:, :-2] & ~present[:, 2:])
+        rows, lone = np.nonzero(_is_lone(data))
         ax.scatter(time[lone], data[rows, lone], s=4, color="#8c8c8c", alpha=opacity, lw=0)
     draw_band(ax, curve, colour)
+
+
+def broken_at_gaps(time: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Times, and values with time last, with a NaN put in each gap so that no line crosses it."""
+    after_gap = np.flatnonzero(np.diff(unbroken_runs(time))) + 1
+    return (
+        np.insert(time, after_gap, time[after_gap]),
+        np.insert(values.astype(float), after_gap, np.nan, axis=-1),
+    )
+
+
+def _is_lone(values: np.ndarray) -> np.ndarray:
+    """Which of (series, time) values have gaps on both sides, so that a line cannot show them."""
+    present = np.pad(np.isfinite(values), ((0, 0), (1, 1)))
+    return present[:, 1:-1] & ~present[:, :-2] & ~present[:, 2:]
 
 
 def band(draws: xr.DataArray, prob: float) -> xr.Dataset:
@@ -114,11 +128,16 @@ def draw_band(
     ax: Axes, curve: xr.Dataset, colour: str, *, label: str | None = None, alpha: float = 0.35
 ) -> None:
     """Draw ``mean`` between ``lower`` and ``upper`` along their one dim, of dates or numbers."""
-    time = curve[curve["mean"].dims[0]].to_numpy()
-    ax.fill_between(time, curve["lower"], curve["upper"], color=colour, alpha=alpha, lw=0, zorder=2)
-    ax.plot(
-        time, curve["mean"], color=colour, lw=1.7, marker="o" if len(time) == 1 else "", label=label
-    )
+    dim = curve["mean"].dims[0]
+    time, values = curve[dim].to_numpy(), curve[["mean", "lower", "upper"]].to_array().to_numpy()
+    if dim == "time":
+        time, values = broken_at_gaps(time, values)
+    (mean, lower, upper), lone = values, _is_lone(values)[0]
+    ax.fill_between(time, lower, upper, color=colour, alpha=alpha, lw=0, zorder=2)
+    ax.plot(time, mean, color=colour, lw=1.7, label=label)
+    if lone.any():
+        ax.vlines(time[lone], lower[lone], upper[lone], color=colour, alpha=alpha, lw=4, zorder=2)
+        ax.scatter(time[lone], mean[lone], s=16, color=colour, zorder=3)
     ax.margins(x=0.01)
     ax.spines[["top", "right"]].set_visible(False)
     if time.dtype.kind == "M":

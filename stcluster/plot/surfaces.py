@@ -42,9 +42,8 @@ def effects(
         regions_map, region: As in `cluster_map`. Only a spatial effect needs them.
         prob: The probability inside the temporal effect's band.
     """
-    space, time, titles = _effect_draws(fit)
+    space, time, titles = effect_draws(fit)
     over_time = None if time is None else band(time, prob)
-    units = _LINK_UNITS.get(str(group(fit, "posterior").attrs.get("family")), "log scale")
     if space is None:
         figure, right = plt.subplots(figsize=(7, 3.5), layout="constrained")
     elif regions_map is None:
@@ -60,13 +59,21 @@ def effects(
         limit = np.abs(means).max() or 1.0
         scale = ScalarMappable(Normalize(-limit, limit), _DIVERGING)
         _draw_map(left, shapes, means, scale, titles[0])
-        figure.colorbar(scale, ax=left, shrink=0.75, label=f"Posterior mean, {units}")
+        figure.colorbar(scale, ax=left, shrink=0.75, label=f"Posterior mean, {_link_units(fit)}")
 
     if over_time is not None:
-        right.axhline(0, color="#8c8c8c", linewidth=0.7)
-        draw_band(right, over_time, "#35479c")
-        right.set(title=titles[1], ylabel=f"Mean and {100 * prob:g}% band, {units}")
+        draw_time_effect(right, fit, over_time, titles[1], prob)
     return figure
+
+
+def draw_time_effect(ax: Axes, fit: Fit, curve: xr.Dataset, title: str, prob: float) -> None:
+    ax.axhline(0, color="#8c8c8c", linewidth=0.7)
+    draw_band(ax, curve, "#35479c")
+    ax.set(title=title, ylabel=f"Mean and {100 * prob:g}% band, {_link_units(fit)}")
+
+
+def _link_units(fit: Fit) -> str:
+    return _LINK_UNITS.get(str(group(fit, "posterior").attrs.get("family")), "log scale")
 
 
 def entropy_map(
@@ -110,7 +117,7 @@ def risk_maps(
     if show not in risk:
         raise ValueError("This family has no default threshold to exceed. Pass threshold=.")
 
-    quantity, threshold = _quantity(fit), risk.attrs.get("threshold")
+    quantity, threshold = fitted_quantity(fit), risk.attrs.get("threshold")
     if show == "exceedance":
         scale = ScalarMappable(Normalize(0, 1), _DIVERGING)
         label = f"P({quantity} > {threshold:g})"
@@ -132,7 +139,7 @@ def risk_maps(
     return figure
 
 
-def _effect_draws(fit: Fit) -> tuple[xr.DataArray | None, xr.DataArray | None, tuple[str, str]]:
+def effect_draws(fit: Fit) -> tuple[xr.DataArray | None, xr.DataArray | None, tuple[str, str]]:
     posterior = group(fit, "posterior")
     if "field" in posterior:
         field = posterior_variable(fit, "field")
@@ -171,7 +178,8 @@ def _chosen_times(fit: Fit, times: Any) -> pd.Index:
     return known[positions]
 
 
-def _quantity(fit: Fit) -> str:
+def fitted_quantity(fit: Fit) -> str:
+    """What `stc.fitted_risk` and `stc.cluster_curves` give for this fit."""
     attrs = group(fit, "posterior").attrs
     if attrs["family"] == "gaussian":
         return str(attrs.get("response", "response"))

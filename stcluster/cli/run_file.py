@@ -1,0 +1,229 @@
+"""Read a run's TOML file, and make the calls that its tables stand for."""
+
+import inspect
+import tomllib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import geopandas as gpd
+import pandas as pd
+import shapely
+
+from stcluster import models
+from stcluster.cli.keys import arguments, keys_of, may_be_none, require_known
+from stcluster.data import crossbasis, read_graph, read_panel, read_sites
+from stcluster.data.map_files import is_map_file, read_map_file
+from stcluster.data.maps import read_map
+from stcluster.data.messages import unknown_name
+from stcluster.data.region_rows import Rows, split_ids
+from stcluster.description import Model
+from stcluster.report import ReportOptions
+from stcluster.sampling.api import sample
+
+USER_ERRORS = (ValueError, TypeError, OSError, MemoryError, ImportError)
+
+_MODELS = ("spanning_tree", "car", "dlnm", "dynamic_mixture")
+# A model's arguments that are made from tables of their own.
+_INPUT_TABLES = {"panel": "panel", "graph": "graph", "sites": "sites", "basis": "crossbasis"}
+_FOR_OWN_MODELS = ("model", "model_kwargs", "coords", "dims")
+
+
+class RunFileError(ValueError):
+    """A mistake in a run's file or in its data, with the place where it is."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """``tables`` holds the checked Python arguments of each table in the file."""
+
+    path: Path
+    model_name: str
+    tables: dict[str, dict[str, Any]]
+
+    @property
+    def folder(self) -> Path:
+        default = self.path.with_name(f"{self.path.stem}-results")
+        return self.tables.get("output", {}).get("folder", default)
+
+    @property
+    def report(self) -> ReportOptions:
+        return ReportOptions(**self.tables.get("report", {}))
+
+    def files(self) -> dict[str, Path]:
+        """The files that the run names, by table and key."""
+        return {"the run file": self.path} | {
+            f"[{table}] {key}": value
+            for table, values in self.tables.items()
+            for key, value in values.items()
+            if isinstance(value, Path) and table != "output"
+        }
+
+    def build_model(self) -> Model:
+        made: dict[str, Any] = {"panel": self._call("panel", read_panel)}
+        for table, reader in (("graph", read_graph), ("sites", read_sites)):
+            if table in self.tables:
+                made[table] = self._call(table, reader)
+        if "crossbasis" in self.tables:
+
+            def of_column(exposure: str, **options: Any) -> Any:
+                if exposure not in (columns := made["panel"].data_vars):
+                    problem = f"The panel has no column {exposure!r}"
+                    raise ValueError(unknown_name(problem, exposure, columns))
+                return crossbasis(columns[exposure], **options)
+
+            made["basis"] = self._call("crossbasis", of_column)
+        function = getattr(models, self.model_name)
+        inputs = {name: made.get(name) for name in keys_of(function) if name in _INPUT_TABLES}
+        return self._call("model", function, **inputs)
+
+    @property
+    def map_table(self) -> str | None:
+        """The table that gives the shapes to draw on, if any does."""
+        if "graph" in self.tables and "map" not in self.tables:
+            source = self.tables["graph"]["source"]
+            return "graph" if isinstance(source, Path) and is_map_file(source) else None
+        return next((table for table in ("sites", "map") if table in self.tables), None)
+
+    def read_map(self) -> gpd.GeoDataFrame | None:
+        """Shapes and their attributes, indexed by ``region``."""
+        if self.map_table is None:
+            return None
+        if self.map_table == "sites":
+            return self._call("sites", read_sites)
+        given = self.tables[self.map_table]
+        with located(self.path, self.map_table):
+            return _map_with_columns(**{k: given[k] for k in keys_of(read_map) if k in given})
+
+    def read_background(self, sites: gpd.GeoDataFrame | None) -> gpd.GeoDataFrame | None:
+        """Beside [sites], [map] gives outlines, which need no ids."""
+        if sites is None or not {"sites", "map"} <= set(self.tables):
+            return None
+        options = {k: v for k, v in self.tables["map"].items() if k != "region"}
+        with located(self.path, "map"):
+            outlines = read_map_file(options.pop("source"), **options)
+            if outlines.crs is not None and not sites.crs.is_engineering:
+                outlines = outlines.to_crs(sites.crs)
+            extents = outlines.envelope[outlines.geom_type.str.contains("Polygon|Line", na=False)]
+            if not extents.intersects(shapely.box(*sites.total_bounds)).any():
+                raise ValueError(
+                    "It has no polygon or line where the sites are. Check the coordinate systems "
+                    "of both, or remove this table."
+                )
+        return outlines.set_crs(sites.crs, allow_override=True)
+
+    def _call(self, table: str, function: Callable, **inputs: Any) -> Any:
+        with located(self.path, table):
+            return function(**inputs, **self.tables[table])
+
+
+def _map_with_columns(source: Path, region: str = "region", **options: Any) -> gpd.GeoDataFrame:
+    rows = read_map_file(source, **options)
+    ids, others = split_ids(Rows(rows), region, "The map")
+    others = others.drop(columns="region", errors="ignore").set_axis(pd.Index(ids, name="region"))
+    if (rows.geom_type == "Point").all():  # the centres of a grid's cells
+        return others
+    columns = others.drop(columns=rows.geometry.name).groupby("region").first()
+    return read_map(rows, region).join(columns)
+
+
+@contextmanager
+def located(path: Path, table: str | None = None) -> Iterator[None]:
+    """Say which table an error comes from."""
+    try:
+        yield
+    except RunFileError:
+        raise
+    except USER_ERRORS as error:
+        place = f"{path}, [{table}]" if table else path
+        raise RunFileError(f"{place}: {str(error) or type(error).__name__}") from error
+
+
+def read_run(path: Path) -> Run:
+    """Check the file's tables, keys and types. No data are read."""
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}. Give the path of a run's TOML file.")
+    with located(path):
+        document = _parse(path)
+        _check_tables(document)
+    with located(path, "model"):
+        name = _model_name(document["model"])
+    function = getattr(models, name)
+    with located(path):
+        _check_inputs(document, name, keys_of(function))
+
+    keys = _keys(function)
+    tables = {}
+    for table, given in document.items():
+        with located(path, table):
+            for key in given:
+                require_known(key, keys[table], [t for t in keys if key in keys[t]])
+            tables[table] = arguments(given, keys[table], path.parent)
+    del tables["model"]["name"]
+    return Run(path, name, tables)
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    try:
+        # Notepad starts a UTF-8 file with a byte-order mark, which tomllib refuses.
+        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except UnicodeDecodeError:
+        raise ValueError("This is not UTF-8 text. Save the run's TOML file as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(
+            f"This is not valid TOML: {error}. Put text in quotes, a Windows path in single "
+            "quotes, and true or false in lower case."
+        ) from None
+
+
+def _keys(model: Callable) -> dict[str, dict[str, inspect.Parameter]]:
+    def key(name: str, kind: Any, **default: Any) -> dict[str, inspect.Parameter]:
+        by_name = inspect.Parameter.KEYWORD_ONLY
+        return {name: inspect.Parameter(name, by_name, annotation=kind, **default)}
+
+    return {
+        "panel": keys_of(read_panel),
+        "graph": keys_of(read_graph) | key("source", Path | tuple),
+        "sites": keys_of(read_sites),
+        "map": keys_of(read_map),
+        "crossbasis": keys_of(crossbasis) | key("exposure", str),
+        "model": key("name", str) | keys_of(model, without=_INPUT_TABLES),
+        "sample": keys_of(sample, without=_FOR_OWN_MODELS),
+        "report": keys_of(ReportOptions),
+        "output": key("folder", Path, default=None),
+    }
+
+
+def _check_tables(document: dict[str, Any]) -> None:
+    tables = list(_keys(models.car))
+    for name, value in document.items():
+        if not isinstance(value, dict):
+            raise ValueError(
+                f"{name!r} is not under a table. Each key goes under one of these lines, in "
+                f"single brackets: {', '.join(f'[{table}]' for table in tables)}."
+            )
+        if name not in tables:
+            raise ValueError(unknown_name(f"There is no table [{name}]", name, tables))
+    if "model" not in document:
+        raise ValueError("The table [model] is missing. Add it, with a name and a formula.")
+
+
+def _model_name(table: dict[str, Any]) -> str:
+    name = table.get("name")
+    if name not in _MODELS:
+        problem = "The key 'name' is missing" if name is None else f"There is no model {name!r}"
+        raise ValueError(unknown_name(problem, name, _MODELS))
+    return name
+
+
+def _check_inputs(
+    document: dict[str, Any], name: str, parameters: dict[str, inspect.Parameter]
+) -> None:
+    for argument, table in _INPUT_TABLES.items():
+        if argument not in parameters:
+            if table in document:
+                raise ValueError(f"The model {name} has no use for [{table}]. Remove that table.")
+        elif table not in document and not may_be_none(parameters[argument]):
+            raise ValueError(f"The model {name} needs the table [{table}]. Add it.")

@@ -1,0 +1,168 @@
+"""The sampler's diagnostics in plain words."""
+
+import re
+from typing import NamedTuple
+from xml.etree.ElementTree import Element
+
+from stcluster import plot
+from stcluster.fits import group, optional_group
+from stcluster.report.markup import folded, picture, section, table, tag
+from stcluster.report.results import Results
+from stcluster.sampling.diagnostics import diagnose
+
+UNSOUND, CAUTION, PASSED = "Failed", "Caution", "Passed"
+
+
+class Check(NamedTuple):
+    """``pattern`` finds the check's message among those of `diagnose`."""
+
+    pattern: str
+    question: str
+    severity: str
+    meaning: str
+
+
+class Finding(NamedTuple):
+    question: str
+    outcome: str
+    meaning: str = ""
+    message: str = ""
+
+
+_TOO_FEW = Check(
+    "^Too few draws",
+    "Were there enough draws to check?",
+    UNSOUND,
+    "The run is too short to tell whether it worked. It needs many more draws.",
+)
+_SETTLED = Check(
+    "^R-hat is over",
+    "Did the calculation settle on one answer?",
+    UNSOUND,
+    "Separate attempts, or the start and end of one, gave different answers for some quantities. "
+    "The numbers may change in a longer run, which needs more warm-up and more draws.",
+)
+_PRECISE = Check(
+    "^Bulk ESS",
+    "Did it run long enough to be precise?",
+    CAUTION,
+    "Some estimates, and above all the ends of their intervals, would shift a little if the "
+    "calculation were repeated. More draws would steady them.",
+)
+_SMOOTH = Check(
+    r"^\d+ of \d+ draws diverged",
+    "Did it run without numerical trouble?",
+    CAUTION,
+    "Some steps of the calculation broke down, so it may have missed plausible answers and the "
+    "results may be biased. It should be repeated with smaller steps (a higher target_accept).",
+)
+_AGREED = Check(
+    "^Chains disagree",
+    "Did separate attempts find the same clusters?",
+    UNSOUND,
+    "They grouped some places differently. The map shows a compromise, and other groupings may "
+    "fit about as well. A longer run may settle it.",
+)
+_CHECKS = (
+    _TOO_FEW,
+    _SETTLED,
+    _PRECISE,
+    _SMOOTH,
+    _AGREED,
+    Check(
+        "^Some draws are NaN",
+        "Were all results proper numbers?",
+        UNSOUND,
+        "Some were infinite or undefined. Look for extreme or mistyped values in the data.",
+    ),
+    Check(
+        r"^\d+ proposed partitions were refused",
+        "Could every grouping be scored?",
+        CAUTION,
+        "Some groupings were passed over because they could not be scored. Look for extreme "
+        "values in the data.",
+    ),
+    Check(
+        "^Some clusters are empty",
+        "Does every cluster have members?",
+        CAUTION,
+        "Some are empty, so their curves say nothing about the data. Fewer clusters would do.",
+    ),
+    Check(
+        "^Most regions are clusters of their own",
+        "Do the clusters simplify the map?",
+        CAUTION,
+        "Most regions stand alone, since the data can tell them apart. A run with a limit on the "
+        "number of clusters would give a broader picture.",
+    ),
+)
+
+
+def findings(results: Results) -> list[Finding]:
+    """What went wrong, worst first, and then the main checks that were made and passed."""
+    found, failed = [], []
+    for message in diagnose(results.fit):
+        check = next((c for c in _CHECKS if re.search(c.pattern, message)), None)
+        if check is None:
+            found.append(Finding("Was there any other warning?", CAUTION, message))
+        else:
+            found.append(Finding(check.question, check.severity, check.meaning, message))
+            failed.append(check)
+    if results.attrs.get("interrupted"):
+        meaning = "It was stopped early, so the results rest on fewer draws than were planned."
+        found.append(Finding("Did the run finish?", CAUTION, meaning))
+
+    posterior = group(results.fit, "posterior")
+    made = [] if _TOO_FEW in failed else [_SETTLED, _PRECISE]
+    if "diverging" in optional_group(results.fit, "sample_stats"):
+        made.append(_SMOOTH)
+    if posterior.sizes.get("chain", 1) < 2:
+        meaning = "There was one chain, so a wrong answer that it kept to would go unnoticed."
+        found.append(Finding("Were there separate attempts to compare?", CAUTION, meaning))
+    elif _TOO_FEW not in failed and "label" in posterior:
+        made.append(_AGREED)
+    found.sort(key=lambda finding: finding.outcome != UNSOUND)
+    return found + [Finding(check.question, PASSED) for check in made if check not in failed]
+
+
+def verdict(found: list[Finding]) -> Element:
+    """The banner at the top of the page."""
+    outcomes = {finding.outcome for finding in found}
+    if UNSOUND in outcomes:
+        outcome, lead = UNSOUND, "Do not rely on these results yet."
+        rest = "The calculation failed some of its checks."
+    elif CAUTION in outcomes:
+        outcome, lead = CAUTION, "Read these results with care."
+        rest = "The calculation's checks found some weaknesses."
+    else:
+        outcome, lead = PASSED, "The calculation passed its checks."
+        rest = "That does not prove that the model suits the data."
+    link = tag("a", "See the checks.", href="#checks")
+    return tag("p", tag("strong", lead), f" {rest} ", link, class_=f"verdict {outcome.lower()}")
+
+
+def checks_section(results: Results, found: list[Finding]) -> Element:
+    sizes = group(results.fit, "posterior").sizes
+    chains, draws = sizes.get("chain", 1), sizes.get("draw", 1)
+    attempts = "one attempt (a chain)" if chains == 1 else f"{chains} separate attempts (chains)"
+    rows = []
+    for question, outcome, meaning, message in found:
+        detail = [folded("For the analyst", message)] if message else []
+        badge = tag("span", outcome, class_=f"badge {outcome.lower()}")
+        rows.append([question, badge, tag("div", meaning, *detail)])
+    content = section(
+        "Can the calculation be trusted?",
+        "The results come from simulating many plausible answers, called draws. This run made "
+        f"{attempts} of {draws:,} draws. The checks ask whether that simulation worked. They "
+        "cannot tell whether the data are right or the model is suitable.",
+        table(["Check", "Outcome", "What it means"], rows),
+    )
+    if "lp" in optional_group(results.fit, "sample_stats"):
+        caption = (
+            "Each colour is one chain, and lp scores how well a draw fits. In a sound run the "
+            "colours overlap in a level band, with no drift."
+        )
+        traces = picture(plot.traces(results.fit), "The course of the simulation", caption)
+        content.append(traces)
+    content.set("id", "checks")
+    return content

@@ -1,0 +1,73 @@
+"""Each region's results as a CSV file for spreadsheets and a GeoPackage for QGIS."""
+
+import csv
+import unicodedata
+import warnings
+from pathlib import Path
+
+import geopandas as gpd
+import pandas as pd
+
+from stcluster.plot.maps import shapes_of
+from stcluster.posterior.entries import coordinate_text
+from stcluster.report.results import Results
+
+_FORMULA_STARTS = ("=", "+", "-", "@")
+_MOST_COLUMNS = 1900  # SQLite, which holds a GeoPackage, allows 2,000
+
+
+def write_csv(results: Results, path: Path) -> None:
+    """A row for each region, or for each region and time."""
+    found = results.by_region
+    if results.names is not None:
+        found = found.assign(name=("region", results.names))[["name", *found.data_vars]]
+    dims = [dim for dim in ("region", "time") if dim in found.dims]
+    write_for_spreadsheet(found.to_dataframe(dims).reset_index(), path)
+
+
+def write_for_spreadsheet(table: pd.DataFrame, path: Path) -> None:
+    """Write CSV in which no cell or header is taken for a formula."""
+    inert = table.rename(columns=_as_text)
+    for name in inert.select_dtypes(exclude=["number", "datetime", "bool"]):
+        inert[name] = inert[name].map(_as_text)
+    # Quotes keep text whole where the list separator is ";". The mark makes Excel read UTF-8.
+    inert.round(dict.fromkeys(["probability", "exceedance"], 6)).to_csv(
+        path, index=False, quoting=csv.QUOTE_NONNUMERIC, encoding="utf-8-sig"
+    )
+
+
+def _as_text(value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    # Some spreadsheets skip leading space, and take a full-width sign for the plain one.
+    is_formula = unicodedata.normalize("NFKC", value).lstrip().startswith(_FORMULA_STARTS)
+    return f"'{value}" if is_formula or value.startswith(("\t", "\r", "\n")) else value
+
+
+def write_geopackage(results: Results, path: Path) -> None:
+    """One feature for each region. Results by time get a column for each, as in cluster_2012."""
+    if results.map is None:
+        raise ValueError("A GeoPackage needs a map.")
+    found = results.by_region
+    columns = {"region": results.regions}
+    if results.names is not None:
+        columns["name"] = results.names
+    most_times = _MOST_COLUMNS // len(found.data_vars)
+    if found.sizes.get("time", 0) > most_times:
+        warnings.warn(
+            f"A GeoPackage has room for only the last {most_times} of the {found.sizes['time']} "
+            "periods. The CSV file has them all.",
+            stacklevel=2,
+        )
+        found = found.isel(time=slice(-most_times, None))
+    for name, values in found.data_vars.items():
+        if "time" not in values.dims:
+            columns[str(name)] = values.to_numpy()
+            continue
+        for time in values["time"].to_numpy():
+            columns[f"{name}_{coordinate_text(time)}"] = values.sel(time=time).to_numpy()
+    layer = gpd.GeoDataFrame(columns, geometry=shapes_of(results.regions, results.map, "region"))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "'crs' was not provided")
+        # Older QGIS releases warn about the newest version of the format.
+        layer.to_file(path, layer="regions", driver="GPKG", VERSION="1.3")

@@ -1,0 +1,122 @@
+"""The report: one HTML file that needs no other file and no network."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+from xml.etree.ElementTree import Element, tostring
+
+import matplotlib.style
+
+from stcluster.fits import group
+from stcluster.plot.maps import counted
+from stcluster.posterior.draws import is_dynamic
+from stcluster.posterior.entries import coordinate_text
+from stcluster.report.checks import checks_section, findings, verdict
+from stcluster.report.dynamic import dynamic_sections
+from stcluster.report.lagged import lagged_sections
+from stcluster.report.markup import section, table, tag
+from stcluster.report.results import Results
+from stcluster.report.smooth import smooth_sections
+from stcluster.report.spanning import spanning_sections
+
+
+class _Kind(NamedTuple):
+    title: str
+    method: str
+    sections: Callable[[Results], list[Element]]
+
+
+_KINDS = {
+    "spanning_tree": _Kind(
+        "Regions with a shared course of {}", "Spanning-tree clustering", spanning_sections
+    ),
+    "car": _Kind(
+        "How {} varies in space and time", "Conditional autoregressive (CAR)", smooth_sections
+    ),
+    "dlnm": _Kind(
+        "Delayed effects of an exposure on {}", "Distributed lag non-linear", lagged_sections
+    ),
+    "dynamic_mixture": _Kind("Sites by their level of {}", "Dynamic mixture", dynamic_sections),
+}
+
+# The page may load nothing and run nothing.
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_STYLE = """
+body { margin: 0; background: #fff; color: #1f2328; font: 17px/1.55 system-ui, sans-serif; }
+main { max-width: 58rem; margin: 0 auto; padding: 2rem 1.25rem 4rem; overflow-wrap: break-word; }
+h1 { margin: 0; font-size: 2rem; line-height: 1.2; }
+h2 { margin: 2.6rem 0 .6rem; padding-bottom: .25rem; border-bottom: 1px solid #d5d9de; }
+a { color: inherit; }
+.scope, figcaption, details { color: #4d555e; }
+.verdict, .note { padding: .75rem 1rem; border-left: 5px solid var(--ink, #8c959f); }
+.verdict, .note, .badge { background: var(--tint, #f2f4f6); border-radius: 4px; }
+.badge { padding: .1rem .5rem; color: var(--ink); font-weight: 600; white-space: nowrap; }
+.passed { --ink: #17622e; --tint: #e3f4e7; }
+.caution { --ink: #7a5200; --tint: #fdf2d0; }
+.failed { --ink: #a3191f; --tint: #fde7e6; }
+figure { margin: 1.6rem 0; break-inside: avoid; }
+img { display: block; max-width: 100%; height: auto; margin: 0 auto .4rem; }
+figcaption, table { font-size: .95rem; }
+.table { margin: 1rem 0; overflow-x: auto; }
+table { width: 100%; border-collapse: collapse; font-variant-numeric: tabular-nums; }
+th, td { padding: .4rem .9rem .4rem 0; text-align: left; vertical-align: top; }
+th { border-bottom: 2px solid #8c959f; }
+td { border-bottom: 1px solid #e3e6ea; }
+summary { cursor: pointer; }
+.swatch { display: inline-block; width: .85em; height: .85em; margin-right: .4em; }
+@media print { * { print-color-adjust: exact; } h2 { break-after: avoid; } }
+"""
+
+
+def write_page(results: Results, path: Path) -> None:
+    kind = _KINDS[results.attrs["model"]]
+    title = results.options.title or kind.title.format(results.attrs["response"])
+    # A matplotlibrc could turn on TeX, which would interpret the user's text, or a dark theme.
+    with matplotlib.style.context("default"):
+        found = findings(results)
+        main = tag("main", tag("h1", title), tag("p", _scope(results), class_="scope"))
+        main.append(verdict(found))
+        if results.map is None and not is_dynamic(results.fit):
+            main.append(tag("p", "No map was given, so this report has no maps.", class_="note"))
+        main.extend([*kind.sections(results), checks_section(results, found)])
+    main.append(_about(results, kind))
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", **{"http-equiv": "Content-Security-Policy", "content": _POLICY}),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("title", title),
+        tag("style", _STYLE),
+    )
+    page = tostring(tag("html", head, tag("body", main), lang="en"), "unicode", method="html")
+    path.write_text(f"<!DOCTYPE html>\n{page}\n", encoding="utf-8")
+
+
+def _scope(results: Results) -> str:
+    response = group(results.fit, "constant_data")["response"]
+    times = response["time"].to_numpy()
+    noun = "site" if is_dynamic(results.fit) else "region"
+    scope = (
+        f"{counted(len(results.regions), noun)} and {counted(len(times), 'period')}, "
+        f"{coordinate_text(times[0])} to {coordinate_text(times[-1])}."
+    )
+    missing = int(response.isnull().sum())
+    return scope + (f" {missing:,} of the {response.size:,} values are missing." if missing else "")
+
+
+def _about(results: Results, kind: _Kind) -> Element:
+    attrs = results.attrs
+    facts = {
+        "Model": kind.method,
+        "Formula": attrs.get("formula"),
+        "Distribution of the data": str(attrs["family"]).replace("_", " ").capitalize(),
+        "Warm-up in each chain": attrs.get("tuning_steps"),
+        "Random seed": attrs.get("seed"),
+        "Version of stcluster": attrs.get("inference_library_version"),
+    }
+    return section(
+        "About this run",
+        "An interval or a shaded band holds the true value with a probability of 95%, if the "
+        "model is right. Clusters are numbered from 0.",
+        table(["Setting", "Value"], [[k, str(v)] for k, v in facts.items() if v is not None]),
+    )

@@ -1,0 +1,122 @@
+"""Pieces that several models' reports share."""
+
+from collections.abc import Mapping
+from typing import Any
+from xml.etree.ElementTree import Element
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from stcluster import plot
+from stcluster.fits import group, posterior_variable
+from stcluster.plot.colours import cluster_colours
+from stcluster.plot.maps import counted
+from stcluster.plot.panels import band
+from stcluster.plot.surfaces import draw_time_effect, effect_draws
+from stcluster.report.markup import (
+    folded,
+    interval,
+    listing,
+    number,
+    percent,
+    picture,
+    section,
+    table,
+    tag,
+)
+from stcluster.report.results import PROB, Results
+
+SURE = 0.8
+_MOST_ROWS = 12
+
+
+def cluster_name(cluster: int, colours: Mapping[Any, str]) -> Element:
+    swatch = tag("span", class_="swatch", style=f"background: {colours[cluster]}")
+    return tag("span", swatch, str(cluster))
+
+
+def members_table(results: Results) -> Element:
+    assigned = results.by_region["cluster"].to_numpy()
+    colours = cluster_colours(results.fit, assigned)
+    header = ["Cluster", "Regions", "Members"]
+    rows = [
+        [cluster_name(c, colours), str(len(members)), listing(members)]
+        for c in sorted(colours)
+        for members in [results.titles[assigned == c]]
+    ]
+    shown, rest = rows[:_MOST_ROWS], rows[_MOST_ROWS:]
+    more = [folded(counted(len(rest), "more cluster"), table(header, rest))] if rest else []
+    return tag("div", table(header, shown), *more)
+
+
+def doubtful_regions(results: Results) -> list[Element | str]:
+    """How many regions are surely placed, and a table of the least sure."""
+    cluster, sure = (results.by_region[name].to_numpy() for name in ("cluster", "probability"))
+    doubtful = np.argsort(sure, kind="stable")[: (sure < SURE).sum()]
+    if not len(doubtful):
+        return [f"Every region is in its cluster with a probability of {SURE:.0%} or more."]
+    rows = [[results.titles[i], str(cluster[i]), percent(sure[i])] for i in doubtful[:_MOST_ROWS]]
+    return [
+        f"For {len(doubtful)} of the {len(sure)} regions, the probability of being in the cluster "
+        f"shown is under {SURE:.0%}. The least certain:",
+        table(["Region", "Cluster", "Probability"], rows),
+    ]
+
+
+def direction(lower: float, upper: float, neutral: float) -> str:
+    return "Higher" if lower > neutral else "Lower" if upper < neutral else "No clear difference"
+
+
+def covariate_sections(results: Results) -> list[Element]:
+    if "beta" not in group(results.fit, "posterior"):
+        return []
+    family, response = results.attrs["family"], results.attrs["response"]
+    beta = band(posterior_variable(results.fit, "beta"), PROB)
+    if family == "gaussian":
+        effect, heading, neutral = beta, "Change", 0.0
+        meaning = f"the change in {response}"
+    else:
+        effect, heading, neutral = beta.map(np.exp), "Multiplier", 1.0
+        risk = "odds" if family == "binomial" else "risk"
+        meaning = f"what multiplies the {risk} (1.10 means 10% more)"
+    columns = [effect[name].to_numpy() for name in ("covariate", "mean", "lower", "upper")]
+    rows = [
+        [str(name), number(mean), interval(lower, upper), direction(lower, upper, neutral)]
+        for name, mean, lower, upper in zip(*columns, strict=True)
+    ]
+    return [
+        section(
+            "The other factors" if results.attrs["model"] == "dlnm" else "The explanatory factors",
+            f"Each row gives {meaning} when a factor rises by one unit and the others stay the "
+            "same. A category is compared with the one that is not listed, and the pieces of a "
+            "curve mean little one by one. These are associations, which need not be causes.",
+            table(["Factor", heading, "95% interval", "With more of it"], rows),
+        )
+    ]
+
+
+def effect_sections(results: Results) -> list[Element]:
+    """The patterns in space and time that the covariates leave unexplained."""
+    if not {"field", "space_effect", "time_effect"} & set(group(results.fit, "posterior")):
+        return []
+    space, time, titles = effect_draws(results.fit)
+    caption = []
+    if space is not None and results.map is not None:
+        figure = plot.effects(results.fit, results.map, prob=PROB)
+        caption.append("Red regions are above the average and blue ones below it.")
+    elif time is not None:
+        figure, ax = plt.subplots(figsize=(7, 3.5), layout="constrained")
+        draw_time_effect(ax, results.fit, band(time, PROB), titles[1], PROB)
+    else:
+        return []
+    if time is not None:
+        caption.append("The curve is the rise and fall that all regions share.")
+    if results.attrs["family"] != "gaussian":
+        caption.append("On this scale 0 is the average, 0.1 about 10% more and 0.7 about double.")
+    return [
+        section(
+            "What is left unexplained",
+            "These patterns remain after allowing for everything else in the model.",
+            picture(figure, "Remaining patterns", " ".join(caption)),
+        )
+    ]
