@@ -118,6 +118,12 @@ def test_edge_lists_in_a_code_page_a_workbook_and_parquet(tmp_path):
         assert list(read_graph(tmp_path / f"edges.{suffix}", **options).edges) == [("01", "Łódź")]
 
 
+def test_a_missing_value_among_codes_is_pointed_out(tmp_path):
+    (tmp_path / "edges.csv").write_text("from,to\n1,2\n3,NA\n4,NA\n")
+    with pytest.warns(UserWarning, match="'NA' is read as a region.*leave the cell empty"):
+        assert list(read_graph(tmp_path / "edges.csv")["NA"]) == ["3", "4"]
+
+
 def match(wanted, available):
     return match_ids(wanted, available, wanted_name="the fit", available_name="the map")
 

@@ -111,10 +111,32 @@ def write_geojson(path, rings, ids):
     return path
 
 
-@pytest.mark.parametrize("ids", [("01", "x"), (7, 30)])
+@pytest.mark.parametrize("ids", [("01", "x"), (7, 30), (0, 1)])
 def test_ids_may_be_those_of_geojson_features(tmp_path, ids):
     rings = [list(box(left, 0, left + 1, 1).exterior.coords) for left in range(2)]
     assert edges(write_geojson(tmp_path / "map.json", rings, ids), region="id") == [ids]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_geojson_in_other_encodings(strip, tmp_path, encoding):
+    path = tmp_path / "map.geojson"
+    path.write_text(strip.to_json(ensure_ascii=False), encoding=encoding)
+    assert edges(path, encoding="cp1252") == STRIP_EDGES
+    if encoding == "cp1252":
+        with pytest.raises(ValueError, match=r"not UTF-8.*encoding="):
+            read_graph(path)
+    else:
+        assert edges(path) == STRIP_EDGES
+
+
+def test_damaged_geojson_loses_no_region_silently(strip, tmp_path):
+    for text, message in [
+        (strip.to_json().replace('"Feature"', '"feature"', 1), "Only 2 of the 3 features"),
+        (strip.to_json()[:-20], "not valid JSON.*cut short"),
+    ]:
+        (tmp_path / "map.geojson").write_text(text)
+        with pytest.raises(ValueError, match=message):
+            read_map(tmp_path / "map.geojson")
 
 
 def test_ids_may_be_a_geopackages_primary_key(strip, tmp_path):

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from stcluster.data.ids import clean_ids, id_key, warn_of_doubtful_ids
-from stcluster.data.messages import show_values
+from stcluster.data.messages import show_values, warn_user
 
 
 def edge_list(table: pd.DataFrame, path: Path | None) -> tuple[np.ndarray, np.ndarray]:
@@ -32,7 +32,19 @@ def edge_list(table: pd.DataFrame, path: Path | None) -> tuple[np.ndarray, np.nd
     if path is not None:
         _require_header(list(table.columns), ids, path)
     warn_of_doubtful_ids(ids, " and ".join(map(str, table.columns)))
+    _warn_of_words_among_codes(ids)
     return ids, positions.reshape(-1, 2)
+
+
+def _warn_of_words_among_codes(ids: np.ndarray) -> None:
+    """R writes NA in an island's empty cell, which would make all islands its neighbours."""
+    keys = ids.astype(str).tolist()
+    words = [key for key in keys if not any(map(str.isdigit, key))]
+    if 0 < len(words) <= 2 < len(keys) - len(words):
+        warn_user(
+            f"Among the edge list's codes, {show_values(words)} is read as a region. If it marks "
+            "an island's missing neighbour, leave the cell empty."
+        )
 
 
 def _require_header(names: list[str], ids: np.ndarray, path: Path) -> None:

@@ -1,5 +1,6 @@
 """One layer of a GeoJSON, GeoPackage or shapefile, zipped or not."""
 
+import json
 import zipfile
 from pathlib import Path, PurePosixPath
 
@@ -11,6 +12,9 @@ from stcluster.data.messages import show_values, unknown_name
 
 _ZIPPED_SUFFIXES = (".shp", ".gpkg", ".geojson")
 _SUFFIXES = (*_ZIPPED_SUFFIXES, ".zip", ".json", ".topojson", ".fgb", ".gml", ".kml", ".kmz")
+
+# As GDAL takes it: a name, or the content of a file.
+Dataset = str | bytes
 
 
 def is_map_file(path: Path) -> bool:
@@ -31,32 +35,75 @@ def read_map_file(
         raise FileNotFoundError(f"There is no file {path}. Check its name and folder.")
     if path.suffix.lower() == ".shp":
         _require_companions(path.name, [other.name for other in path.parent.iterdir()], path.parent)
+    content, features = _json_map(path, encoding) if _is_json(path) else (None, None)
     try:
-        dataset, name = _choose_layer(_layers(path), layer, path)
-        shapes = gpd.read_file(
-            dataset, layer=name, encoding=encoding, on_invalid="fix", fid_as_index=True
-        )
-        info = pyogrio.read_info(dataset, layer=name, encoding=encoding)
-    except UnicodeDecodeError:
-        raise ValueError(
-            f"The text in {path} is not {encoding or 'UTF-8'}. Save the map as UTF-8, or name "
-            'its encoding with encoding=, such as "cp1252".'
-        ) from None
+        dataset, name = _choose_layer(_layers(path, content), layer, path)
+        # A file in memory has a new name at each reading, and so may its only layer.
+        options = {
+            "layer": None if content and layer is None else name,
+            "encoding": None if content else encoding,
+        }
+        shapes = pyogrio.read_dataframe(dataset, on_invalid="fix", fid_as_index=True, **options)
+        key = pyogrio.read_info(dataset, **options)["fid_column"]
+    except (UnicodeDecodeError, LookupError):
+        raise _wrong_encoding(path, encoding) from None
     except (RuntimeError, ShapelyError, zipfile.BadZipFile) as error:
         raise ValueError(
             f"{path} cannot be read as a map ({error}). Use GeoJSON, GeoPackage or a shapefile."
         ) from error
+    if features is not None:
+        _require_all_features(features, len(shapes), path)
+        key = "id" if all("id" in feature for feature in features) else None
     # GDAL keeps a GeoPackage's primary key and GeoJSON's numeric ids apart from the columns.
-    has_own_ids = info["driver"] == "GeoJSON" and list(shapes.index) != list(range(len(shapes)))
-    key = info["fid_column"] or ("id" if has_own_ids else None)
     if key and key not in shapes.columns:
         return shapes.rename_axis(key)
     return shapes.reset_index(drop=True)
 
 
-def _layers(path: Path) -> list[tuple[str, str]]:
-    """The dataset, as GDAL names it, and the name of each layer that has geometry."""
-    datasets = _zipped_datasets(path) if path.suffix.lower() == ".zip" else [str(path)]
+def _is_json(path: Path) -> bool:
+    return path.suffix.lower() in (".geojson", ".json", ".topojson") and path.is_file()
+
+
+def _json_map(path: Path, encoding: str | None) -> tuple[bytes, list | None]:
+    """The file in UTF-8, which is all that GDAL reads, and its list of features if it has one."""
+    content = path.read_bytes()
+    detected = json.detect_encoding(content)
+    try:
+        text = content.decode((encoding or detected) if detected == "utf-8" else detected)
+        document = json.loads(text, strict=False)
+    except (UnicodeDecodeError, LookupError):
+        raise _wrong_encoding(path, encoding) from None
+    except json.JSONDecodeError as error:
+        raise ValueError(
+            f"{path} cannot be read as a map, as it is not valid JSON ({error}). It may be cut "
+            "short; export it again."
+        ) from None
+    is_geojson = isinstance(document, dict) and document.get("type") == "FeatureCollection"
+    features = document.get("features") if is_geojson else None
+    return text.encode(), features if isinstance(features, list) else None
+
+
+def _require_all_features(features: list, n_read: int, path: Path) -> None:
+    """GDAL passes over a malformed feature without a word."""
+    if n_read < len(features):
+        raise ValueError(
+            f"Only {n_read} of the {len(features)} features in {path} can be read. Check that "
+            'each has "type": "Feature", or export the map again.'
+        )
+
+
+def _wrong_encoding(path: Path, encoding: str | None) -> ValueError:
+    return ValueError(
+        f"The text in {path} is not {encoding or 'UTF-8'}. Save the map as UTF-8, or name its "
+        "encoding with encoding=, such as 'cp1252'."
+    )
+
+
+def _layers(path: Path, content: bytes | None) -> list[tuple[Dataset, str]]:
+    """The dataset and the name of each layer that has geometry."""
+    datasets: list[Dataset] = [content or str(path)]
+    if path.suffix.lower() == ".zip":
+        datasets = list(_zipped_datasets(path))
     return [
         (dataset, name)
         for dataset in datasets
@@ -87,7 +134,9 @@ def _require_companions(shapefile: str, present: list[str], place: Path) -> None
         )
 
 
-def _choose_layer(layers: list[tuple[str, str]], layer: str | None, path: Path) -> tuple[str, str]:
+def _choose_layer(
+    layers: list[tuple[Dataset, str]], layer: str | None, path: Path
+) -> tuple[Dataset, str]:
     if not layers:
         raise ValueError(f"{path} has no geometry. Use GeoJSON, GeoPackage or a shapefile.")
     names = [name for _, name in layers]
@@ -98,6 +147,6 @@ def _choose_layer(layers: list[tuple[str, str]], layer: str | None, path: Path) 
         )
     if layer is not None and layer not in names:
         raise ValueError(unknown_name(f"{path} has no layer {layer!r}", layer, names))
-    if names.count(layer) > 1:
+    if layer is not None and names.count(layer) > 1:
         raise ValueError(f"{path} has several layers called {layer!r}. Unzip it and pass one file.")
     return layers[0 if layer is None else names.index(layer)]

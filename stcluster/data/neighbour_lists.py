@@ -59,7 +59,8 @@ def _without_comments(text: str) -> str:
 
 def _records(words: list[str], path: Path) -> list[tuple[str, list[str]]]:
     """Line breaks carry no meaning: GAL has one after each count, and INLA has none."""
-    records, start = [], 0
+    records: list[tuple[str, list[str]]] = []
+    start = 0
     while start < len(words):
         name, count = words[start], "".join(words[start + 1 : start + 2])
         if not count.isdecimal() or (end := start + 2 + int(count)) > len(words):
