@@ -21,6 +21,8 @@ import stcluster as stc
 SHARED = Path(os.environ.get("STCLUSTER_DATA", Path(__file__).parents[2] / "shared"))
 OUTPUT = Path("study-output")
 FAMILY = {"family": "negative_binomial", "expected": "population"}
+# The more clusters, the more slowly regions move between them.
+BELGIUM_DRAWS = {1: 500, 2: 1000, 3: 1000, 4: 2000, 5: 3000}
 
 
 def mixing(fit: object) -> str:
@@ -67,14 +69,21 @@ def belgium(sampling: dict) -> None:
     folder = SHARED / "data" / "belgium_covid"
     panel, graph = stc.read_panel(folder / "panel.csv"), stc.read_graph(folder / "edges.csv")
     basis = stc.crossbasis(panel.bc, lag=8)
-    result = stc.compare_cluster_counts(
-        "cases ~ 1", panel, graph, basis, sampling=sampling, **FAMILY
-    )
-    print(result.table.round(2).to_string(index=False))
-    for key, fit in result.fits.items():
-        print(f"{key}: {mixing(fit)}")
-    result.plot().savefig(OUTPUT / "belgium_cluster_counts.png")
-    largest = result.fits[5, "spatial"]
+    for count, draws in BELGIUM_DRAWS.items():
+        lengths = {"warmup": draws // 2, "draws": draws, "target_accept": 0.8}
+        result = stc.compare_cluster_counts(
+            "cases ~ 1",
+            panel,
+            graph,
+            basis,
+            clusters=[count],
+            sampling=sampling | lengths,
+            **FAMILY,
+        )
+        print(result.table.round(2).to_string(index=False))
+        for key, fit in result.fits.items():
+            print(f"{key}: {mixing(fit)}", flush=True)
+    largest = result.fits[count, "spatial"]
     stc.plot.cluster_map(largest, folder / "map.geojson").figure.savefig(OUTPUT / "belgium_map.png")
     stc.plot.cumulative_risk(largest).savefig(OUTPUT / "belgium_risk.png")
 
@@ -83,8 +92,7 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (simulated, belgium)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
-    for option, default in {"seed": 0, "warmup": 1000, "draws": 1000}.items():
-        parser.add_argument(f"--{option}", type=int, default=default)
+    parser.add_argument("--seed", type=int, default=0)
     options = vars(parser.parse_args())
     if not SHARED.is_dir():
         parser.exit(message="Skipped: the data are absent. Set STCLUSTER_DATA.\n")

@@ -3,7 +3,8 @@
 from importlib.metadata import version
 
 from . import distributions, kernels, models, plot
-from .data import crossbasis, read_graph, read_panel
+from .data import crossbasis, read_graph, read_panel, read_sites
+from .level_selection import choose_levels
 from .models.spanning.marginal import log_marginal
 from .posterior import (
     ari,
@@ -14,10 +15,14 @@ from .posterior import (
     entropy,
     fitted_risk,
     geweke,
+    impute,
     membership,
+    membership_at,
     nid,
     partition,
+    predictive_coverage,
     relative_risk,
+    transitions,
     waic,
 )
 from .sampling.api import sample
@@ -33,6 +38,7 @@ __all__ = [
     "SamplingWarning",
     "ari",
     "attributable",
+    "choose_levels",
     "cluster_curves",
     "coclustering",
     "compare",
@@ -43,20 +49,25 @@ __all__ = [
     "fitted_risk",
     "geweke",
     "gibbs_block",
+    "impute",
     "kernels",
     "load",
     "log_marginal",
     "membership",
+    "membership_at",
     "models",
     "nid",
     "partition",
     "plot",
     "posterior_predictive",
+    "predictive_coverage",
     "prior_predictive",
     "read_graph",
     "read_panel",
+    "read_sites",
     "relative_risk",
     "sample",
     "save",
+    "transitions",
     "waic",
 ]

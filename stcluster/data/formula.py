@@ -1,20 +1,22 @@
 """A formula's response and its design matrix."""
 
 import re
+import unicodedata
+import warnings
 from dataclasses import dataclass
 
 import formulaic
 import numpy as np
 import pandas as pd
 import xarray as xr
-from formulaic.errors import FormulaicError
+from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor
 from pandas.api import types
 
 from stcluster.data.cells import numeric_column, refuse_cells, require_variable
 from stcluster.data.columns import spoiled_numbers
-from stcluster.data.ids import id_key
 from stcluster.data.messages import show_values
+from stcluster.data.spelling import fold
 from stcluster.data.transforms import CONTEXT, check_code, columns_of
 
 _EXAMPLE = "such as 'cases ~ poly(time, 3)' or 'cases ~ 1'"
@@ -92,10 +94,7 @@ def build_design(
 
     The intercept's column is left out.
     """
-    data = pd.DataFrame(
-        {name: _covariate(name, formula, cells, observed) for name in formula.variables},
-        index=cells.index,
-    )
+    data = covariate_table(formula, cells, observed)
     try:
         with np.errstate(all="ignore"):
             matrix = formula.terms.get_model_matrix(data, context=CONTEXT, na_action="ignore")
@@ -120,6 +119,35 @@ def build_design(
         column[~is_finite] = column[is_finite].mean()
     _require_full_rank(design[observed], names)
     return design, names
+
+
+def covariate_table(
+    formula: ParsedFormula, cells: pd.DataFrame, observed: np.ndarray
+) -> pd.DataFrame:
+    """The variables that the right side reads."""
+    columns = {name: _covariate(name, formula, cells, observed) for name in formula.variables}
+    return pd.DataFrame(columns, index=cells.index)
+
+
+def design_at(formula: ParsedFormula, fitted: pd.DataFrame, cells: pd.DataFrame) -> np.ndarray:
+    """The design of new cells, with the centres, knots and levels of the `fitted` covariates."""
+    new = covariate_table(formula, cells, np.zeros(len(cells), bool))
+    options: dict = {"context": CONTEXT, "na_action": "ignore"}
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("error", DataMismatchWarning)
+            spec = formula.terms.get_model_matrix(fitted, **options).model_spec
+            design = np.array(
+                spec.get_model_matrix(new, **options).drop(columns="Intercept"), float
+            )
+    except (FormulaicError, DataMismatchWarning, TypeError, ValueError) as error:
+        raise ValueError(
+            f"The formula {formula.text!r} cannot be evaluated at the new places: "
+            f"{_first_line(error)} Keep their covariates within what the fit has seen."
+        ) from error
+    message = "A term is infinite or undefined at the new places. Correct their covariates."
+    refuse_cells(~np.isfinite(design).all(axis=1), cells, list(formula.variables), message)
+    return design
 
 
 def _covariate(
@@ -174,7 +202,7 @@ def _check_categories(column: pd.Series, name: str) -> None:
             f"Correct these values, or write C({name}) if they are categories."
         )
     levels = column.dropna().drop_duplicates().astype(str)
-    spellings = levels.map(lambda level: id_key(level).casefold().rstrip("."))
+    spellings = levels.map(lambda level: fold(unicodedata.normalize("NFKC", level)).rstrip("."))
     if alike := sorted(levels[spellings.duplicated(keep=False)]):
         raise ValueError(
             f"The covariate {name!r} has levels that are spelled almost alike: "

@@ -45,6 +45,13 @@ class Spectrum:
     scaling: Any  # for each mode, the typical ICAR variance of its component's nodes
     groups: tuple[int, ...] = field(metadata={"static": True})
 
+    @property
+    def levels(self) -> np.ndarray:
+        """The patterns that sum-to-zero rules out: a unit column for each group."""
+        groups = np.array(self.groups)
+        members = 1.0 * (groups[:, None] == np.unique(groups[groups >= 0]))
+        return members / np.sqrt(members.sum(axis=0))
+
     def quadratic_form(self, value: jax.Array) -> jax.Array:
         """xᵀ S x along the last axis, at a cost that follows the number of edges."""
         differences = value[..., self.edges[:, 0]] - value[..., self.edges[:, 1]]

@@ -145,7 +145,7 @@ class _Convolution(_Field):
     def log_prob(self, value: Array) -> Array:
         (smooth, noise), basis = self._variances(), self.modes.eigenvectors
         modes = value @ basis
-        levels = ((value - modes @ basis.T) ** 2).sum(-1, keepdims=True)
+        levels = ((value @ self.modes.levels) ** 2).sum(-1, keepdims=True)
         of_modes = modes**2 / (smooth + noise) + jnp.log(smooth + noise)
         of_levels = levels / noise + (len(basis) - basis.shape[1]) * jnp.log(noise)
         return -0.5 * (of_modes.sum(-1) + of_levels[..., 0] + len(basis) * LOG_TWO_PI)

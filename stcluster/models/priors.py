@@ -61,6 +61,15 @@ def _check_override(name: str, prior: Distribution, default: Distribution) -> No
         )
 
 
+def require_unbounded(priors: Mapping[str, Distribution], names: tuple[str, ...]) -> None:
+    for name in set(names) & set(priors):
+        if support_bounds(priors[name]) != (-np.inf, np.inf):
+            raise ValueError(
+                f"The prior for {name!r} is bounded, and this model needs one on the whole real "
+                "line. Use a Normal or StudentT that puts its mass where you want it."
+            )
+
+
 def support_bounds(prior: Distribution) -> tuple[float, float]:
     low = getattr(prior.support, "lower_bound", -np.inf)
     return float(np.min(low)), float(np.max(getattr(prior.support, "upper_bound", np.inf)))

@@ -13,7 +13,7 @@ from stcluster.data.observations import Observations
 from stcluster.distributions import Counts
 from stcluster.distributions.counts import DEFAULT_NODES
 
-from .priors import Priors, normal_summary, resolve_priors, support_bounds
+from .priors import Priors, normal_summary, require_unbounded, resolve_priors
 
 STATIC = {"static": True}
 FIXED_EFFECTS = ("intercept", "beta")
@@ -56,12 +56,8 @@ def regression_priors(
     vague = dict.fromkeys(FIXED_EFFECTS, dist.Normal(0.0, 1000**0.5))
 
     priors = resolve_priors(given, {**shared, **default}, {**vague, **paper})
+    require_unbounded(priors, (*FIXED_EFFECTS, "eta"))
     for name in {*FIXED_EFFECTS, "eta"} & set(priors):
-        if support_bounds(priors[name]) != (-np.inf, np.inf):
-            raise ValueError(
-                f"The prior for {name!r} is bounded, and this model needs one on the whole real "
-                "line. Use a Normal or StudentT that puts its mass where you want it."
-            )
         if shape := {**shared, **default}[name].batch_shape:
             priors[name] = priors[name].expand(shape)
     return priors

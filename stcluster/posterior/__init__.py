@@ -9,6 +9,7 @@ from stcluster.posterior.imputation import impute, predictive_coverage
 from stcluster.posterior.lagged_risk import relative_risk
 from stcluster.posterior.memberships import entropy, membership
 from stcluster.posterior.moves import transitions
+from stcluster.posterior.new_sites import membership_at
 from stcluster.posterior.partitions import coclustering, partition
 from stcluster.posterior.risk import fitted_risk
 from stcluster.posterior.stationarity import geweke
@@ -24,6 +25,7 @@ __all__ = [
     "geweke",
     "impute",
     "membership",
+    "membership_at",
     "nid",
     "partition",
     "predictive_coverage",

@@ -20,6 +20,7 @@ _LARGEST_RELIABLE_VARIANCE = 0.4
 _CONDITIONS = {
     "spanning_tree": "the partition and each cluster's curve and noise parameters",
     "car": "the spatial and temporal effects and all other parameters",
+    "dynamic_mixture": "the levels, the noise and the mixing weights, with the labels summed out",
     "dlnm": "each region's cluster, the spatial and temporal effects and all other parameters",
 }
 

@@ -24,6 +24,7 @@ class ChainState(NamedTuple):
 @dataclass(frozen=True)
 class BlockEngine:
     """``sweep(key, values, nuts)`` updates every site, and calls ``nuts`` once for each block.
+    ``sweep.sites(values)`` gives the sites, as a sweep may keep them in coordinates of its own.
 
     Each block is tuned on its own. The usual sample stats are the first block's, but a draw
     diverges if any block does.
@@ -49,7 +50,7 @@ class BlockEngine:
         adaptations: dict[str, Adaptation] = {}
         stats: dict[str, Any] = {"diverging": False}
 
-        def nuts(block: str, logdensity_fn: Callable, position: Array) -> Array:
+        def nuts(block: str, logdensity_fn: Callable, position: Array, lightness: Any = 1) -> Array:
             tuning = state.adaptations[block]
             step_size = step_size_of(tuning.averaging, iteration < warmup)
             end, info = blackjax.nuts.build_kernel()(
@@ -57,13 +58,15 @@ class BlockEngine:
                 blackjax.nuts.init(position, logdensity_fn),
                 logdensity_fn,
                 step_size,
-                tuning.inverse_mass,
+                tuning.inverse_mass * lightness,
                 self.max_tree_depth,
             )
             prefix = f"{block}_" if adaptations else ""
             stats["diverging"] |= info.is_divergent
             if prefix:
                 stats[f"{prefix}diverging"] = info.is_divergent
+            if len(state.adaptations) == 1:
+                stats["energy"] = info.energy
             stats[f"{prefix}acceptance_rate"] = info.acceptance_rate
             stats[f"{prefix}n_steps"] = info.num_integration_steps
             stats[f"{prefix}tree_depth"] = info.num_trajectory_expansions
@@ -83,5 +86,5 @@ class BlockEngine:
         return ChainState(values, adaptations), stats
 
     def record(self, state: ChainState, stats: dict) -> Draw:
-        log_probs, trace = compute_log_probs(self.body, (), {}, state.values)
+        log_probs, trace = compute_log_probs(self.body, (), {}, self.sweep.sites(state.values))
         return read_trace(trace, {**stats, "lp": jnp.stack(list(log_probs.values())).sum()})

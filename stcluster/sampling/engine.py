@@ -20,7 +20,8 @@ def read_trace(trace: dict[str, Any], stats: dict[str, Array]) -> Draw:
     posterior, pointwise = {}, {}
     for name, message in trace.items():
         if is_likelihood(message):
-            pointwise[name] = message["fn"].log_prob(message["value"])
+            own = message["infer"].get("log_likelihood")
+            pointwise[name] = message["fn"].log_prob(message["value"]) if own is None else own
         elif message["type"] in ("sample", "deterministic") and not message.get("is_observed"):
             posterior[name] = message["value"]
     return Draw(posterior, stats, pointwise)

@@ -93,9 +93,7 @@ class DlnmBody:
             curve += sites["space_effect"][:, None]
         for column, covariate in enumerate(self.design):
             curve += sites["beta"][column] * covariate
-        for term, values in enumerate(self.basis):
-            curve += eta[:, term, None] * values
-        return curve
+        return curve + _lag_effect(self.basis, eta)
 
     def likelihood(self, curve: Array, sites: Mapping[str, Array], trials: Array) -> Any:
         exposure = trials if self.family == "binomial" else jnp.ones(())
@@ -104,3 +102,10 @@ class DlnmBody:
     def among(self, names: tuple[str, ...]) -> tuple[str, ...]:
         """Those of ``names`` that are sites of this model."""
         return tuple(name for name in names if name in self.priors)
+
+
+def _lag_effect(basis: Array, eta: Array) -> Array:
+    """``eta`` has one row for all regions, or one for each."""
+    if len(eta) == 1:
+        return jnp.tensordot(eta[0], basis, 1)
+    return (eta.T[:, :, None] * basis).sum(axis=0)

@@ -70,10 +70,16 @@ class DlnmSweep:
             values = self._move_scales(values, nuts)
         return self._move_labels(key, values, nuts) if self.body.clusters > 1 else values
 
+    def sites(self, values: Values) -> Values:
+        return values
+
     def log_likelihoods(self, values: Mapping[str, Array]) -> Array:
         """Each cell's, less the terms that do not involve the linear predictor."""
         body = self.body
-        data = body.likelihood(body.curve(values), values, body.trials)
+        # Without the barrier, XLA computes the curve again in each part of the gradient.
+        data = body.likelihood(
+            jax.lax.optimization_barrier(body.curve(values)), values, body.trials
+        )
         terms = data.log_kernel(body.y) if isinstance(data, Counts) else data.log_prob(body.y)
         return jnp.where(body.observed, terms, 0.0)
 
@@ -161,34 +167,66 @@ class DlnmSweep:
         return values | self._constrain(names, position)[0]
 
     def _move_labels(self, key: Array, values: Values, nuts: Nuts) -> Values:
-        """Allocate each region together with its own effect, so that its level stays put.
+        """Allocate each region together with its own effect, so that its level nearly stays put.
 
         The cross-basis is not centred, so a new label alone would shift the whole series and
         never be taken. Given the ICAR part of the spatial effect, drawn here and then forgotten,
         the regions' own effects are independent, and so are the labels.
         """
-        body, (smooth_key, label_key) = self.body, jax.random.split(key)
-        regions = jnp.arange(len(body.y))
-        logits, effects = jnp.zeros((body.clusters, len(regions))), None
+        body, (smooth_key, label_key, turn_key) = self.body, jax.random.split(key, 3)
+        regions, effects = jnp.arange(len(body.y)), None
         if body.modes is not None:
+            precisions = 1 / self._variances(values["sd_spatial"], values["sd_iid"])
+            stiffness = self.eigenvectors**2 @ precisions
             lag_level = values["eta"] @ self.within.basis_mean.T
+            lag_level *= self.within.weight / (self.within.weight + stiffness)
             effects = values["space_effect"] + lag_level[values["label"], regions] - lag_level
-            logits -= (
-                0.5
-                * ((effects - self._draw_smooth_part(smooth_key, values)) / values["sd_iid"]) ** 2
-            )
 
         def fit_of(cluster: Array) -> Array:
             changed = {} if effects is None else {"space_effect": effects[cluster]}
             return self.log_likelihoods(values | changed | {"label": cluster[None]}).sum(axis=1)
 
-        logits += jax.lax.map(fit_of, jnp.arange(body.clusters))
+        logits = fits = jax.lax.map(fit_of, jnp.arange(body.clusters))
+        if effects is not None:
+            own = (effects - self._draw_smooth_part(smooth_key, values)) / values["sd_iid"]
+            logits -= 0.5 * own**2
         if "label_field" in values:
             values = self._move_label_field(values, logits, nuts)
-            logits += values["label_field"]
-        state, _ = allocation.build_kernel()(label_key, allocation.init(values["label"]), logits.T)
-        moved = {} if effects is None else {"space_effect": effects[state.position, regions]}
-        return values | moved | {"label": state.position}
+        prior = values.get("label_field", 0.0)
+        state = allocation.init(values["label"])
+        label = allocation.build_kernel()(label_key, state, (logits + prior).T)[0].position
+        if effects is None:
+            return values | {"label": label}
+        label = self._allocate_in_turn(
+            turn_key, label, fits + prior, effects, precisions, stiffness
+        )
+        return values | {"label": label, "space_effect": effects[label, regions]}
+
+    def _allocate_in_turn(
+        self,
+        key: Array,
+        label: Array,
+        logits: Array,
+        effects: Array,
+        precisions: Array,
+        stiffness: Array,
+    ) -> Array:
+        """Gibbs, region by region, with the ICAR part integrated out.
+
+        Where sd_iid is small, holding that part fixed leaves an effect no room to follow a label.
+        """
+        current = effects[label, jnp.arange(len(label))]
+        changes = (effects - current).T
+        scores = logits.T - 0.5 * stiffness[:, None] * changes**2
+        scores += jax.random.gumbel(key, scores.shape)
+
+        def visit(pull: Array, region: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            vector, change, score = region
+            chosen = jnp.argmax(score - change * (vector @ pull))
+            return pull + change[chosen] * precisions * vector, chosen
+
+        pull = precisions * (current @ self.eigenvectors)
+        return jax.lax.scan(visit, pull, (self.eigenvectors, changes, scores))[1]
 
     def _draw_smooth_part(self, key: Array, values: Values) -> Array:
         noise = values["sd_iid"] ** 2
@@ -207,7 +245,7 @@ class DlnmSweep:
             modes = position[2 * count :].reshape(count, -1)
             spread = jnp.sqrt(self._variances(*scales.values()))
             log_density += sum(self.body.priors[n].log_prob(v).sum() for n, v in scales.items())
-            field = (spread * modes) @ self.eigenvectors.T
+            field = jnp.inner(spread * modes, self.eigenvectors)
             return {**scales, "label_field": field}, log_density - 0.5 * (modes**2).sum()
 
         def logdensity(position: Array) -> Array:
@@ -242,9 +280,8 @@ class DlnmSweep:
 def dlnm_sweep(body: DlnmBody, linear: Linearization) -> DlnmSweep:
     eigenvectors, smoothness = np.zeros((0, 0)), np.zeros(0)
     if body.modes is not None:
-        groups = np.array(body.modes.groups)
-        levels = 1.0 * (groups[:, None] == np.unique(groups[groups >= 0]))
-        eigenvectors = np.hstack([body.modes.eigenvectors, levels / np.sqrt(levels.sum(axis=0))])
+        levels = body.modes.levels
+        eigenvectors = np.hstack([body.modes.eigenvectors, levels])
         smoothness = np.r_[1 / body.modes.eigenvalues, np.zeros(levels.shape[1])]
     # The share of each cell's variance that is due to the noise parameter.
     information = np.sum((linear.weights * linear.noise) ** 2) * (

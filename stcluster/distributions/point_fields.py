@@ -1,0 +1,109 @@
+"""A Gaussian process at points, as a linear map from independent standard normal modes."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.spatial.distance import cdist
+from sklearn.cluster import KMeans
+from sklearn.metrics.pairwise import haversine_distances
+
+EARTH_RADIUS_KM = 6371.0088
+CORRELATIONS = ("exponential", "matern32", "matern52")
+MOST_EXACT_POINTS, KNOTS = 1000, 500
+NEGLIGIBLE_VARIANCE = 1e-10
+
+
+def distances_km(first: np.ndarray, second: np.ndarray, spherical: bool) -> np.ndarray:
+    """Between rows of (longitude, latitude) in degrees, or of (x, y) in kilometres."""
+    if not spherical:
+        return cdist(first, second)
+    radians = (np.radians(points[:, ::-1]) for points in (first, second))
+    return EARTH_RADIUS_KM * haversine_distances(*radians)
+
+
+@dataclass(frozen=True)
+class Correlation:
+    kind: str
+    range_km: float
+    spherical: bool
+
+    def at(self, distance: np.ndarray) -> np.ndarray:
+        if self.kind == "exponential":
+            return np.exp(-distance / self.range_km)
+        if self.spherical:
+            # A smoother Matérn is not positive definite along great circles, but is along chords.
+            distance = 2 * EARTH_RADIUS_KM * np.sin(distance / (2 * EARTH_RADIUS_KM))
+        if self.kind == "matern32":
+            scaled = np.sqrt(3) * distance / self.range_km
+            return (1 + scaled) * np.exp(-scaled)
+        scaled = np.sqrt(5) * distance / self.range_km
+        return (1 + scaled + scaled**2 / 3) * np.exp(-scaled)
+
+    def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return self.at(distances_km(first, second, self.spherical))
+
+
+class PointField(NamedTuple):
+    """The shared modes come first. A low-rank field then has one mode for each distinct point,
+    which restores that point's variance.
+    """
+
+    loadings: Any  # (station, shared mode), with orthogonal columns, the longest first
+    point: Any  # (station,): coincident stations have the same point
+    own_scale: Any  # (point,), or empty for an exact field
+
+    @property
+    def size(self) -> int:
+        return self.loadings.shape[1] + len(self.own_scale)
+
+    def __call__(self, modes: Array) -> Array:
+        """From ``(..., mode)`` to ``(..., station)``."""
+        shared, own = jnp.split(modes, [self.loadings.shape[1]], axis=-1)
+        values = jnp.inner(shared, self.loadings)
+        return values + (self.own_scale * own)[..., self.point] if own.size else values
+
+
+def point_field(
+    stations: np.ndarray, correlation: Correlation, most_exact: int = MOST_EXACT_POINTS
+) -> tuple[PointField, np.ndarray, np.ndarray]:
+    """The field, its knots, and the matrix that turns correlations with the knots into loadings."""
+    points, point = np.unique(stations, axis=0, return_inverse=True)
+    is_exact = len(points) <= most_exact
+    knots = points if is_exact else _knots(points, min(KNOTS, most_exact), correlation.spherical)
+    variances, vectors = np.linalg.eigh(correlation.between(knots, knots))
+    kept = np.flatnonzero(variances > NEGLIGIBLE_VARIANCE)[::-1]
+    projection = vectors[:, kept] / np.sqrt(variances[kept])
+    loadings = correlation.between(stations, knots) @ projection
+    if is_exact and len(points) == len(stations):
+        return PointField(loadings, point, np.zeros(0)), knots, projection
+
+    rotation = np.linalg.eigh(loadings.T @ loadings)[1][:, ::-1]
+    left = np.zeros(len(points))
+    left[point] = np.sqrt(np.maximum(1 - (loadings**2).sum(axis=1), 0))
+    field = PointField(loadings @ rotation, point, np.zeros(0) if is_exact else left)
+    return field, knots, projection @ rotation
+
+
+def _knots(points: np.ndarray, count: int, spherical: bool) -> np.ndarray:
+    """The points nearest to k-means centres, so that knots are dense where stations are."""
+    places = points
+    if spherical:
+        lon, lat = np.radians(points).T
+        places = np.column_stack(
+            [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+        )
+    distance = KMeans(count, n_init=1, max_iter=20, random_state=0).fit_transform(places)
+    return points[np.unique(distance.argmin(axis=0))]
+
+
+def carry_over(rho: Array, steps: int) -> Array:
+    """``innovations @ carry_over(rho, steps)`` is an AR(1) series that starts from zero.
+
+    For many short series, one product is much faster than a loop over time.
+    """
+    lag = np.arange(steps) - np.arange(steps)[:, None]
+    powers = jnp.cumprod(jnp.where(np.arange(steps) > 0, rho[..., None], 1.0), axis=-1)
+    return jnp.where(lag >= 0, powers[..., np.abs(lag)], 0.0)
