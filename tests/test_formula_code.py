@@ -112,6 +112,12 @@ def test_slips_get_a_message(terms, message):
         design(f"Cases ~ {terms}")
 
 
+def test_levels_that_differ_only_in_width_are_refused():
+    panel = PANEL.assign(kind=("region", ["urban", "\uff55rban", "rural"]))
+    with pytest.raises(ValueError, match="almost alike"):
+        prepare("cases ~ kind", panel, nx.path_graph(3), family="poisson")
+
+
 def test_expected_is_found_in_any_letter_case():
     data = prepare("cases ~ 1", PANEL, nx.path_graph(3), family="poisson", expected="X")
     np.testing.assert_array_equal(data.exposure, X)

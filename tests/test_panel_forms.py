@@ -90,6 +90,8 @@ TEXT_FORMS = {
     "indian": CSV.replace("1234567", '"12,34,567"'),
     "minus sign": CSV.replace(",-", ",\u2212"),
     "full-width digits": CSV.replace(",5,", ",\uff15,"),
+    "minus after": CSV.replace("-1234.5", "1234.5-"),
+    "code fence": f"```csv\n{CSV}```\n",
     "exponent": CSV.replace("0.25", "2.5E-01"),
     "title": as_csv(TITLE + ROWS),
     "padded title": as_csv(padded(TITLE + ROWS), ";"),
@@ -154,6 +156,11 @@ def test_other_names_keep_their_case_when_the_arguments_match_the_file(read):
 def test_totals_and_unmarked_notes_are_left_out_with_a_warning(read, extra):
     with pytest.warns(UserWarning, match=r"(?s)totals or notes.* 8 "):
         xr.testing.assert_identical(read(f"{CSV}{extra}\n"), CLEAN)
+
+
+def test_a_row_of_units_is_pointed_out(read):
+    with pytest.raises(ValueError, match=r"(?s)such as units.* 2 +date"):
+        read(as_csv([HEADER, ["code", "date", "n", "%"], *BODY]))
 
 
 def test_messages_count_the_lines_of_the_file(read):

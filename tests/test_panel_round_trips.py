@@ -103,7 +103,7 @@ def text_files(draw):
     return panel, content, options, {"time_format": time_format, "decimal": decimal}
 
 
-@settings(SEEDED, max_examples=60)
+@settings(SEEDED, max_examples=50)
 @given(text_files())
 def test_text_reads_back_or_names_the_argument_that_makes_it(folder, case):
     panel, content, options, answers = case

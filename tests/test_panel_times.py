@@ -168,7 +168,7 @@ def test_a_doubtful_year_warns_and_adds_one_period(tmp_path):
     with pytest.warns(UserWarning, match="(?s)mistyped.*2002-02-24"):
         assert read_panel(table).sizes["time"] == 21
     with pytest.warns(UserWarning, match="(?s)mistyped.*2103"):
-        read_saved(tmp_path, "region,2001,2002,2103,2004\na,1,2,3,4\n", wide="y")
+        read_saved(tmp_path, "region,2001,2002,2103\na,1,2,3\n", wide="y")
 
 
 def test_real_gaps_pass():

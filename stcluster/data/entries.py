@@ -18,7 +18,7 @@ _DASH = "-{1,3}|\u2014"
 _SHEET_ERROR = r"#(?:DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)"
 _SUPPRESSED = r"(?:[<>]=?|[≤≥]) ?[0-9][0-9., ]*|\*+|(?i:suppressed|\[c\])"
 # A number with decoration, such as '<5', '(12)' or '12 %', but not a date.
-_NUMBER_LIKE = r"[^\w]*\d[\d\W]*"
+_NUMBER_LIKE = r"[^\pL_]*\d[^\pL_]*"
 _DATE_LIKE = r"\d{4}-\d{2}|\d+[-/]\d+[-/]\d+.*|\d\d?\.\d\d?\.\d+"
 
 
@@ -45,7 +45,7 @@ class Entries:
     def __init__(self, column: pd.Series, replace: Mapping[str, float]) -> None:
         self.column = column
         self.codes, distinct, self.text = distinct_text(column)
-        signed = plain_signs(self.text)
+        signed = plain_signs(self.text).str.replace(r"^([0-9][0-9.,]*)-$", r"-\1", regex=True)
         self.readings = {mark: read_numbers(signed, mark) for mark in MARKS}
         if distinct.dtype == object:
             self._keep_typed_numbers(distinct)

@@ -18,7 +18,7 @@ _LABELLED_NOTE = re.compile(
     r"(?: \d+)? ?:",
     re.IGNORECASE,
 )
-_NOTE_SIGNS = ("#", "*", "†", "©")
+_NOTE_SIGNS = ("#", "*", "†", "©", "```")
 
 
 def extent(row: Sequence[object]) -> int:

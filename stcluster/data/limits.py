@@ -74,10 +74,11 @@ def check_stray_times(times: np.ndarray, positions: np.ndarray, written: pd.Seri
     centre = np.searchsorted(np.cumsum(counts), len(positions) / 2)
     widest = int(np.argmax(gaps))
     is_stray = (np.arange(len(times)) <= widest) != (centre <= widest)
-    gap, span = gaps[widest], max(np.ptp(years[~is_stray]), np.median(gaps))
+    gap, step = gaps[widest], np.median(np.delete(gaps, widest))
+    span = max(np.ptp(years[~is_stray]), step)
     is_thin = 3 * counts[is_stray].max() <= np.median(counts[~is_stray])
-    is_few = is_stray.sum() <= max(2, len(times) / 20) and 3 * is_stray.sum() < len(times)
-    is_far = gap > 0.5 and (gap > 10 * span or (is_thin and gap > 5 * np.median(gaps)))
+    is_few = is_stray.sum() <= max(2, len(times) / 20) and 3 * is_stray.sum() <= len(times)
+    is_far = gap > 0.5 and (gap > 10 * span or (is_thin and gap > 5 * step))
     is_absurd = gap > max(50, span) and is_thin and 4 * counts[is_stray].sum() < len(positions)
     if not (is_absurd or (is_few and is_far)):
         return

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 TEXT = pd.StringDtype("pyarrow")
 MARKS = (".", ",")
@@ -24,8 +25,11 @@ _TYPOGRAPHY = str.maketrans(
 
 
 def matches(text: pd.Series, pattern: str) -> np.ndarray:
-    """Which entries are matched in full."""
-    return text.str.fullmatch(f"(?:{pattern})").to_numpy(bool, na_value=False)
+    """Which entries are matched in full by a pattern in the syntax of RE2."""
+    if text.empty:
+        return np.zeros(0, dtype=bool)
+    found = pc.match_substring_regex(pa.array(text.array), f"^(?:{pattern})$")
+    return np.asarray(found.fill_null(False))
 
 
 def plain_signs(text: pd.Series) -> pd.Series:
@@ -42,9 +46,9 @@ def read_numbers(text: pd.Series, mark: str) -> np.ndarray:
     numbers = np.full(len(text), np.nan)
     is_plain = matches(text, _PLAIN.replace(r"\.", f"[{mark}]"))
     numbers[is_plain] = _cast(text[is_plain], mark)
-    rest = np.flatnonzero(~is_plain)
-    grouped = rest[matches(text.iloc[rest], _GROUPED[mark])]
-    numbers[grouped] = _cast(text.iloc[grouped].str.replace(f"[^0-9{mark}-]", "", regex=True), mark)
+    if not is_plain.all() and (is_grouped := matches(text, _GROUPED[mark])).any():
+        digits = text[is_grouped].str.replace(f"[^0-9{mark}-]", "", regex=True)
+        numbers[is_grouped] = _cast(digits, mark)
     return numbers
 
 

@@ -5,6 +5,7 @@ import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -176,7 +177,7 @@ def _match_columns(table: pd.DataFrame, request: Request) -> tuple[pd.DataFrame,
     table = table.rename(columns=lambda name: tidy(name) if isinstance(name, str) else name)
     require_unique_columns(table)
     wanted = [request.region, *request.times]
-    found = [find_name(name, table.columns) for name in wanted]
+    found: list[Any] = [find_name(name, table.columns) for name in wanted]
     if None in found:
         raise _no_such_column(found.index(None), wanted, table, request)
     # Whoever asks for 'region' in a file headed REGION expects 'cases' too.

@@ -27,8 +27,8 @@ def observation_rows(table: Table, region: str, times: Sequence[str]) -> pd.Data
     if not is_dropped.any():
         return cells
     warn_user(
-        f"These rows of {table.path} look like totals or notes, and are left out. Delete them to "
-        f"silence this.{show_rows(cells[is_dropped])}"
+        f"These rows of {table.path} look like totals or notes, and are left out. Delete them if "
+        f"they are; if not, the file may be cut short.{show_rows(cells[is_dropped])}"
     )
     return cells[~is_dropped]
 

@@ -195,6 +195,8 @@ def _remedy(text: pd.Series, name: str, is_valid: np.ndarray, time_format: str |
     unread = text[~is_valid]
     if (unread == "").all():
         return "Give each row a time, also where cells are merged, or delete these rows."
+    if not matches(unread, r".*\d.*").any() and is_valid.any():
+        return "Correct them, or delete rows that are not data, such as units or a second header."
     if name == "iso-week" and matches(unread, r"\d{4}\D*53|\D*53\D+\d{4}").any():
         return (
             "Not every year has an ISO week 53. If these are epidemiological weeks, which start "

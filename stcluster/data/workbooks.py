@@ -46,8 +46,10 @@ def read_sheet(
             f"The sheet {title!r} of {path} has formulas whose results were never saved. "
             "Open it in a spreadsheet program and save it again."
         )
-    cells = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="row"), dtype=object)
-    cells = cells.where(cells.notna(), "")
+    # Only the columns in use, since one stray cell can be thousands of columns to the right.
+    used = sorted({at for row in rows.values() for at, cell in enumerate(row) if cell != ""})
+    padded = [[row[at] if at < len(row) else "" for at in used] for row in rows.values()]
+    cells = pd.DataFrame(padded, pd.Index(list(rows), name="row"), dtype=object)
     return cells.iloc[1:].set_axis([str(name) for name in cells.iloc[0]], axis=1)
 
 
