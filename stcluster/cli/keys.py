@@ -59,7 +59,7 @@ def _typed(parameter: inspect.Parameter, value: Any, folder: Path) -> Any:
         return None  # TOML has no word for None
     if isinstance(value, list) and tuple in classes:
         return tuple(value)
-    allowed = {
+    allowed: dict[type, set[Any]] = {
         bool: {bool},
         int: {int, float},
         float: {float},

@@ -6,9 +6,10 @@ from xml.etree.ElementTree import Element
 
 from stcluster import plot
 from stcluster.fits import group, optional_group
+from stcluster.posterior.draws import is_dlnm
 from stcluster.report.markup import folded, picture, section, table, tag
 from stcluster.report.results import Results
-from stcluster.sampling.diagnostics import diagnose
+from stcluster.sampling.diagnostics import _MAX_REGIONS, diagnose
 
 UNSOUND, CAUTION, PASSED = "Failed", "Caution", "Passed"
 
@@ -25,7 +26,7 @@ class Check(NamedTuple):
 class Finding(NamedTuple):
     question: str
     outcome: str
-    meaning: str = ""
+    meaning: str
     message: str = ""
 
 
@@ -46,7 +47,7 @@ _PRECISE = Check(
     "^Bulk ESS",
     "Did it run long enough to be precise?",
     CAUTION,
-    "Some estimates, and above all the ends of their intervals, would shift a little if the "
+    "Some estimates, and above all the ends of their intervals, would shift if the "
     "calculation were repeated. More draws would steady them.",
 )
 _SMOOTH = Check(
@@ -119,10 +120,19 @@ def findings(results: Results) -> list[Finding]:
     if posterior.sizes.get("chain", 1) < 2:
         meaning = "There was one chain, so a wrong answer that it kept to would go unnoticed."
         found.append(Finding("Were there separate attempts to compare?", CAUTION, meaning))
-    elif _TOO_FEW not in failed and "label" in posterior:
+    elif _TOO_FEW not in failed and _compares_chains(results):
         made.append(_AGREED)
     found.sort(key=lambda finding: finding.outcome != UNSOUND)
-    return found + [Finding(check.question, PASSED) for check in made if check not in failed]
+    passed = [check for check in made if check not in failed]
+    return found + [Finding(check.question, PASSED, "Yes.") for check in passed]
+
+
+def _compares_chains(results: Results) -> bool:
+    """Whether `diagnose` compared the chains' clusters, so that its silence is a pass."""
+    label = group(results.fit, "posterior").get("label")
+    if label is None or "time" in label.dims:
+        return False
+    return is_dlnm(results.fit) or len(results.regions) <= _MAX_REGIONS
 
 
 def verdict(found: list[Finding]) -> Element:
@@ -145,7 +155,7 @@ def checks_section(results: Results, found: list[Finding]) -> Element:
     sizes = group(results.fit, "posterior").sizes
     chains, draws = sizes.get("chain", 1), sizes.get("draw", 1)
     attempts = "one attempt (a chain)" if chains == 1 else f"{chains} separate attempts (chains)"
-    rows = []
+    rows: list[list[Element | str]] = []
     for question, outcome, meaning, message in found:
         detail = [folded("For the analyst", message)] if message else []
         badge = tag("span", outcome, class_=f"badge {outcome.lower()}")

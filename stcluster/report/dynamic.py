@@ -10,7 +10,7 @@ from stcluster.plot.colours import numbered_colour
 from stcluster.plot.panels import band
 from stcluster.posterior import cluster_curves
 from stcluster.posterior.entries import coordinate_text
-from stcluster.report.markup import interval, listing, number, picture, section, table, tag
+from stcluster.report.markup import estimate, listing, picture, section, table, tag
 from stcluster.report.parts import SURE, cluster_name, direction
 from stcluster.report.results import PROB, Results
 
@@ -34,7 +34,7 @@ def _levels(results: Results) -> Element:
             ends[key].sel(time=time).to_numpy() for key in ("mean", "lower", "upper", "size")
         ]
         for row, mean, lower, upper, size in zip(rows, *columns, strict=True):
-            row += [f"{number(mean)} ({interval(lower, upper)})", str(size)]
+            row += ["{} ({})".format(*estimate(mean, lower, upper)), str(size)]
     caption = "A line is a cluster's level, and a dot is one measurement in its cluster's colour."
     return section(
         f"The levels of {name}",
@@ -58,8 +58,9 @@ def _places(results: Results) -> Element:
     members = [f"In the highest cluster in {last}:", tag("div", listing(highest))]
     return section(
         "Where the clusters are",
-        f"A site's cluster has a probability of {SURE:.0%} or more in {(sure >= SURE).sum():,} of "
-        f"the {sure.size:,} cases, counting each site in each period.",
+        "The maps show each site's most probable cluster. Over all sites and periods, "
+        f"{(sure >= SURE).sum():,} of these {sure.size:,} choices have a probability of "
+        f"{SURE:.0%} or more.",
         picture(figure, "Maps of the clusters", "Each dot is a site."),
         *(members if len(highest) else [f"No site is in the highest cluster in {last}."]),
     )
@@ -90,7 +91,7 @@ def _covariates(results: Results) -> list[Element]:
         return []
     odds = band(posterior_variable(results.fit, "beta"), PROB).map(np.exp)
     rows = [
-        [str(name), str(cluster), number(mean), interval(lower, upper), direction(lower, upper, 1)]
+        [str(name), str(cluster), *estimate(mean, lower, upper), direction(lower, upper, 1)]
         for (name, cluster), mean, lower, upper in odds.to_dataframe(["covariate", "contrast"])[
             ["mean", "lower", "upper"]
         ].itertuples()

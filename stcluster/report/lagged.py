@@ -10,7 +10,7 @@ from stcluster.plot.maps import counted
 from stcluster.plot.panels import band
 from stcluster.posterior import relative_risk
 from stcluster.posterior.lagged_fit import LaggedFit
-from stcluster.report.markup import interval, number, picture, section, table
+from stcluster.report.markup import estimate, number, picture, section, table
 from stcluster.report.parts import (
     cluster_name,
     covariate_sections,
@@ -73,8 +73,7 @@ def _overall(results: Results, model: LaggedFit, reference: float) -> Element:
                 [
                     cluster_name(cluster, colours) if len(colours) > 1 else "All regions",
                     f"{number(at[position])} ({level})",
-                    number(mean),
-                    interval(lower, upper),
+                    *estimate(mean, lower, upper),
                     direction(lower, upper, neutral),
                 ]
             )

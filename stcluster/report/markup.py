@@ -73,8 +73,12 @@ def number(value: float, digits: int = 3) -> str:
     return f"{value:,.{decimals}f}"
 
 
-def interval(lower: float, upper: float) -> str:
-    return f"{number(lower)} to {number(upper)}"
+def estimate(mean: float, lower: float, upper: float) -> tuple[str, str]:
+    """A value and its interval, with enough digits that 1.0002 to 1.0004 is not 1.00 to 1.00."""
+    digits = 3
+    if 0 < upper - lower < np.inf:
+        digits = int(np.clip(np.ceil(np.log10(max(-lower, upper) / (upper - lower))) + 1, 3, 8))
+    return number(mean, digits), f"{number(lower, digits)} to {number(upper, digits)}"
 
 
 def percent(share: float) -> str:

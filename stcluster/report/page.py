@@ -7,9 +7,9 @@ from xml.etree.ElementTree import Element, tostring
 
 import matplotlib.style
 
-from stcluster.fits import group
+from stcluster.fits import group, optional_group
 from stcluster.plot.maps import counted
-from stcluster.posterior.draws import is_dynamic
+from stcluster.posterior.draws import is_dlnm, is_dynamic
 from stcluster.posterior.entries import coordinate_text
 from stcluster.report.checks import checks_section, findings, verdict
 from stcluster.report.dynamic import dynamic_sections
@@ -101,7 +101,15 @@ def _scope(results: Results) -> str:
         f"{coordinate_text(times[0])} to {coordinate_text(times[-1])}."
     )
     missing = int(response.isnull().sum())
-    return scope + (f" {missing:,} of the {response.size:,} values are missing." if missing else "")
+    if missing:
+        scope += f" {missing:,} of the {response.size:,} values are missing."
+    used = optional_group(results.fit, "observed_data").sizes.get("cell")
+    if is_dlnm(results.fit) and used is not None and used < response.size - missing:
+        scope += (
+            f" The model uses {used:,} of the {response.size - missing:,} observations: those "
+            "whose exposure is known at every lag."
+        )
+    return scope
 
 
 def _about(results: Results, kind: _Kind) -> Element:
@@ -117,6 +125,6 @@ def _about(results: Results, kind: _Kind) -> Element:
     return section(
         "About this run",
         "An interval or a shaded band holds the true value with a probability of 95%, if the "
-        "model is right. Clusters are numbered from 0.",
+        "model is right. In the figures, a posterior mean is the model's best estimate.",
         table(["Setting", "Value"], [[k, str(v)] for k, v in facts.items() if v is not None]),
     )

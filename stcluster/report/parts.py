@@ -14,10 +14,9 @@ from stcluster.plot.maps import counted
 from stcluster.plot.panels import band
 from stcluster.plot.surfaces import draw_time_effect, effect_draws
 from stcluster.report.markup import (
+    estimate,
     folded,
-    interval,
     listing,
-    number,
     percent,
     picture,
     section,
@@ -28,6 +27,7 @@ from stcluster.report.results import PROB, Results
 
 SURE = 0.8
 _MOST_ROWS = 12
+_MOST_CLUSTERS = 20
 
 
 def cluster_name(cluster: int, colours: Mapping[Any, str]) -> Element:
@@ -44,7 +44,7 @@ def members_table(results: Results) -> Element:
         for c in sorted(colours)
         for members in [results.titles[assigned == c]]
     ]
-    shown, rest = rows[:_MOST_ROWS], rows[_MOST_ROWS:]
+    shown, rest = rows[:_MOST_CLUSTERS], rows[_MOST_CLUSTERS:]
     more = [folded(counted(len(rest), "more cluster"), table(header, rest))] if rest else []
     return tag("div", table(header, shown), *more)
 
@@ -81,7 +81,7 @@ def covariate_sections(results: Results) -> list[Element]:
         meaning = f"what multiplies the {risk} (1.10 means 10% more)"
     columns = [effect[name].to_numpy() for name in ("covariate", "mean", "lower", "upper")]
     rows = [
-        [str(name), number(mean), interval(lower, upper), direction(lower, upper, neutral)]
+        [str(name), *estimate(mean, lower, upper), direction(lower, upper, neutral)]
         for name, mean, lower, upper in zip(*columns, strict=True)
     ]
     return [

@@ -14,10 +14,12 @@ from stcluster.data.messages import unknown_name
 from stcluster.fits import Fit, group, posterior_variable
 from stcluster.plot.maps import shapes_of
 from stcluster.plot.panels import band
+from stcluster.plot.surfaces import fitted_quantity
 from stcluster.posterior import fitted_risk, membership, partition
 from stcluster.posterior.scales import INVERSE_LINKS
 
 PROB = 0.95
+_MOST_OVERALL_RATIO = 5
 MODELS = ("spanning_tree", "car", "dlnm", "dynamic_mixture")
 
 
@@ -88,6 +90,24 @@ class Results:
     @property
     def regions(self) -> np.ndarray:
         return group(self.fit, "constant_data")["region"].to_numpy()
+
+    @property
+    def is_relative(self) -> bool:
+        """Whether 1 means "as expected". It does not when ``expected`` names a population."""
+        if fitted_quantity(self.fit) != "relative risk":
+            return False
+        data = group(self.fit, "constant_data")
+        ratio = data["response"].sum() / data["exposure"].where(data["response"].notnull()).sum()
+        return bool(1 / _MOST_OVERALL_RATIO < ratio < _MOST_OVERALL_RATIO)
+
+    @property
+    def scale_note(self) -> str:
+        """How to read the fitted values, as a sentence to append."""
+        if self.is_relative:
+            return " A relative risk of 1 is as expected, and 1.5 is 50% more."
+        if fitted_quantity(self.fit) == "relative risk":
+            return " Here that is the count divided by the population or other denominator."
+        return ""
 
     @cached_property
     def names(self) -> np.ndarray | None:

@@ -7,7 +7,7 @@ import numpy as np
 from stcluster import plot
 from stcluster.plot.surfaces import fitted_quantity
 from stcluster.posterior.entries import coordinate_text
-from stcluster.report.markup import interval, number, percent, picture, section, table
+from stcluster.report.markup import estimate, percent, picture, section, table
 from stcluster.report.parts import covariate_sections, effect_sections
 from stcluster.report.results import Results
 
@@ -27,18 +27,16 @@ def smooth_sections(results: Results) -> list[Element]:
 def _estimates(results: Results) -> Element:
     quantity, last = fitted_quantity(results.fit), results.by_region.isel(time=-1)
     lead = (
-        f"The model estimates the {quantity} in each region and period. It borrows strength from "
-        "neighbours, so that chance highs and lows are smoothed out."
+        f"The model estimates the {quantity} in each region and period.{results.scale_note} "
+        "It borrows strength from neighbours, so that chance highs and lows are smoothed out."
     )
-    if quantity == "relative risk":
-        lead += " A relative risk of 1 is as expected, and 1.5 is 50% more."
     maps = []
     if results.map is not None:
         figure = plot.risk_maps(results.fit, results.map, threshold=results.options.threshold)
         maps = [picture(figure, f"Maps of the {quantity}", "All periods share one colour scale.")]
     mean, lower, upper = (last[name].to_numpy() for name in ("estimate", "lower", "upper"))
     rows = [
-        [results.titles[i], number(mean[i]), interval(lower[i], upper[i])]
+        [results.titles[i], *estimate(mean[i], lower[i], upper[i])]
         for i in np.argsort(-mean, kind="stable")[:_HIGHEST]
     ]
     return section(
@@ -53,7 +51,7 @@ def _estimates(results: Results) -> Element:
 def _exceedance(results: Results) -> list[Element]:
     threshold, quantity = results.by_region.attrs.get("threshold"), fitted_quantity(results.fit)
     # The default of 1 is meant for relative risks.
-    if threshold is None or (results.options.threshold is None and quantity != "relative risk"):
+    if threshold is None or (results.options.threshold is None and not results.is_relative):
         return []
     last = results.by_region["exceedance"].isel(time=-1)
     maps = []

@@ -3,6 +3,7 @@
 from xml.etree.ElementTree import Element
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from stcluster import plot
 from stcluster.fits import group
@@ -30,17 +31,16 @@ def spanning_sections(results: Results) -> list[Element]:
         maps = [picture(drawn, "Map of the clusters", caption)]
         caption = (
             "A dark, thick border almost surely separates two clusters, and a pale one almost "
-            "surely does not. Yellow and orange borders are in doubt."
+            "surely does not. The colours in between mark borders in doubt."
         )
         borders = [picture(plot.boundaries(fit, results.map), "Map of the boundaries", caption)]
 
-    quantity = fitted_quantity(fit)
     caption = (
-        f"The coloured line is the cluster's {quantity}, and grey lines are its regions' data."
+        f"The coloured line is the cluster's {fitted_quantity(fit)}, and grey lines are its "
+        f"regions' data.{results.scale_note}"
     )
-    if quantity == "relative risk":
-        caption += " A value of 1 is as expected, and 2 is twice that."
     curves = plot.curves(fit, labels=labels, prob=PROB, max_panels=_MOST_PANELS)
+    caption += _fit_axis_to_lines(curves)
     # Its advice on max_panels is for Python users.
     curves.supxlabel(curves.get_supxlabel().replace(" (raise max_panels)", ""), fontsize=9)
     return [
@@ -55,3 +55,15 @@ def spanning_sections(results: Results) -> list[Element]:
         section("Their course over time", picture(curves, "The clusters' curves", caption)),
         section("How sure is the grouping?", *doubtful_regions(results), *borders),
     ]
+
+
+def _fit_axis_to_lines(figure: Figure) -> str:
+    """One wide band would flatten every panel. Returns a sentence if bands are cut off."""
+    drawn = [np.asarray(line.get_ydata()) for ax in figure.axes for line in ax.lines]
+    low, high = np.nanquantile(np.concatenate(drawn), [0, 1])
+    bottom, top = figure.axes[0].get_ylim()
+    if not 0 < 1.5 * (high - low) < top - bottom:
+        return ""
+    margin = 0.08 * (high - low)
+    figure.axes[0].set_ylim(low - margin, high + margin)
+    return " The widest bands run off their panels."
