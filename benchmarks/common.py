@@ -13,6 +13,9 @@ import jax
 import numpy as np
 from numpyro.infer import MCMC
 
+# NumPyro runs one chain on each device. This must come before JAX starts.
+jax.config.update("jax_num_cpu_devices", 2)
+
 DATA = Path(os.environ.get("STCLUSTER_DATA", Path(__file__).parents[2] / "shared")) / "data"
 
 
@@ -47,14 +50,16 @@ def report(name: str, seconds: float, draws: Mapping[str, Any], diverging: Any) 
     return ess / seconds
 
 
-def run_numpyro(kernel: Any, *arguments: Any, extra_field: str) -> tuple[dict, Any]:
-    """Four chains of 1,000 + 1,000 iterations, compiled once."""
+def run_numpyro(
+    kernel: Any, *arguments: Any, extra_field: str, chains: int = 4, length: int = 1000
+) -> tuple[dict, Any]:
+    """Chains of `length` + `length` iterations, compiled once. Two run side by side."""
     mcmc = MCMC(
         kernel,
-        num_warmup=1000,
-        num_samples=1000,
-        num_chains=4,
-        chain_method=lambda chain: partial(jax.lax.map, chain),
+        num_warmup=length,
+        num_samples=length,
+        num_chains=chains,
+        chain_method="parallel" if chains == 2 else lambda chain: partial(jax.lax.map, chain),
         progress_bar=False,
     )
     mcmc.run(jax.random.key(0), *arguments, extra_fields=(extra_field,))

@@ -3,19 +3,17 @@
 python models/car_study.py [recovery] [calibration] [--seed N]
 """
 
-import argparse
 import warnings
 
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import xarray as xr
-from scipy import stats
+from study import RANKED_DRAWS, REPLICATES, THINNING, main, rank_p_values
 
 import stcluster as stc
 
 SCALARS = ["intercept", "rho_space", "rho_time", "tau2_space", "tau2_time", "tau2_interaction"]
-REPLICATES, RANKED_DRAWS, THINNING, BINS = 200, 99, 5, 10
 
 
 def build(panel: xr.Dataset, graph: object, priors: object) -> object:
@@ -47,8 +45,7 @@ def quantities(draws: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame({name: column.values for name, column in columns.items()})
 
 
-def calibration(seed: int) -> pd.DataFrame:
-    """The rank of a prior draw among the posterior draws given its data must be uniform."""
+def calibration(seed: int) -> pd.Series:
     design = stc.models.simulate_car(5, seed=seed)
     priors = {name: dist.LogNormal(np.log(0.05), 1.0) for name in SCALARS if "tau2" in name}
     priors |= {"intercept": dist.Normal(0.0, 1.0), "beta": dist.Normal(0.0, 0.5)}
@@ -70,19 +67,8 @@ def calibration(seed: int) -> pd.DataFrame:
                 progress=False,
             )
         ranks.append((quantities(fit.posterior)[::THINNING] < truth).sum())
-    binned = pd.DataFrame(ranks) * BINS // (RANKED_DRAWS + 1)
-    p_values = binned.apply(lambda bins: stats.chisquare(np.bincount(bins, minlength=BINS)).pvalue)
-    print(
-        f"Chi-square p-values for uniform ranks over {REPLICATES} replicates:\n{p_values.round(3)}"
-    )
-    return binned
+    return rank_p_values(ranks)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (recovery, calibration)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
-    for name in arguments.parts:
-        parts[name](arguments.seed)
+    main(__doc__, recovery, calibration)

@@ -6,22 +6,18 @@
 study-output/.
 """
 
-import argparse
 import itertools
-import os
 import time
 import warnings
-from pathlib import Path
 from typing import Any
 
 import arviz as az
 import numpy as np
 import xarray as xr
+from study import data_folder, main, picture
 
 import stcluster as stc
 
-DATA = Path(os.environ.get("STCLUSTER_DATA", Path(__file__).parents[2] / "shared")) / "data"
-OUTPUT = Path("study-output")
 # The simulated posteriors are sharp, so short chains settle their partitions, though not the
 # parameters, whose warnings are silenced.
 SHORT = {"chains": 2, "warmup": 400, "draws": 100, "progress": False}
@@ -64,10 +60,7 @@ def simulation2(seed: int) -> None:
 
 
 def covid(seed: int) -> None:
-    folder = DATA / "us_covid"
-    if not folder.is_dir():
-        print(f"covid: skipped, because {folder} is absent. Set STCLUSTER_DATA.")
-        return
+    folder = data_folder("data/us_covid")
     panel, graph = stc.read_panel(folder / "panel.csv"), stc.read_graph(folder / "edges.csv")
     model = stc.models.spanning_tree(
         "cases ~ poly(time, 3)", panel, graph, family="poisson", expected="expected", latent="ar1"
@@ -87,18 +80,11 @@ def covid(seed: int) -> None:
     )
     for number, members in labels.to_series().groupby(labels.values):
         print(f"  {number}: {', '.join(members.index)}")
-    OUTPUT.mkdir(exist_ok=True)
     states = folder / "map.geojson"
-    stc.plot.overview(fit, states, labels=labels).savefig(OUTPUT / "covid_overview.png")
-    stc.plot.boundaries(fit, states).figure.savefig(OUTPUT / "covid_boundaries.png")
-    stc.plot.traces(fit).savefig(OUTPUT / "covid_traces.png")
+    stc.plot.overview(fit, states, labels=labels).savefig(picture("covid_overview.png"))
+    stc.plot.boundaries(fit, states).figure.savefig(picture("covid_boundaries.png"))
+    stc.plot.traces(fit).savefig(picture("covid_traces.png"))
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (simulation1, simulation2, covid)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
-    for name in arguments.parts:
-        parts[name](arguments.seed)
+    main(__doc__, simulation1, simulation2, covid)

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import stats
 
 ROOT = Path(__file__).parents[1]
 
@@ -43,7 +42,8 @@ def test_the_other_kernel_scripts(capsys, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_car_sampler_is_calibrated():
-    bins = runpy.run_path(str(ROOT / "models" / "car_study.py"))["calibration"](0)
-    p_values = [stats.chisquare(np.bincount(bins[name], minlength=10)).pvalue for name in bins]
-    assert min(p_values) > 0.01 / len(p_values)
+@pytest.mark.parametrize("model", ["car", "dynamic_mixture"])
+def test_the_sampler_is_calibrated(model, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "models")
+    p_values = runpy.run_path(str(ROOT / "models" / f"{model}_study.py"))["calibration"](0)
+    assert p_values.min() > 0.01 / len(p_values)

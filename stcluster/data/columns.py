@@ -10,11 +10,6 @@ from stcluster.data.entries import Entries, distinct_text
 from stcluster.data.notation import Notation, replace_codes
 
 
-def parse_values(column: pd.Series, notation: Notation | None = None) -> np.ndarray:
-    """Convert a variable to float64 if it is numeric, otherwise to text. NaN marks a gap."""
-    return parse_variables({column.name: column}, notation or Notation())[column.name]
-
-
 def parse_variables(
     columns: Mapping[Hashable, pd.Series], notation: Notation
 ) -> dict[Hashable, np.ndarray]:

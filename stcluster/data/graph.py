@@ -205,11 +205,3 @@ def _cell_pairs(cells: np.ndarray, rule: _Rule) -> np.ndarray:
     if rule.join_islands:
         pairs = np.concatenate([pairs, island_links(gpd.GeoSeries(shapely.points(cells)), pairs)])
     return pairs
-
-
-def map_ids(regions: gpd.GeoDataFrame, region: str) -> np.ndarray:
-    """The id of each row of a map that must have one row for each region."""
-    ids, _ = split_ids(Rows(regions), region, "The map")
-    remedy = "Merge each region's rows with stcluster.data.read_map."
-    require_unique_ids(ids, source="the map", remedy=remedy)
-    return ids

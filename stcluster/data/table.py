@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from stcluster.data.delimited import split_text
-from stcluster.data.files import as_utf8, file_format, read_content
+from stcluster.data.files import as_utf8, file_format
 from stcluster.data.layout import drop_marked_notes
 from stcluster.data.messages import show_values
 from stcluster.data.spelling import tidy
@@ -42,22 +42,6 @@ class Table:
                     "for each column, leaving a missing value empty and quoting text that holds "
                     f"{self.delimiter!r}, and check that the file is not cut short."
                 )
-
-
-def read_text_table(
-    path: Path,
-    *,
-    columns: Sequence[str] = (),
-    encoding: str | None = None,
-    sheet: str | None = None,
-) -> pd.DataFrame:
-    """Read a text file or an Excel sheet into trimmed text cells, indexed by line number.
-
-    `columns` are names that the header should have, in any letter case. They help to find it.
-    """
-    table = load_table(read_content(path), path, columns=columns, encoding=encoding, sheet=sheet)
-    table.require_full_rows()
-    return table.cells.astype(str).astype(object)
 
 
 def load_table(

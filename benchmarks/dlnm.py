@@ -1,0 +1,103 @@
+"""ESS of eta per CPU second: stc.models.dlnm against NumPyro's NUTS with the labels summed out.
+
+Both fit 5 spatial clusters to 150 neighbouring regions of the simulated mixture, with the same
+priors in double precision: at full size, one iteration of the baseline takes most of a minute. The
+baseline is non-centred, with an orthogonalised cross-basis, and starts from one of our draws. It
+runs few iterations, so its warm-up and compilation are left out of its time, but not out of ours.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import networkx as nx
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from common import cpu_seconds, data_folder, report
+from numpyro.infer import MCMC, NUTS, init_to_value
+
+import stcluster as stc
+from stcluster.description import description_of
+from stcluster.models.lagged.body import LABEL_SCALES
+
+REGIONS, CLUSTERS, WARMUP, DRAWS = 150, 5, 100, 50
+
+
+def summed_out(body: Any, columns: Any, to_eta: Any) -> None:
+    priors, modes, (regions, times) = body.priors, body.modes, body.y.shape
+
+    def standard(name: str, *shape: int) -> Any:
+        return numpyro.sample(name, dist.Normal().expand(shape))
+
+    def bym(name: str, spatial: Any, iid: Any) -> Any:
+        smooth = standard(f"{name}_smooth", *spatial.shape, len(modes.eigenvalues))
+        smooth = jnp.inner(smooth / np.sqrt(modes.eigenvalues), modes.eigenvectors)
+        own = standard(f"{name}_own", *spatial.shape, regions)
+        return spatial[..., None] * smooth + iid[..., None] * own
+
+    names = ("intercept", "dispersion", "sd_spatial", "sd_iid", "sd_time")
+    intercept, dispersion, spatial, iid, sd_time = (numpyro.sample(n, priors[n]) for n in names)
+    free = dist.ImproperUniform(dist.constraints.real, (), (CLUSTERS, len(to_eta)))
+    rotated = numpyro.sample("rotated", free)
+    eta = numpyro.deterministic("eta", rotated @ to_eta)
+    numpyro.factor("eta_prior", priors["eta"].log_prob(eta))
+    walk = stc.distributions.RW2(sd_time, times, body.trend_scale)
+    shared = intercept + bym("space", spatial, iid)[:, None] + numpyro.sample("time_effect", walk)
+    level = eta @ body.basis_reference
+    curve = body.offset + shared + jnp.tensordot(rotated, columns, 1)
+    curve += (level - level.mean())[:, None, None]
+    scales = (numpyro.sample(n, priors[n].expand([CLUSTERS])) for n in LABEL_SCALES)
+    weights = jax.nn.log_softmax(bym("label", *scales), axis=0)
+    fits = dist.NegativeBinomial2(jnp.exp(curve), dispersion).log_prob(body.y).sum(axis=-1)
+    numpyro.factor("cases", jax.nn.logsumexp(weights + fits, axis=0))
+
+
+def warmed_up(body: Any, draw: Any) -> MCMC:
+    centred = body.basis - body.basis_reference[:, None, None]
+    root = np.linalg.cholesky(np.cov(centred.reshape(len(centred), -1)))
+    data = body, np.tensordot(np.linalg.inv(root), centred, 1), np.linalg.inv(root)
+    start = {name: values.values for name, values in draw.items() if name != "label"}
+    start["rotated"] = start["eta"] @ root
+    start["intercept"] = start["intercept"] + np.mean(start["eta"] @ body.basis_reference)
+    for name, effect, prefix in (("space", "space_effect", ""), ("label", "label_field", "label_")):
+        scale = start[f"{prefix}sd_spatial"][..., None] / np.sqrt(body.modes.eigenvalues)
+        start[f"{name}_smooth"] = start[effect] @ body.modes.eigenvectors / scale
+        start[f"{name}_own"] = np.zeros_like(start[effect])
+    kernel = NUTS(lambda: summed_out(*data), init_strategy=init_to_value(values=start))
+    mcmc = MCMC(kernel, num_warmup=WARMUP, num_samples=DRAWS, num_chains=2, progress_bar=False)
+    mcmc.warmup(jax.random.key(0))
+    jax.block_until_ready(mcmc.post_warmup_state)
+    return mcmc
+
+
+def baseline(mcmc: MCMC) -> tuple[dict, dict]:
+    mcmc.run(jax.random.key(1), extra_fields=("diverging", "num_steps"))
+    return jax.block_until_ready((mcmc.get_samples(True), mcmc.get_extra_fields()))
+
+
+def ours(panel: Any, graph: nx.Graph) -> tuple[Any, Any]:
+    basis = stc.crossbasis(panel.exposure, lag=8)
+    settings = {"family": "negative_binomial", "expected": "population", "clusters": CLUSTERS}
+    model = stc.models.dlnm("cases ~ 1", panel, graph, basis, **settings)
+    return model, stc.sample(model, seed=0, progress=False)
+
+
+def central_part(graph: nx.Graph) -> list:
+    return list(nx.bfs_tree(graph, min(nx.center(graph))))[:REGIONS]
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    folder = data_folder("../data_sim/dlnm_mixture")
+    graph = stc.read_graph(folder / "edges.csv")
+    part = sorted(central_part(graph))
+    inputs = stc.read_panel(folder / "panel.csv").sel(region=part), graph.subgraph(part)
+    seconds, (model, fit) = cpu_seconds(ours, *inputs)
+    fast = report("stcluster", seconds, fit.posterior[["eta"]], fit.sample_stats.diverging)
+    mcmc = warmed_up(description_of(model).body, fit.posterior.isel(chain=0, draw=-1))
+    seconds, (draws, extra) = cpu_seconds(baseline, mcmc)
+    plain = report("NumPyro NUTS", seconds, {"eta": draws["eta"]}, extra["diverging"])
+    print(f"The baseline takes {extra['num_steps'].mean():.0f} leapfrog steps an iteration.")
+    at_best = 2 * DRAWS / seconds
+    print(f"Ratio: {fast / plain:.1f}; {fast / at_best:.1f} if its draws were independent")
