@@ -28,7 +28,7 @@ USER_ERRORS = (ValueError, TypeError, OSError, MemoryError, ImportError)
 _MODELS = ("spanning_tree", "car", "dlnm", "dynamic_mixture")
 # A model's arguments that are made from tables of their own.
 _INPUT_TABLES = {"panel": "panel", "graph": "graph", "sites": "sites", "basis": "crossbasis"}
-_FOR_OWN_MODELS = ("model", "model_kwargs", "coords", "dims")
+_PYTHON_ONLY = ("model", "model_kwargs", "coords", "dims", "executor")
 
 
 class RunFileError(ValueError):
@@ -190,7 +190,7 @@ def _keys(model: Callable) -> dict[str, dict[str, inspect.Parameter]]:
         "map": keys_of(read_map),
         "crossbasis": keys_of(crossbasis) | key("exposure", str),
         "model": key("name", str) | keys_of(model, without=_INPUT_TABLES),
-        "sample": keys_of(sample, without=_FOR_OWN_MODELS),
+        "sample": keys_of(sample, without=_PYTHON_ONLY),
         "report": keys_of(ReportOptions),
         "output": key("folder", Path, default=None),
     }
