@@ -1,9 +1,11 @@
-"""``jax.jit`` with the XLA options that suit long loops of small operations on a CPU."""
+"""``jax.jit`` that any thread may call, with XLA options that suit long loops on a CPU."""
 
 import gc
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, wraps
+from contextvars import Context, ContextVar
+from functools import cache, partial, wraps
 from typing import Any
 
 import jax
@@ -18,9 +20,20 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 
+# NumPyro's handlers share one stack, so a thread holds this while it runs or traces a model.
+TRACING = threading.RLock()
+
+
+class _TracingElsewhere(Exception):
+    pass
+
+
+def compiler_options() -> dict[str, Any]:
+    return _accepted_cpu_options() if jax.default_backend() == "cpu" else {}
+
 
 @cache
-def _accepted_options() -> dict[str, Any]:
+def _accepted_cpu_options() -> dict[str, Any]:
     """XLA's options come and go between releases, and none of these changes a result."""
     accepted = {}
     for name, value in CPU_OPTIONS.items():
@@ -32,35 +45,61 @@ def _accepted_options() -> dict[str, Any]:
     return accepted
 
 
-# The compiled functions that are in use. The first set lasts as long as the process.
-_scopes: list[dict[Callable, Any]] = [{}]
+# The compiled functions that are in use. Outside any scope, they last as long as the process.
+_lasting: dict[Callable, Any] = {}
+_scope = ContextVar("compiled functions", default=_lasting)
 
 
 def compiled(function: Callable, **jit_arguments: Any) -> Callable:
     """For calls from Python only: JAX accepts compiler options on the outermost jit alone."""
 
-    def jitted() -> Any:
-        if call not in _scopes[-1]:
+    def traced_alone(*arguments: Any) -> Any:
+        # To wait here could deadlock: the lock's holder may be waiting, inside JAX, for this trace.
+        if not TRACING.acquire(blocking=False):
+            raise _TracingElsewhere
+        try:
+            return function(*arguments)
+        finally:
+            TRACING.release()
+
+    def use(method: str, *arguments: Any) -> Any:
+        scope = _scope.get()
+        if call not in scope:
             # JAX files its traces under the function, so each scope has a copy of its own.
-            own = wraps(function)(lambda *arguments: function(*arguments))
-            _scopes[-1][call] = jax.jit(own, compiler_options=_accepted_options(), **jit_arguments)
-        return _scopes[-1][call]
+            own = wraps(function)(lambda *arguments: traced_alone(*arguments))
+            jitted = jax.jit(own, compiler_options=compiler_options(), **jit_arguments)
+            scope.setdefault(call, jitted)
+        try:
+            return getattr(scope[call], method)(*arguments)
+        except _TracingElsewhere:
+            pass
+        with TRACING:
+            return getattr(scope[call], method)(*arguments)
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        return jitted()(*arguments)
+        return use("__call__", *arguments)
 
-    vars(call)["lower"] = lambda *arguments: jitted().lower(*arguments)
+    vars(call)["trace"] = partial(use, "trace")
     return call
 
 
 @contextmanager
 def forgetting_compilations() -> Iterator[None]:
     """For a model whose data are compiled in: nothing could be reused, and it would be kept."""
-    _scopes.append({})
+    scope: dict[Callable, Any] = {}
+    token = _scope.set(scope)
     try:
         yield
     finally:
-        for function in _scopes.pop().values():
-            function.clear_cache()
+        _scope.reset(token)
+        while scope:
+            scope.popitem()[1].clear_cache()
         gc.collect()
+
+
+def separate_compilations() -> Context:
+    """A context whose compiled functions last only as long as it does."""
+    context = Context()
+    context.run(_scope.set, {})
+    return context

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
+import numpy as np
 import numpyro.distributions
 import xarray as xr
 
@@ -14,6 +15,10 @@ numpyro.distributions.distribution = sys.modules["numpyro.distributions.distribu
 
 # The class depends on the installed ArviZ, so a type checker cannot know it.
 Fit: TypeAlias = Any
+
+# Groups of a fit too large to keep every draw of every cell.
+THINNED = "posterior_thinned"
+MOMENTS = "log_likelihood_moments"
 
 # NumPyro's scopes put "/" in site names, but in a DataTree and in NetCDF it separates groups.
 _SLASH_STAND_IN = "\N{DIVISION SLASH}"
@@ -81,15 +86,44 @@ def by_chain_and_draw(variable: xr.DataArray) -> xr.DataArray:
     return variable.expand_dims(dropped).transpose("chain", "draw", ...)
 
 
+def posterior_variables(fit: Fit) -> dict[str, xr.DataArray]:
+    """Every posterior variable by name, thinned or not, each with all the draws that it has."""
+    groups = (group(fit, "posterior"), optional_group(fit, THINNED))
+    return {str(name): values for data in groups for name, values in data.data_vars.items()}
+
+
+def posterior_with_fields(fit: Fit) -> xr.Dataset:
+    """The whole posterior on the draws that all its variables have, to combine them by draw."""
+    posterior, thinned = group(fit, "posterior"), optional_group(fit, THINNED)
+    if not thinned.data_vars:
+        return posterior
+    posterior, thinned = (
+        data if "draw" in data.dims else data.expand_dims("draw") for data in (posterior, thinned)
+    )
+    is_common = np.isin(thinned["draw"], posterior["draw"])
+    if not is_common.any():
+        raise ValueError(
+            f"None of the selected draws has {list(thinned.data_vars)}, which were thinned. "
+            "Select a longer range of draws, with fit.sel(draw=slice(...))."
+        )
+    if not is_common.all():
+        thinned = thinned.isel(draw=is_common)
+    return posterior.sel(draw=thinned["draw"]).assign(thinned.data_vars)
+
+
 def posterior_variable(fit: Fit, name: str) -> xr.DataArray:
-    """A posterior variable with dims ``(chain, draw, ...)``."""
-    posterior = group(fit, "posterior")
-    if name not in posterior:
+    """A posterior variable with dims ``(chain, draw, ...)``.
+
+    A large field may have fewer draws than the rest: see `posterior_with_fields`.
+    """
+    variables = posterior_variables(fit)
+    if name not in variables:
         raise ValueError(
             f"This needs the posterior variable {name!r}, but the fit has only "
-            f"{list(posterior.data_vars)}. Pass the fit of a model that records {name!r}."
+            f"{list(variables)}. Pass the fit of a model that records {name!r}."
         )
-    variable = by_chain_and_draw(posterior[name])
+    is_thinned = name not in group(fit, "posterior")
+    variable = by_chain_and_draw((posterior_with_fields(fit) if is_thinned else variables)[name])
     if variable.size == 0:
         raise ValueError(f"The fit holds no draws of {name!r}. Select at least one draw.")
     return variable

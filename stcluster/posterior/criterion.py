@@ -9,9 +9,10 @@ import numpy as np
 import xarray as xr
 
 from stcluster.data.messages import unknown_name
-from stcluster.fits import Fit, by_chain_and_draw, group, optional_group
+from stcluster.fits import MOMENTS, Fit, by_chain_and_draw, group, group_names, optional_group
 from stcluster.posterior.cells import CellDraws, blocks, has_cell_effect
 from stcluster.posterior.entries import entry_name
+from stcluster.posterior.moments import MOMENT_DIM, pooled
 
 # From flat positions of observations to their log likelihood in every draw.
 Reader: TypeAlias = Callable[[np.ndarray], np.ndarray]
@@ -69,28 +70,37 @@ def waic(
     """Estimate how well a fit predicts new observations, with the same numbers on any ArviZ.
 
     Args:
-        fit: A fit with a ``log_likelihood`` group.
+        fit: A fit with a ``log_likelihood`` group. If that was thinned to save memory, every draw
+            still counts, unless you select draws or condition on the cell effects.
         conditional: Condition on the cell effects too, as CARBayesST does. It changes nothing
             for a model without them, or for your own model.
         var_name: One observed site. By default the observations of all sites count.
         seed: For the draws of the cell effects.
     """
-    stored = group(fit, "log_likelihood")
+    integrated = has_cell_effect(fit)
+    redrawn = conditional and integrated
+    is_streamed = _has_current_moments(fit) and not redrawn
+    stored = group(fit, MOMENTS) if is_streamed else _log_likelihood(fit)
     if var_name is not None and var_name not in stored.data_vars:
         problem = f"The fit has no observed site {var_name!r}"
         raise ValueError(unknown_name(problem, var_name, stored.data_vars))
     n_draws = stored.sizes.get("chain", 1) * stored.sizes.get("draw", 1)
+    n_draws = int(stored["n_draws"].sum()) if is_streamed else n_draws
     if n_draws < 2:
         raise ValueError(
             f"WAIC needs the variance over draws, but the fit has {n_draws}. Keep more."
         )
 
-    integrated = has_cell_effect(fit)
     pointwise, variances = {}, []
     for name in stored.data_vars if var_name is None else [var_name]:
-        site = by_chain_and_draw(stored[name])
-        reader = _conditional(fit, site, seed) if conditional and integrated else _stored(site)
-        log_mean, variance = _moments(reader, site)
+        if is_streamed:
+            log_mean, variance = pooled(stored[name])
+            site = by_chain_and_draw(stored[name].drop_vars("n_draws").rename({MOMENT_DIM: "draw"}))
+            _require_finite(site, np.arange(len(variance)), np.isfinite(log_mean + variance))
+        else:
+            site = by_chain_and_draw(stored[name])
+            reader = _conditional(fit, site, seed) if redrawn else _stored(site)
+            log_mean, variance = _moments(reader, site)
         layout = site.isel(chain=0, draw=0, drop=True)
         pointwise[name] = layout.copy(data=(log_mean - variance).reshape(layout.shape))
         variances.append(variance)
@@ -111,6 +121,21 @@ def waic(
         conditions_on=conditions,
         pointwise=xr.Dataset(pointwise),
     )
+
+
+def _has_current_moments(fit: Fit) -> bool:
+    """Whether a thinned fit's moments still describe it: they cannot follow a choice of draws."""
+    covered = optional_group(fit, MOMENTS).attrs.get("posterior_draws")
+    return covered is not None and covered == group(fit, "posterior").sizes.get("draw", 1)
+
+
+def _log_likelihood(fit: Fit) -> xr.Dataset:
+    stored = group(fit, "log_likelihood")
+    if MOMENTS not in group_names(fit) or "draw" not in stored.dims:
+        return stored
+    # Selecting by position picks other draws of a thinned group than of the posterior.
+    selected = np.isin(stored["draw"], group(fit, "posterior")["draw"])
+    return stored if selected.all() else stored.isel(draw=selected)
 
 
 def _stored(site: xr.DataArray) -> Reader:
@@ -138,12 +163,16 @@ def _moments(read: Reader, site: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
     log_mean, variance = np.empty((2, math.prod(site.shape[2:])))
     for entries in blocks(len(variance), math.prod(site.shape[:2])):
         values = read(entries).reshape(-1, len(entries)).astype(float)
-        if not (finite := np.isfinite(values).all(axis=0)).all():
-            raise ValueError(
-                f"The log likelihood of {entry_name(site, entries[~finite][0])} is not finite in "
-                "some draws. Mask missing observations, and check that the model allows this one."
-            )
+        _require_finite(site, entries, np.isfinite(values).all(axis=0))
         peak = values.max(axis=0)
         log_mean[entries] = peak + np.log(np.exp(values - peak).mean(axis=0))
         variance[entries] = values.var(axis=0)
     return log_mean, variance
+
+
+def _require_finite(site: xr.DataArray, entries: np.ndarray, finite: np.ndarray) -> None:
+    if not finite.all():
+        raise ValueError(
+            f"The log likelihood of {entry_name(site, entries[~finite][0])} is not finite in "
+            "some draws. Mask missing observations, and check that the model allows this one."
+        )

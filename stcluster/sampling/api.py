@@ -1,24 +1,23 @@
-"""``stc.sample``: from a NumPyro model to a fit."""
+"""``stc.sample`` and ``stc.sample_many``: from NumPyro models to fits."""
 
-import sys
-import time
+import os
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+from urllib.parse import quote
 
-import numpy as np
-
-from stcluster.description import describe
+from stcluster.data.messages import unknown_name
 from stcluster.fits import Fit
-from stcluster.precision import in_double_precision
 
-from .chains import run_chains
-from .diagnostics import SamplingWarning, diagnose
-from .planning import plan
-from .results import build_fit, check_names
+from .diagnostics import SamplingWarning
+from .fitting import Outcome, Request, fit_all
+from .settings import Settings
+from .settings import require_count as require_count
+
+Name = TypeVar("Name", bound=Hashable)
 
 
-@in_double_precision
 def sample(
     model: Callable,
     *args: Any,
@@ -32,58 +31,110 @@ def sample(
     model_kwargs: Mapping[str, Any] | None = None,
     coords: Mapping[str, Any] | None = None,
     dims: Mapping[str, Sequence[str]] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    memory_gb: float = 1.0,
+    chain_method: str | None = None,
+    executor: Any = None,
     progress: bool = True,
 ) -> Fit:
     """Sample a NumPyro model's posterior, in double precision, and return ArviZ InferenceData.
 
+    Ctrl-C stops the chains and returns the draws so far, if there are any.
+
     Args:
         model: A model from ``stc.models``, or your own, called with ``args`` and ``model_kwargs``.
         chains, warmup, draws: Chains start independently and run in parallel. Warm-up is not kept.
-        seed: The same seed gives the same draws. Without one, a fresh seed is drawn and stored
-            in ``fit.posterior.attrs["seed"]``.
+        seed: The same seed gives the same draws. Without one, the checkpoint's is used or a fresh
+            one is drawn, and stored in ``fit.posterior.attrs["seed"]``.
         target_accept, max_tree_depth: For NUTS. Raise ``target_accept`` against divergences.
         kernels: ``{site: kernel}`` replaces the automatic choice. A kernel is a name such as
             ``"single_site"``, or a function from a log density to a BlackJAX algorithm.
         coords, dims: Coordinates of dimensions, and dimensions of sites. Plates name their own.
+        checkpoint: A file that the chains are saved to as they run. The same call resumes from
+            it, and one with more ``draws`` extends it.
+        memory_gb: The gigabytes for the pointwise log likelihood and for large fields such as
+            ``curve``. Past it, they keep only every k-th draw; ``stc.waic`` still counts all.
+        chain_method: ``"threads"`` (the default on a CPU), ``"vectorized"`` (on one accelerator)
+            or ``"sharded"`` (on several).
+        executor: A Dask client or a ``concurrent.futures`` executor to run the chains on.
         progress: Show the chosen kernels and a progress bar.
+
+    Raises:
+        MemoryError: Before any sampling, if the fit cannot fit in memory.
 
     Warns:
         SamplingWarning: For divergences, low ESS, high R-hat and chains that disagree.
     """
-    require_count("chains", chains, 1)
-    require_count("warmup", warmup, 0)
-    require_count("draws", draws, 1)
-    require_count("max_tree_depth", max_tree_depth, 1)
-    seed = checked_seed(seed)
-    if not 0 < target_accept < 1:
-        raise ValueError(f"target_accept={target_accept} must lie between 0 and 1. Try 0.9.")
+    settings = Settings(
+        chains=chains,
+        warmup=warmup,
+        draws=draws,
+        seed=seed,
+        target_accept=target_accept,
+        max_tree_depth=max_tree_depth,
+        kernels=kernels,
+        model_kwargs=model_kwargs,
+        coords=coords,
+        dims=dims,
+        memory_gb=memory_gb,
+        chain_method=chain_method,
+        executor=executor,
+        progress=progress,
+    )
+    (outcome,) = fit_all([Request(model, args, checkpoint)], settings)
+    _warn(outcome)
+    return outcome.fit
 
-    started = time.perf_counter()
-    description = describe(model, args, model_kwargs or {}).named(coords, dims)
-    with description.compilations():
-        engine, sites = plan(description, kernels, float(target_accept), int(max_tree_depth))
-        description = check_names(description, sites)
-        if progress:
-            print(f"Kernels: {engine.summary}", file=sys.stderr)
-        result = run_chains(engine, seed, int(chains), int(warmup), int(draws), progress)
-        attrs = {
-            "kernels": engine.summary,
-            "seed": seed,
-            "tuning_steps": warmup,
-            "sampling_time": time.perf_counter() - started,
-        }
-        fit = build_fit(result, description, attrs)
-    for message in diagnose(fit):
+
+def sample_many(models: Mapping[Name, Callable], **settings: Any) -> dict[Name, Fit]:
+    """Fit several models at once, with all their chains sharing the cores or the ``executor``.
+
+    Each fit is the one that `sample` gives with the same settings. After Ctrl-C, the result
+    lacks the models that have no draws yet.
+
+    Args:
+        models: By name. Give your own model its data with ``functools.partial``.
+        settings: Those of `sample`, for every model. ``checkpoint`` is a folder, which gets a
+            file for each name, and ``memory_gb`` is for each fit.
+    """
+    outcomes = sample_named(models, settings)
+    for outcome in outcomes.values():
+        _warn(outcome)
+    return {name: outcome.fit for name, outcome in outcomes.items() if outcome.fit is not None}
+
+
+def sample_named(
+    models: Mapping[Name, Callable],
+    settings: Mapping[str, Any],
+    title: Callable[[Name], str] = lambda name: f"In {name!r}",
+    keeps_log_likelihood: bool = True,
+) -> dict[Name, Outcome]:
+    """`sample_many` with the warnings returned, each beginning with its model's ``title``."""
+    if not isinstance(models, Mapping) or not models:
+        raise TypeError('Pass the models by name, as in stc.sample_many({"car": model}).')
+    defaults = sample.__kwdefaults__ or {}
+    for name in settings.keys() - defaults.keys():
+        raise TypeError(unknown_name(f"stc.sample has no setting {name!r}", name, defaults))
+    given = {**defaults, **settings}
+    folder = given.pop("checkpoint")
+    checked = Settings(**given, keeps_log_likelihood=keeps_log_likelihood)
+    paths = dict.fromkeys(models) if folder is None else _checkpoint_paths(folder, list(models))
+    requests = [Request(model, (), paths[name], title(name)) for name, model in models.items()]
+    return dict(zip(models, fit_all(requests, checked), strict=True))
+
+
+def _checkpoint_paths(folder: str | os.PathLike[str], names: list[Name]) -> dict[Name, Path]:
+    place = Path(folder).expanduser()
+    if place.is_file():
+        raise NotADirectoryError(f"{place} is a file. For several models, name a folder.")
+    stems = ["-".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in names]
+    if len({stem.casefold() for stem in stems}) < len(names):
+        raise ValueError(f"Some of the names {names} would share a file. Make them differ as text.")
+    place.mkdir(parents=True, exist_ok=True)
+    files = (place / f"{quote(stem, safe=' =,')}.checkpoint" for stem in stems)
+    return dict(zip(names, files, strict=True))
+
+
+def _warn(outcome: Outcome) -> None:
+    for message in outcome.problems:
         warnings.warn(message, SamplingWarning, stacklevel=3)
-    return fit
-
-
-def require_count(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{name}={value!r} must be a whole number, {least} or more.")
-
-
-def checked_seed(seed: int | None) -> int:
-    seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
-    require_count("seed", seed, 0)
-    return int(seed)

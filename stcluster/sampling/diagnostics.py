@@ -6,7 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from stcluster.fits import Fit, by_chain_and_draw, group, make_fit, optional_group
+from stcluster.fits import (
+    Fit,
+    by_chain_and_draw,
+    group,
+    make_fit,
+    optional_group,
+    posterior_variables,
+)
 from stcluster.posterior import ari, partition
 from stcluster.posterior.draws import count_bounds, graph_edges, is_dlnm, label_draws
 from stcluster.posterior.entries import entry_name, spaced_entries
@@ -22,6 +29,7 @@ _MAX_SHARE_DISPUTED = 0.02
 _BATCHES = 10  # of each chain, for the Monte Carlo error of a membership probability
 _MAX_SHARE_ALONE = 0.5
 _MIN_DRAWS = 8  # fewer leave too little in each half of a chain to estimate a variance
+_MIN_THINNED_DRAWS = 100  # with fewer in each chain, some R-hat would be high by chance
 _MAX_ENTRIES = 128  # checked for each variable
 _MAX_REGIONS = 5000  # comparing chains needs a matrix of regions by regions
 
@@ -91,10 +99,12 @@ def _mixing(fit: Fit) -> list[str]:
         finite = np.isfinite(draws).all(axis=(1, 2))
         if not finite.all():
             not_finite.append(entry_name(variable, entries[~finite][0]))
-        if finite.any():
+        is_thinned = draws.shape[2] < n_draws
+        if finite.any() and (not is_thinned or draws.shape[2] >= _MIN_THINNED_DRAWS):
             rhat, ess = rhat_and_ess(draws[finite])
             varies = (draws[finite] != draws[finite, :1, :1]).any(axis=(1, 2))
-            ess = np.where(varies, ess, np.inf)
+            # Thinning caps the ESS, whatever the sampler does.
+            ess = np.where(varies & (not is_thinned), ess, np.inf)
             rhats.append(_Worst(rhat.max(), entry_name(variable, entries[finite][rhat.argmax()])))
             sizes.append(_Worst(ess.min(), entry_name(variable, entries[finite][ess.argmin()])))
 
@@ -127,10 +137,10 @@ def _mixing(fit: Fit) -> list[str]:
 
 
 def _monitored(fit: Fit) -> list[xr.DataArray]:
-    posterior = group(fit, "posterior")
+    posterior = posterior_variables(fit)
     if _has_partition(fit):
-        posterior = posterior.drop_vars("label")  # its values are names, not quantities
-    variables = list(posterior.data_vars.values())
+        del posterior["label"]  # its values are names, not quantities
+    variables = list(posterior.values())
     stats = optional_group(fit, "sample_stats")
     if "lp" in stats:
         variables.append(stats["lp"])

@@ -35,7 +35,11 @@ class Engine(Protocol):
         """Which kernel updates which sites."""
 
     def start(self, key: Array) -> Any:
-        """A chain's first state, tuning included. Runs outside the compiled loop."""
+        """A chain's first state, tuning included: a pytree of numbers, saved by their paths.
+
+        Runs outside the compiled loop, on several threads at once. So it may use NumPyro only
+        in ``compiled`` functions or while it holds ``compilation.TRACING``.
+        """
 
     def step(self, key: Array, state: Any, iteration: Array, warmup: Array) -> tuple[Any, dict]:
         """The next state and its sample stats. Tuning changes while ``iteration < warmup``."""

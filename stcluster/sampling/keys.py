@@ -6,6 +6,7 @@ They need 64-bit integers.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -51,8 +52,18 @@ _SPLITMIX = define_prng_impl(
 )
 
 
+def _words(seed: int, chain: int) -> Any:
+    return np.random.SeedSequence(seed, spawn_key=(chain,)).generate_state(4)
+
+
 def chain_keys(seed: int, chain: int) -> tuple[Array, Array]:
     """The keys of a chain's start and of its iterations. They do not depend on other chains."""
-    words: Any = np.random.SeedSequence(seed, spawn_key=(chain,)).generate_state(4)
+    words = _words(seed, chain)
     start = jax.random.wrap_key_data(words[:2], impl="threefry2x32")
     return start, jax.random.wrap_key_data(words[2:], impl=_SPLITMIX)
+
+
+def iteration_keys(seed: int, chains: Sequence[int]) -> Array:
+    """The second of `chain_keys`, for several chains in one array."""
+    words: Any = np.stack([_words(seed, chain)[2:] for chain in chains])
+    return jax.random.wrap_key_data(words, impl=_SPLITMIX)

@@ -15,12 +15,21 @@ from numpyro.primitives import Messenger
 
 from stcluster.compilation import compiled
 from stcluster.description import Description, describe
-from stcluster.fits import Fit, by_chain_and_draw, group, group_names, make_fit
+from stcluster.fits import (
+    MOMENTS,
+    Fit,
+    by_chain_and_draw,
+    group,
+    group_names,
+    make_fit,
+    optional_group,
+    posterior_with_fields,
+)
 from stcluster.precision import in_double_precision
 
-from .api import checked_seed, require_count
 from .engine import Draw
 from .results import SAMPLED, build_fit, check_names
+from .settings import checked_seed, require_count
 from .sites import Site, find_sites, is_likelihood
 
 Arrays = dict[str, np.ndarray]
@@ -58,8 +67,8 @@ def prior_predictive(
         groups = _lay_out(description, sites, prior, {"seed": seed})
     observed = groups["observed_data"]
     groups["prior_predictive"] = _like(observed, _unmasked(values, observed, sites))
-    if "posterior" in groups:
-        groups["prior"] = groups.pop("posterior")
+    if (drawn := groups.pop("posterior")).data_vars:
+        groups["prior"] = drawn
     return make_fit(groups)
 
 
@@ -74,12 +83,17 @@ def posterior_predictive(
     """Replicate the observations once for each of a fit's draws.
 
     Pass the model and the arguments that `stc.sample` was given. Cell effects are drawn afresh.
+    Of a fit that was thinned to save memory, only the draws that were kept whole are used.
 
     Returns:
         A new fit, whose ``posterior_predictive`` has the dims and coords of ``observed_data``.
     """
     seed = checked_seed(seed)
-    posterior, observed = group(fit, "posterior"), group(fit, "observed_data")
+    posterior, observed = posterior_with_fields(fit), group(fit, "observed_data")
+    kept = optional_group(fit, "log_likelihood")
+    if MOMENTS in group_names(fit) and "draw" in posterior.dims and "draw" in kept.dims:
+        # Replicates are as large as the log likelihood, so they are thinned with it.
+        posterior = posterior.isel(draw=np.isin(posterior["draw"], kept["draw"]))
     description = describe(model, args, model_kwargs or {})
     with description.compilations():
         description, sites = _inspect(description)

@@ -1,9 +1,9 @@
 """Turn raw draws into a fit with the user's coordinates."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from importlib.metadata import version
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,13 +12,23 @@ from numpyro import handlers
 
 from stcluster.compilation import compiled
 from stcluster.description import Description
-from stcluster.fits import Fit, make_fit
+from stcluster.fits import MOMENTS, THINNED, Fit, make_fit
+from stcluster.posterior.moments import MOMENT_DIM, MOMENT_NAMES, moments_of
 from stcluster.posterior.relabelling import relabel
 
 from .engine import Draw
 from .sites import Site, is_likelihood, observation_mask
+from .store import Arrays, Thinning
 
 SAMPLED = ("chain", "draw")
+UNTHINNED = Thinning()
+
+
+class Sums(NamedTuple):
+    """One chain's running sums of each observed site's log likelihood."""
+
+    arrays: Arrays
+    n_draws: int
 
 
 def check_names(description: Description, sites: Mapping[str, Site]) -> Description:
@@ -43,29 +53,67 @@ def check_names(description: Description, sites: Mapping[str, Site]) -> Descript
     return named
 
 
-def build_fit(draws: Draw, description: Description, attrs: Mapping[str, Any]) -> Fit:
+def build_fit(
+    draws: Draw,
+    description: Description,
+    attrs: Mapping[str, Any],
+    thinning: Thinning = UNTHINNED,
+    chains: Sequence[int] = (),
+    sums: Sequence[Sums] = (),
+) -> Fit:
+    """``chains`` are the chains' numbers, if they may not be 0, 1, 2 and so on."""
     first_draw = {name: values[0, 0] for name, values in draws.posterior.items()}
     observed, masks = jax.tree.map(np.array, _observations(description.body, first_draw))
-    pointwise, coords, dims = dict(draws.log_likelihood), dict(description.coords), {}
+    pointwise: dict[str, Any] = dict(draws.log_likelihood)
+    moments = {
+        name: np.stack([moments_of(chain.arrays[name], chain.n_draws) for chain in sums])
+        for name in (observed if thinning.needs_sums else ())
+    }
+    coords, dims = {**description.coords, **({"chain": list(chains)} if chains else {})}, {}
     for name, mask in masks.items():
         # A masked cell is no observation: as a zero it would distort WAIC and break LOO.
-        mask = np.broadcast_to(mask, pointwise[name].shape[2:])
+        mask = np.broadcast_to(mask, (pointwise | moments)[name].shape[2:])
         if not mask.all():
-            pointwise[name], observed[name] = pointwise[name][:, :, mask], observed[name][mask]
+            observed[name] = observed[name][mask]
+            for arrays in (arrays for arrays in (pointwise, moments) if name in arrays):
+                arrays[name] = arrays[name][:, :, mask]
             dims[name], coords[f"{name}_cell"] = (f"{name}_cell",), np.flatnonzero(mask)
     of_data = replace(description, dims={**description.dims, **dims}, coords=coords)
+    description = replace(description, coords=coords)
+
+    whole = dict(draws.posterior)
+    fields = {name: whole.pop(name) for name in thinning.fields if thinning.every > 1}
     groups = {
-        "posterior": dataset(draws.posterior, SAMPLED, description),
+        "posterior": dataset(whole, SAMPLED, description),
+        THINNED: dataset(fields, SAMPLED, description),
         "sample_stats": dataset(draws.sample_stats, SAMPLED, Description(None)),
         "log_likelihood": dataset(pointwise, SAMPLED, of_data, truncate=True),
+        MOMENTS: dataset(moments, ("chain", MOMENT_DIM), of_data, truncate=True),
         "observed_data": dataset(observed, (), of_data),
         "constant_data": description.constant_data.copy(deep=True),
     }
+    if chains:
+        groups["sample_stats"].coords["chain"] = list(chains)
+    if thinning.needs_sums:
+        _mark_thinned(groups, thinning.every, [chain.n_draws for chain in sums])
     if description.exchangeable and "label" in groups["posterior"]:
         groups["posterior"] = relabel(groups["posterior"])
     library = {"inference_library": "stcluster", "inference_library_version": version("stcluster")}
     groups["posterior"].attrs = {**description.attrs, **attrs, **library}
-    return make_fit({name: group for name, group in groups.items() if group.data_vars})
+    return make_fit(
+        {name: group for name, group in groups.items() if group.data_vars or name == "posterior"}
+    )
+
+
+def _mark_thinned(groups: dict[str, xr.Dataset], every: int, n_draws: list[int]) -> None:
+    for name in (THINNED, "log_likelihood"):
+        if groups[name].data_vars:
+            groups[name].coords["draw"] = every * groups[name]["draw"].to_numpy()
+    # The posterior keeps all its coordinates, even those that only thinned variables have.
+    numbers = groups["sample_stats"].coords
+    groups["posterior"].coords.update({**groups[THINNED].coords, **numbers})
+    groups[MOMENTS].coords.update({MOMENT_DIM: list(MOMENT_NAMES), "n_draws": ("chain", n_draws)})
+    groups[MOMENTS].attrs["posterior_draws"] = numbers.sizes["draw"]
 
 
 def dataset(

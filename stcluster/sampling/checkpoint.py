@@ -1,0 +1,184 @@
+"""Save a fit's chains as they run, and put them back.
+
+The archive's entries are ``header`` (the settings, as JSON), ``fingerprint`` and ``engine``,
+written once; ``chain/C`` (its iteration, state and sums), replaced at each save; and
+``draws/C/FIRST/EVERY``, one more at each save, from draw FIRST and thinned by EVERY.
+"""
+
+import json
+import os
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+import jax
+import numpy as np
+
+from stcluster.posterior.moments import add_draws
+
+from .archive import Archive
+from .engine import Engine
+from .fingerprint import difference
+from .legs import Chain, Course
+from .store import Arrays, Store, Thinning, unflatten
+
+SAVE_SECONDS = 30.0
+SAVED_BYTES_A_SECOND = 10**6  # a chain with a large state is saved less often
+
+
+class Checkpoint:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._archive = Archive(path)
+        self._saved: dict[int, tuple[int, float]] = {}  # each chain's iteration, and when
+        self._header: dict[str, Any] = {}
+        self._fingerprint: Arrays = {}
+        try:
+            if not self._archive.is_new:
+                self._header = json.loads(self._archive.read("header")["json"].tobytes())
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self._archive.close()
+
+    @property
+    def seed(self) -> int | None:
+        return self._header.get("settings", {}).get("seed")
+
+    def claim(self, settings: Mapping[str, Any], fingerprint: Callable[[], Arrays]) -> None:
+        """Refuse the checkpoint of any other run."""
+        if self._archive.is_new:
+            self._header = {"settings": dict(settings), "stcluster": version("stcluster")}
+            self._fingerprint = fingerprint()
+            return
+        saved = self._header["settings"]
+        if changed := [name for name in saved if saved[name] != settings[name]]:
+            then, now = (", ".join(f"{n}={s[n]!r}" for n in changed) for s in (saved, settings))
+            raise self._refusal(f"other settings: {then}, where this call has {now}")
+        if found := difference(self._archive.read("fingerprint"), fingerprint()):
+            raise self._refusal(found)
+
+    def thinning(self, wanted: Thinning) -> Thinning:
+        """Draws that an earlier call thinned away cannot be brought back."""
+        every = max((every for _, _, every, _ in self._pieces()), default=1)
+        fields = tuple(self._header.get("fields", wanted.fields))
+        return replace(wanted, every=max(every, wanted.every), fields=fields)
+
+    def engine(self, planned: Engine) -> Engine:
+        """The engine with the arrays that it had when the run began.
+
+        Another machine may find other eigenvectors, in which a saved state would be another point.
+        """
+        if self._archive.is_new:
+            return planned
+        saved, own = self._archive.read("engine"), _engine_arrays(planned)
+        if _shapes(saved) != _shapes(own):
+            return planned
+        replaced = {id(own[path]): saved[path] for path in own}
+        return jax.tree.map(lambda leaf: replaced.get(id(leaf), leaf), planned)
+
+    def restore(self, course: Course, store: Store, start: Callable[[], Any]) -> dict[int, Chain]:
+        """The saved chains, with their draws put in the store. ``start`` gives a state's form."""
+        chains, form = {}, cache(start)
+        for name in (name for name in self._archive.names() if name.startswith("chain/")):
+            arrays, number = self._archive.read(name), int(name.removeprefix("chain/"))
+            chain = Chain(number, int(arrays["iteration"]), sums=_under("sums/", arrays))
+            if chain.iteration < course.iterations:
+                chain = chain._replace(state=self._state(_under("state/", arrays), form()))
+            chains[number], self._saved[number] = chain, (chain.iteration, time.monotonic())
+        # A run that kept all its log likelihood has no sums, and a longer one may need them.
+        needed = course.thinning.needs_sums
+        lacking: dict[int, Arrays] = {n: {} for n in chains if needed and not chains[n].sums}
+        for number, first, every, name in self._pieces():
+            rows = self._archive.read(name)
+            store.put(number, first, course.thinning.apply(rows, first, every))
+            if number in lacking:
+                add_draws(lacking[number], unflatten(rows).log_likelihood, first)
+        return chains | {n: chains[n]._replace(sums=sums) for n, sums in lacking.items()}
+
+    def is_due(self, chain: Chain) -> bool:
+        if chain.number not in self._saved:
+            return True
+        waited = time.monotonic() - self._saved[chain.number][1]
+        return waited >= max(SAVE_SECONDS, chain.state_bytes / SAVED_BYTES_A_SECOND)
+
+    def save(self, chains: Sequence[Chain], course: Course, store: Store) -> None:
+        moved = [
+            chain
+            for chain in chains
+            if chain.state is not None and chain.iteration > self._last_saved(chain)
+        ]
+        if moved:
+            self._archive.write(self._entries(moved, course, store))
+            self._saved |= {chain.number: (chain.iteration, time.monotonic()) for chain in moved}
+
+    def _last_saved(self, chain: Chain) -> int:
+        return self._saved[chain.number][0] if chain.number in self._saved else -1
+
+    def _entries(
+        self, chains: Sequence[Chain], course: Course, store: Store
+    ) -> Iterator[tuple[str, Arrays]]:
+        if self._archive.is_new:
+            header = json.dumps({**self._header, "fields": course.thinning.fields})
+            yield "header", {"json": np.frombuffer(header.encode(), np.uint8)}
+            yield "fingerprint", self._fingerprint
+            yield "engine", _engine_arrays(course.engine)
+        for chain in chains:
+            arrays = {f"state/{path}": leaf for path, leaf in _by_path(chain.state).items()}
+            arrays |= {f"sums/{name}": array for name, array in (chain.sums or {}).items()}
+            yield f"chain/{chain.number}", {"iteration": np.array(chain.iteration), **arrays}
+            first, end = max(self._last_saved(chain) - course.warmup, 0), course.draws_of(chain)
+            if end > first:
+                name = f"draws/{chain.number}/{first}/{course.thinning.every}"
+                yield name, store.get(chain.number, first, end)
+
+    def _pieces(self) -> list[tuple[int, int, int, str]]:
+        """The chain, first draw, thinning and name of each saved run of draws, in order."""
+        pieces = []
+        for name in self._archive.names():
+            if name.startswith("draws/"):
+                number, first, every = map(int, name.split("/")[1:])
+                pieces.append((number, first, every, name))
+        return sorted(pieces)
+
+    def _state(self, saved: Arrays, form: Any) -> Any:
+        own = _by_path(form)
+        if _shapes(saved) != _shapes(own):
+            raise self._refusal("a sampler that holds another state than this one")
+        leaves = [saved[path].astype(leaf.dtype) for path, leaf in own.items()]
+        return jax.tree.structure(form).unflatten(leaves)
+
+    def _refusal(self, found: str) -> ValueError:
+        then = self._header["stcluster"]
+        release = f", with stcluster {then}" * (then != version("stcluster"))
+        return ValueError(
+            f"The checkpoint {self._archive.path} is of {found}. It was left as it is. To resume "
+            f"it, repeat the call that made it{release}; to start afresh, give another path or "
+            "delete it."
+        )
+
+
+def _by_path(tree: Any) -> Arrays:
+    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def _engine_arrays(engine: Engine) -> Arrays:
+    """Each array once. NumPyro orders a distribution's by chance, so those are left out."""
+    first: dict[int, tuple[str, Any]] = {}
+    for path, leaf in jax.tree.leaves_with_path(engine):
+        is_named = not any(isinstance(key, jax.tree_util.FlattenedIndexKey) for key in path)
+        if is_named and np.ndim(leaf):
+            first.setdefault(id(leaf), (jax.tree_util.keystr(path), leaf))
+    return dict(first.values())
+
+
+def _shapes(arrays: Arrays) -> dict[str, tuple[int, ...]]:
+    return {name: np.shape(array) for name, array in arrays.items()}
+
+
+def _under(prefix: str, arrays: Arrays) -> Arrays:
+    return {key.removeprefix(prefix): a for key, a in arrays.items() if key.startswith(prefix)}

@@ -1,0 +1,149 @@
+"""One model on its way to a fit: where its chains stand, their draws and their checkpoint."""
+
+import time
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from stcluster.description import Description
+from stcluster.fits import Fit
+
+from .checkpoint import Checkpoint
+from .fingerprint import fingerprint
+from .legs import Chain, Course, Group, Leg, Runner
+from .memory import GB, Footprint
+from .planning import plan
+from .results import Sums, build_fit, check_names
+from .settings import Settings, checked_seed
+from .sites import find_sites
+from .store import Store, rows_before, unflatten
+
+
+class Run:
+    """Making one only inspects the model. `prepare` is the first step that compiles."""
+
+    def __init__(
+        self, description: Description, settings: Settings, checkpoint: Checkpoint | None
+    ) -> None:
+        self._began, self._ended = time.perf_counter(), 0.0
+        self._running: set[int] = set()
+        self._sites, self._partitions = find_sites(description.body)
+        self.description = check_names(description, self._sites)
+        self.settings, self._checkpoint = settings, checkpoint
+        self.footprint = Footprint.of(self.description, self._sites)
+        self.thinning = self.footprint.thinning(
+            settings.chains, settings.draws, settings.memory_gb, settings.keeps_log_likelihood
+        )
+        if checkpoint is not None:
+            self.thinning = checkpoint.thinning(self.thinning)
+
+    def prepare(self) -> None:
+        settings, checkpoint, body = self.settings, self._checkpoint, self.description.body
+        seed = checkpoint.seed if checkpoint and settings.seed is None else settings.seed
+        seed = checked_seed(seed)
+        if checkpoint:
+            checkpoint.claim(
+                settings.identity(seed), lambda: fingerprint(body, self._sites, self._partitions)
+            )
+        engine, _ = plan(
+            self.description,
+            settings.kernels,
+            float(settings.target_accept),
+            settings.max_tree_depth,
+        )
+        engine = checkpoint.engine(engine) if checkpoint else engine
+        self.course = Course(engine, seed, settings.warmup, settings.draws, self.thinning)
+        self.runner = Runner(self.course)
+        self.chains = {number: Chain(number) for number in range(settings.chains)}
+        self._store = Store(settings.chains, settings.draws, self.thinning)
+
+    def resume(self) -> None:
+        if self._checkpoint:
+            self.chains |= self._checkpoint.restore(
+                self.course, self._store, lambda: self.runner.start(0)
+            )
+
+    @property
+    def iterations_done(self) -> int:
+        return sum(min(chain.iteration, self.course.iterations) for chain in self.chains.values())
+
+    def next_groups(self) -> list[Group]:
+        """The legs that can begin now. Their chains count as running until `take` gets them."""
+        waiting = [
+            chain
+            for chain in self.chains.values()
+            if chain.number not in self._running and chain.iteration < self.course.iterations
+        ]
+        method = self.settings.method
+        if method == "threads":
+            groups = [Group((chain,)) for chain in waiting]
+        elif any(c.state is None for c in self.chains.values() if c.iteration == 0):
+            # Each chain starts on its own, and those that will share a loop wait for the rest.
+            groups = [Group((chain,)) for chain in waiting if chain.state is None]
+        else:
+            together = defaultdict(list)
+            for chain in waiting:
+                device = chain.number % jax.local_device_count() if method == "sharded" else None
+                together[device, chain.iteration].append(chain)
+            groups = [Group(tuple(chains), device) for (device, _), chains in together.items()]
+        self._running |= {chain.number for group in groups for chain in group.chains}
+        return groups
+
+    def take(self, leg: Leg) -> None:
+        for chain, rows in zip(leg.group.chains, leg.rows, strict=True):
+            self._store.put(chain.number, self.course.draws_of(self.chains[chain.number]), rows)
+            self.chains[chain.number] = chain
+            self._running.remove(chain.number)
+        is_done = chain.iteration == self.course.iterations
+        # All or none, so that chains which share a loop also resume at one iteration.
+        if self._checkpoint and (is_done or self._checkpoint.is_due(chain)):
+            self._checkpoint.save(leg.group.chains, self.course, self._store)
+        if is_done:
+            self.chains |= {done.number: done._replace(state=None) for done in leg.group.chains}
+            self._ended = time.perf_counter()
+
+    def save(self) -> None:
+        if self._checkpoint:
+            self._checkpoint.save(list(self.chains.values()), self.course, self._store)
+
+    def thinning_notice(self) -> str | None:
+        thinning, settings = self.thinning, self.settings
+        if thinning.every == 1:
+            return None
+        names = [*thinning.fields, *["the log likelihood"] * thinning.keeps_log_likelihood]
+        kept = settings.chains * rows_before(settings.draws, thinning.every)
+        whole = self.footprint.thinned(settings.chains, settings.draws, replace(thinning, every=1))
+        return (
+            f"To save memory, one draw in {thinning.every} ({kept} in all) is kept of: "
+            f"{', '.join(names)}. Other variables and stc.waic have every draw. To keep more, "
+            f"raise memory_gb; all would take {whole / GB:.2g} GB."
+        )
+
+    def fit(self) -> Fit | None:
+        """Of chains that were stopped, the most draws that some share; None if they have none."""
+        course, chains = self.course, list(self.chains.values())
+        counts = np.array([min(course.draws_of(chain), course.draws) for chain in chains])
+        length = int(max(np.sort(counts), key=lambda count: count * (counts >= count).sum()))
+        if length == 0:
+            return None
+        kept = [chain for chain, count in zip(chains, counts, strict=True) if count >= length]
+        numbers = [chain.number for chain in kept]
+        attrs: dict[str, Any] = {
+            "kernels": course.engine.summary,
+            "seed": course.seed,
+            "tuning_steps": course.warmup,
+            "sampling_time": (self._ended or time.perf_counter()) - self._began,
+        }
+        if counts.min() < course.draws:
+            attrs["interrupted"] = (
+                f"{length} of {course.draws} draws, in {len(kept)} of {len(chains)} chains"
+            )
+        # A slice makes no copy.
+        draws = unflatten(
+            self._store.get(numbers if len(kept) < len(chains) else np.s_[:], 0, length)
+        )
+        sums = [Sums(chain.sums or {}, course.draws_of(chain)) for chain in kept]
+        return build_fit(draws, self.description, attrs, self.thinning, numbers, sums)

@@ -1,0 +1,145 @@
+"""Keep the chains of some runs going, leg after leg, until they end or the user stops them.
+
+Each leg joins the back of the queue, so chains keep pace even when they outnumber the workers.
+Only the calling thread stores draws and writes checkpoints: workers need no shared disk.
+"""
+
+import signal
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+from tqdm.auto import tqdm
+
+from .cores import core_count
+from .executors import Processes, Threads, is_local
+from .legs import Group
+from .run import Run
+
+POLL_SECONDS = 0.1
+
+
+@dataclass
+class Interrupts:
+    count: int = 0
+
+
+@contextmanager
+def counted_interrupts() -> Iterator[Interrupts]:
+    """Count Ctrl-C rather than raise it, which could leave a chain's draws half stored."""
+    interrupts = Interrupts()
+
+    def count(*_: Any) -> None:
+        interrupts.count += 1
+
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield interrupts
+        return
+    signal.signal(signal.SIGINT, count)
+    try:
+        yield interrupts
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+class Scheduler:
+    def __init__(self, runs: Sequence[Run], interrupts: Interrupts) -> None:
+        self._runs, self._interrupts = runs, interrupts
+        settings = runs[0].settings
+        # Its threads begin only when it is given work.
+        self._pool = ThreadPoolExecutor(max(2 * core_count(), _devices(settings.method)))
+        executor = self._pool if settings.executor is None else settings.executor
+        self._workers = Threads(executor) if is_local(executor) else Processes(executor)
+        self._pending: dict[Future, tuple[Run, Group, Threads | Processes]] = {}
+        self._stopping, self._bar_lock = False, threading.Lock()
+        self._bar = tqdm(
+            total=sum(settings.chains * run.course.iterations for run in runs),
+            initial=sum(run.iterations_done for run in runs),
+            desc="starting",
+            disable=not settings.progress,
+        )
+
+    def run(self) -> None:
+        with self._bar:
+            try:
+                for run in self._runs:
+                    self._submit_next(run)
+                while self._pending and not self._interrupts.count:
+                    for run in self._collect():
+                        self._submit_next(run)
+            finally:
+                self._stop()
+        for run in self._runs:
+            run.save()
+
+    def _stop(self) -> None:
+        """Threads end their legs early and are waited for, unless Ctrl-C comes again."""
+        self._stopping = True
+        for future, (_, _, workers) in list(self._pending.items()):
+            if future.cancel() or isinstance(workers, Processes):
+                del self._pending[future]
+        if self._pending:
+            self._bar.set_description("stopping")
+        while self._interrupts.count < 2 and wait(self._pending, POLL_SECONDS).not_done:
+            pass
+        self._pool.shutdown(wait=False)
+        if self._interrupts.count:
+            self._collect()
+
+    def _submit_next(self, run: Run) -> None:
+        for group in run.next_groups():
+            self._submit(run, group)
+
+    def _submit(self, run: Run, group: Group) -> None:
+        try:
+            future = self._workers.submit(run, group, self._go_on)
+        except BrokenExecutor:
+            self._fall_back()
+            future = self._workers.submit(run, group, self._go_on)
+        self._pending[future] = (run, group, self._workers)
+
+    def _collect(self) -> list[Run]:
+        """Take in the legs that have ended, and return their runs."""
+        runs = []
+        for future in wait(self._pending, POLL_SECONDS, FIRST_COMPLETED).done:
+            run, group, workers = self._pending.pop(future)
+            is_remote = isinstance(workers, Processes)
+            if is_remote and self._interrupts.count and future.exception():
+                continue  # a terminal's Ctrl-C reaches local worker processes too
+            if is_remote and isinstance(future.exception(), BrokenExecutor):
+                self._submit(run, group)
+                continue
+            leg = workers.collect(run, future)
+            run.take(leg)
+            runs.append(run)
+            first, last = group.chains[0].iteration, leg.group.chains[0].iteration
+            phase = "warm-up" if last < run.course.warmup else "sampling"
+            self._bar.set_description(phase if last else "compiling", refresh=False)
+            self._go_on(is_remote * (last - first) * len(group.chains))
+        return runs
+
+    def _fall_back(self) -> None:
+        """Dask replaces a worker that dies, but a process pool is then broken for good."""
+        self._workers = Threads(self._pool)
+        warnings.warn(
+            "A worker of the executor died and the executor takes no more work, so the chains go "
+            "on in this process. Nothing was lost. Look for a lack of memory; and in a script, "
+            'sample under `if __name__ == "__main__":`.',
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+    def _go_on(self, iterations: int) -> bool:
+        with self._bar_lock:
+            self._bar.update(iterations)
+        return not (self._stopping or self._interrupts.count)
+
+
+def _devices(method: str) -> int:
+    return jax.local_device_count() if method == "sharded" else 0
