@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from stcluster.fits import Fit, by_chain_and_draw, group, optional_group
+from stcluster.fits import Fit, by_chain_and_draw, optional_group, posterior_variables
 from stcluster.plot.maps import RegionsMap, draw_clusters, height_over_width, region_shapes
 from stcluster.plot.panels import PANEL_HEIGHT, PANEL_WIDTH, draw_panels, grid_shape
 from stcluster.posterior.entries import entry_name, spaced_entries
@@ -74,7 +74,7 @@ def traces(fit: Fit, variables: str | Sequence[str] = ()) -> Figure:
         variables: More names from the posterior or the sample stats. Of a variable with many
             entries four are shown, evenly spaced; ``fit.sel(region=[...])`` chooses among them.
     """
-    available = {**optional_group(fit, "sample_stats").data_vars, **group(fit, "posterior")}
+    available = {**optional_group(fit, "sample_stats").data_vars, **posterior_variables(fit)}
     requested = [variables] if isinstance(variables, str) else list(variables)
     unknown = [name for name in requested if name not in available]
     if unknown:

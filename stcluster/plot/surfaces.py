@@ -16,7 +16,14 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from stcluster.data.messages import show_values
-from stcluster.fits import Fit, group, make_fit, posterior_variable
+from stcluster.fits import (
+    Fit,
+    group,
+    make_fit,
+    posterior_variable,
+    posterior_variables,
+    posterior_with_fields,
+)
 from stcluster.plot.maps import RegionsMap, height_over_width, new_map_axes, region_shapes
 from stcluster.plot.panels import band, draw_band
 from stcluster.posterior.draws import curve_draws
@@ -112,7 +119,8 @@ def risk_maps(
         raise ValueError(f"Unknown show={show!r}. Choose 'mean' or 'exceedance'.")
     chosen = _chosen_times(fit, times)
     shapes = region_shapes(fit, regions_map, region)
-    groups = {name: group(fit, name).sel(time=chosen) for name in ("posterior", "constant_data")}
+    whole = {"posterior": posterior_with_fields(fit), "constant_data": group(fit, "constant_data")}
+    groups = {name: data.sel(time=chosen) for name, data in whole.items()}
     risk = fitted_risk(make_fit(groups), threshold=threshold)
     if show not in risk:
         raise ValueError("This family has no default threshold to exceed. Pass threshold=.")
@@ -140,7 +148,7 @@ def risk_maps(
 
 
 def effect_draws(fit: Fit) -> tuple[xr.DataArray | None, xr.DataArray | None, tuple[str, str]]:
-    posterior = group(fit, "posterior")
+    posterior = posterior_variables(fit)
     if "field" in posterior:
         field = posterior_variable(fit, "field")
         space, time = field.mean("time", skipna=False), field.mean("region", skipna=False)

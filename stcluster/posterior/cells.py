@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import stats
 from scipy.special import betaln, gammaln
 
-from stcluster.fits import Fit, by_chain_and_draw, group, optional_group
+from stcluster.fits import Fit, by_chain_and_draw, group, optional_group, posterior_with_fields
 from stcluster.posterior.cell_effects import draw_cell_effects
 from stcluster.posterior.draws import curve_draws
 from stcluster.posterior.scales import INVERSE_LINKS
@@ -34,7 +34,7 @@ class CellDraws:
 
     def __init__(self, fit: Fit, seed: int) -> None:
         self.curve = curve_draws(fit)
-        self._posterior = group(fit, "posterior")
+        self._posterior = posterior_with_fields(fit)
         self.family = str(self._posterior.attrs.get("family"))
         if self.family not in INVERSE_LINKS or set(self.curve.dims[2:]) != {"region", "time"}:
             raise ValueError(

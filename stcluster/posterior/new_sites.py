@@ -12,7 +12,7 @@ from stcluster.data.ids import match_ids
 from stcluster.data.panel import DIMS
 from stcluster.data.stations import Stations, station_points
 from stcluster.distributions.point_fields import Correlation
-from stcluster.fits import Fit, by_chain_and_draw, group
+from stcluster.fits import Fit, by_chain_and_draw, group, posterior_with_fields
 from stcluster.posterior.cell_joins import match_times
 from stcluster.posterior.dynamic_fit import DynamicFit
 
@@ -31,7 +31,7 @@ def membership_at(
         sites: From ``read_sites``, with the formula's covariates as columns.
         panel: The covariates that vary in time, at the new sites and at the fit's times.
     """
-    clusters, posterior = DynamicFit(fit).n_clusters, group(fit, "posterior")
+    clusters, posterior = DynamicFit(fit).n_clusters, posterior_with_fields(fit)
     constants, attrs = group(fit, "constant_data"), posterior.attrs
     if posterior.sizes.get("time") != attrs["periods"]:
         raise ValueError("This needs all the fit's times. Select times from the result instead.")

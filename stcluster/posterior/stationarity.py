@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from stcluster.data.messages import unknown_name
-from stcluster.fits import Fit, by_chain_and_draw, group, optional_group
+from stcluster.fits import Fit, by_chain_and_draw, group, optional_group, posterior_variables
 from stcluster.posterior.cells import blocks
 
 _LEAST_DRAWS = 10
@@ -36,7 +36,7 @@ def geweke(
             "at most 1. Try first=0.1 and last=0.5."
         )
     posterior = group(fit, "posterior")
-    available = {**optional_group(fit, "sample_stats").data_vars, **posterior.data_vars}
+    available = {**optional_group(fit, "sample_stats").data_vars, **posterior_variables(fit)}
     if var_names is None:
         names = [n for n in posterior.data_vars if not {"region", "time"} & set(posterior[n].dims)]
         if set(names) <= {"n_clusters"}:

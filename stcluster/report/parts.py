@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from stcluster import plot
-from stcluster.fits import group, posterior_variable
+from stcluster.fits import group, posterior_variable, posterior_variables
 from stcluster.plot.colours import cluster_colours
 from stcluster.plot.maps import counted
 from stcluster.plot.panels import band
@@ -97,7 +97,7 @@ def covariate_sections(results: Results) -> list[Element]:
 
 def effect_sections(results: Results) -> list[Element]:
     """The patterns in space and time that the covariates leave unexplained."""
-    if not {"field", "space_effect", "time_effect"} & set(group(results.fit, "posterior")):
+    if not {"field", "space_effect", "time_effect"} & set(posterior_variables(results.fit)):
         return []
     space, time, titles = effect_draws(results.fit)
     caption = []
