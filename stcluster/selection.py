@@ -10,11 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from . import plot
-from .fits import Fit, group, group_names, make_fit
+from .fits import Fit
 from .models import dlnm
 from .posterior import entropy, waic
-from .sampling.api import sample
-from .sampling.diagnostics import SamplingWarning, diagnose
+from .sampling.api import sample_named
+from .sampling.diagnostics import SamplingWarning
 
 Key = tuple[int, str]
 
@@ -44,8 +44,8 @@ def compare_cluster_counts(
 ) -> ClusterCounts:
     """WAIC and membership entropy of ``stc.models.dlnm`` for each count and assignment.
 
-    ``model_settings`` go to ``dlnm`` and ``sampling`` to ``stc.sample``. The fits are kept without
-    their pointwise log likelihood, which is most of their size.
+    ``model_settings`` go to ``dlnm`` and ``sampling`` to ``stc.sample_many``. The fits keep no
+    pointwise log likelihood, which would be most of their size, but ``stc.waic`` works on them.
     """
     kinds = [assignments] if isinstance(assignments, str) else list(assignments)
     keys = dict.fromkeys((c, kind if c > 1 else "standard") for c in clusters for kind in kinds)
@@ -64,16 +64,18 @@ def compare_cluster_counts(
         )
         for count, kind in keys
     }
+    outcomes = sample_named(
+        models,
+        sampling or {},
+        title=lambda key: f"With {key[0]} clusters, {key[1]}",
+        keeps_log_likelihood=False,
+    )
     rows, entropies, fits = [], {}, {}
-    for key, model in models.items():
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SamplingWarning)
-            fit = sample(model, **(sampling or {}))
-        problems = diagnose(fit)
+    for key, (fit, problems) in outcomes.items():
+        if fit is None:
+            continue
         for message in problems:
-            warnings.warn(
-                f"With {key[0]} clusters, {key[1]}: {message}", SamplingWarning, stacklevel=2
-            )
+            warnings.warn(message, SamplingWarning, stacklevel=2)
         score = waic(fit)
         row: dict[str, Any] = {
             "clusters": key[0],
@@ -87,6 +89,6 @@ def compare_cluster_counts(
             row["median_entropy"] = float(entropies[key].median())
             row["mean_entropy"] = float(entropies[key].mean())
         rows.append(row)
-        fits[key] = make_fit({n: group(fit, n) for n in group_names(fit) if n != "log_likelihood"})
+        fits[key] = fit
     columns = ["clusters", "assignment", "waic", "se", "p_waic", "median_entropy", "mean_entropy"]
     return ClusterCounts(pd.DataFrame(rows, columns=[*columns, "warnings"]), entropies, fits)
