@@ -1,5 +1,6 @@
 """Save a fit as a NetCDF file that ArviZ and xarray can open by themselves, and load it back."""
 
+import io
 import json
 import os
 import tempfile
@@ -38,10 +39,28 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     }
     root = xr.Dataset(attrs=_encode_attrs({**fit.attrs, _VERSION_ATTR: FORMAT_VERSION}))
     tree = xr.DataTree.from_dict({"/": root, **datasets})
+    # HDF5 can crash the process when one of its writes fails, so it never meets the disk.
+    content = io.BytesIO()
+    tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
+    try:
+        _write_whole(content.getbuffer(), target)
+    except OSError as error:
+        raise OSError(
+            error.errno,
+            f"The fit could not be saved as {target} ({error.strerror}). Any earlier file there "
+            f"is whole. Save it again where you may write {len(content.getbuffer()) / 1e6:.3g} MB.",
+        ) from error
+
+
+def _write_whole(content: memoryview, target: Path) -> None:
     # A rename is atomic only within one file system, so the draft sits beside the target.
     with tempfile.TemporaryDirectory(dir=target.parent, prefix=".saving-") as folder:
         draft = Path(folder) / "fit.nc"
-        tree.to_netcdf(draft, engine="h5netcdf", encoding=encoding)
+        with draft.open("wb") as file:
+            file.write(content)
+            file.flush()
+            # A network file system may report a full disk only now.
+            os.fsync(file.fileno())
         draft.replace(target)
 
 

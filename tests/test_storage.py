@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from tiny_models import files_limited_to
 
 from stcluster.fits import group, group_names, make_fit
 from stcluster.storage import load, save
@@ -83,6 +84,17 @@ def test_a_failed_save_leaves_the_old_file(fit, tmp_path):
     unwritable = xr.Dataset({"x": (("chain", "draw"), np.array([[{}, 1]], dtype=object))})
     with pytest.raises(ValueError, match="'x'"):
         save(make_fit({"posterior": unwritable}), path)
+    assert path.read_bytes() == before
+    assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("room", [100, 3000, 20_000])
+def test_a_full_disk_is_explained_and_leaves_the_old_file(fit, tmp_path, room):
+    path = tmp_path / "fit.nc"
+    save(fit, path)
+    before = path.read_bytes()
+    with pytest.raises(OSError, match=r"could not be saved.*earlier file"), files_limited_to(room):
+        save(fit, path)
     assert path.read_bytes() == before
     assert list(tmp_path.iterdir()) == [path]
 
