@@ -25,7 +25,7 @@ from .posterior import (
     transitions,
     waic,
 )
-from .sampling.api import sample
+from .sampling.api import sample, sample_many
 from .sampling.diagnostics import SamplingWarning
 from .sampling.numpyro_gibbs import gibbs_block
 from .sampling.predictive import posterior_predictive, prior_predictive
@@ -67,6 +67,7 @@ __all__ = [
     "read_sites",
     "relative_risk",
     "sample",
+    "sample_many",
     "save",
     "transitions",
     "waic",
