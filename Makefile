@@ -5,7 +5,7 @@ LATEST_BIN := .venv-latest/bin
 LATEST_INSTALLED := .venv-latest/.installed
 LATEST_TESTS := tests/test_comparison.py tests/test_storage.py tests/test_predictive.py
 
-.PHONY: test test-slow test-latest demo lint
+.PHONY: test test-slow test-latest demo bench lint
 
 test: $(INSTALLED)
 	$(BIN)/pytest -n 2
@@ -18,6 +18,11 @@ test-latest: $(LATEST_INSTALLED)
 
 demo: $(INSTALLED)
 	$(BIN)/stcluster demo
+
+bench: $(INSTALLED)
+	set -e; for name in spanning_tree car allocation dlnm dynamic_mixture; do \
+		echo "== $$name"; $(BIN)/python benchmarks/$$name.py; \
+	done
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -139,7 +139,7 @@ def germany(seed: int) -> None:
     hidden = np.random.default_rng(seed).uniform(size=panel.pm10.shape) < 0.1
     training, held_out = panel.assign(pm10=panel.pm10.where(~hidden)), panel.pm10.where(hidden)
     model = stc.models.dynamic_mixture("pm10 ~ 1", training, sites, clusters=3)
-    fit = stc.sample(model, seed=seed, **SHORT | {"warmup": 500, "draws": 500})
+    fit = stc.sample(model, seed=seed, **SHORT)
     print(f"Range {fit.posterior.attrs['range_km']:.0f} km. {mixing(fit)}")
     covered = stc.predictive_coverage(fit, held_out=held_out)
     print(f"95% intervals cover {covered:.1%} of {int(held_out.count())} held-out values")

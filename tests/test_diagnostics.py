@@ -3,7 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from fake_fits import fake_fit, path_edges
+from fake_fits import fake_dynamic_fit, fake_fit, path_edges
 from scipy.signal import lfilter
 
 from stcluster.fits import make_fit
@@ -139,3 +139,12 @@ def test_a_users_model_with_odd_variables():
     )
     (message,) = diagnose(make_fit({"posterior": posterior}))
     assert "NaN or infinite in ratio." in message
+
+
+def test_a_dynamic_mixtures_chains_are_compared_cell_by_cell():
+    label = np.zeros((2, 1000, 5, 4), np.int8)
+    level = np.random.default_rng(0).normal(size=(2, 1000, 2, 4)) + np.array([[0], [10]])
+    assert not diagnose(fake_dynamic_fit(label, level))
+    label[1, :, :2, 3] = 1
+    (message,) = diagnose(fake_dynamic_fit(label, level))
+    assert "0 and 1 (2 of 20 cells)" in message

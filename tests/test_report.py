@@ -152,8 +152,8 @@ def test_a_sound_fit_passes_and_a_check_that_was_not_made_does_not():
     assert len(findings(Results(sound_fit()))) == 4
     passed = [f.question for f in findings(Results(sound_fit(draws=4))) if f.outcome == "Passed"]
     assert passed == ["Did it run without numerical trouble?"]
-    of_sites = findings(Results(awkward_fits.dynamic_mixture()))
-    assert not any("same clusters" in f.question and f.outcome == "Passed" for f in of_sites)
+    no_labels = findings(Results(awkward_fits.car()))
+    assert not any("same clusters" in f.question for f in no_labels)
 
 
 def test_each_warning_has_its_plain_words():

@@ -6,10 +6,9 @@ from xml.etree.ElementTree import Element
 
 from stcluster import plot
 from stcluster.fits import group, optional_group
-from stcluster.posterior.draws import is_dlnm
 from stcluster.report.markup import folded, picture, section, table, tag
 from stcluster.report.results import Results
-from stcluster.sampling.diagnostics import _MAX_REGIONS, diagnose
+from stcluster.sampling.diagnostics import compares_labels, diagnose
 
 UNSOUND, CAUTION, PASSED = "Failed", "Caution", "Passed"
 
@@ -120,19 +119,11 @@ def findings(results: Results) -> list[Finding]:
     if posterior.sizes.get("chain", 1) < 2:
         meaning = "There was one chain, so a wrong answer that it kept to would go unnoticed."
         found.append(Finding("Were there separate attempts to compare?", CAUTION, meaning))
-    elif _TOO_FEW not in failed and _compares_chains(results):
+    elif _TOO_FEW not in failed and compares_labels(results.fit):
         made.append(_AGREED)
     found.sort(key=lambda finding: finding.outcome != UNSOUND)
     passed = [check for check in made if check not in failed]
     return found + [Finding(check.question, PASSED, "Yes.") for check in passed]
-
-
-def _compares_chains(results: Results) -> bool:
-    """Whether `diagnose` compared the chains' clusters, so that its silence is a pass."""
-    label = group(results.fit, "posterior").get("label")
-    if label is None or "time" in label.dims:
-        return False
-    return is_dlnm(results.fit) or len(results.regions) <= _MAX_REGIONS
 
 
 def verdict(found: list[Finding]) -> Element:

@@ -15,7 +15,7 @@ from stcluster.fits import (
     posterior_variables,
 )
 from stcluster.posterior import ari, partition
-from stcluster.posterior.draws import count_bounds, graph_edges, is_dlnm, label_draws
+from stcluster.posterior.draws import count_bounds, graph_edges, is_dlnm, is_dynamic, label_draws
 from stcluster.posterior.entries import entry_name, spaced_entries
 from stcluster.posterior.memberships import match_draws
 from stcluster.sampling.convergence import rhat_and_ess
@@ -167,11 +167,17 @@ def _has_partition(fit: Fit) -> bool:
     return label is not None and label.dtype.kind in "biu" and label.size > 0
 
 
+def compares_labels(fit: Fit) -> bool:
+    """Whether `diagnose` can compare this fit's clusters between chains."""
+    if not _has_partition(fit):
+        return False
+    shape = by_chain_and_draw(group(fit, "posterior")["label"]).shape[2:]
+    return is_dlnm(fit) or is_dynamic(fit) or (len(shape) == 1 and shape[0] <= _MAX_REGIONS)
+
+
 def _disagreement(fit: Fit) -> list[str]:
     label = by_chain_and_draw(group(fit, "posterior")["label"])
-    if label.ndim != 3 or label.sizes["chain"] < 2:
-        return []
-    if label.shape[-1] > _MAX_REGIONS and not is_dlnm(fit):
+    if label.sizes["chain"] < 2 or not compares_labels(fit):
         return []
     is_tree = group(fit, "posterior").attrs.get("model") == "spanning_tree"
     return _different_estimates(fit, label) if is_tree else _different_memberships(fit, label)
@@ -182,7 +188,7 @@ def _different_memberships(fit: Fit, label: xr.DataArray) -> list[str]:
     if label.sizes["draw"] < _MIN_DRAWS:
         return []
     estimate, labels = partition(fit).to_numpy(), label.to_numpy()
-    if is_dlnm(fit):
+    if is_dlnm(fit) or is_dynamic(fit):
         at_estimate = labels == estimate
     else:
         renamed, paired = match_draws(labels, estimate)
@@ -199,7 +205,8 @@ def _different_memberships(fit: Fit, label: xr.DataArray) -> list[str]:
             pairs.append((int(disputed.sum()), chains[a], chains[b]))
     if not pairs:
         return []
-    apart = [f"{a} and {b} ({n} of {len(estimate)} regions)" for n, a, b in sorted(pairs)[::-1]]
+    units = f"{estimate.size} {'regions' if estimate.ndim == 1 else 'cells'}"
+    apart = [f"{a} and {b} ({n} of {units})" for n, a, b in sorted(pairs)[::-1]]
     longer = max(1000, 2 * label.sizes["draw"])
     return [
         "Chains disagree on the partition: membership probabilities differ by over "
