@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import blackjax
@@ -13,6 +14,8 @@ from numpyro.infer.util import compute_log_probs
 
 from .adaptation import Adaptation, adapt, start_adaptation, step_size_of
 from .engine import Draw, read_trace
+
+EARLY_SHARE = 0.55
 
 
 class ChainState(NamedTuple):
@@ -50,17 +53,36 @@ class BlockEngine:
         adaptations: dict[str, Adaptation] = {}
         stats: dict[str, Any] = {"diverging": False}
 
-        def nuts(block: str, logdensity_fn: Callable, position: Array, lightness: Any = 1) -> Array:
+        def nuts(
+            block: str,
+            logdensity_fn: Callable,
+            position: Array,
+            lightness: Any = 1,
+            early_depth: int | None = None,
+        ) -> Array:
+            """``lightness`` multiplies the inverse mass. ``early_depth`` caps the trees in the
+            first part of warm-up, where a poor mass matrix makes them needlessly long.
+            """
             tuning = state.adaptations[block]
             step_size = step_size_of(tuning.averaging, iteration < warmup)
-            end, info = blackjax.nuts.build_kernel()(
-                jax.random.fold_in(key, 1 + len(adaptations)),
-                blackjax.nuts.init(position, logdensity_fn),
-                logdensity_fn,
-                step_size,
-                tuning.inverse_mass * lightness,
-                self.max_tree_depth,
-            )
+            start = blackjax.nuts.init(position, logdensity_fn)
+
+            def move(depth: int) -> tuple:
+                return blackjax.nuts.build_kernel()(
+                    jax.random.fold_in(key, 1 + len(adaptations)),
+                    start,
+                    logdensity_fn,
+                    step_size,
+                    tuning.inverse_mass * lightness,
+                    depth,
+                )
+
+            full = partial(move, self.max_tree_depth)
+            if early_depth is None or early_depth >= self.max_tree_depth:
+                end, info = full()
+            else:
+                is_early = iteration < EARLY_SHARE * warmup
+                end, info = jax.lax.cond(is_early, partial(move, early_depth), full)
             prefix = f"{block}_" if adaptations else ""
             stats["diverging"] |= info.is_divergent
             if prefix:

@@ -16,6 +16,8 @@ from .body import summed_out
 from .coordinates import DynamicCoordinates
 from .starts import starting_position
 
+EARLY_DEPTH = 5
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -36,9 +38,8 @@ class DynamicSweep:
         return {"position": starting_position(coordinates, rng), "label": label}
 
     def __call__(self, key: Array, state: dict[str, Array], nuts: Callable) -> dict[str, Array]:
-        position = nuts(
-            "parameters", self.logdensity, state["position"], self.coordinates.lightness
-        )
+        tuning = {"lightness": self.coordinates.lightness, "early_depth": EARLY_DEPTH}
+        position = nuts("parameters", self.logdensity, state["position"], **tuning)
         body, values = self.coordinates.body, self.coordinates(position)[0]
         joint = body.logits(values) + body.fits(values)
         labels = allocation.init(state["label"])
