@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -86,10 +86,10 @@ def by_chain_and_draw(variable: xr.DataArray) -> xr.DataArray:
     return variable.expand_dims(dropped).transpose("chain", "draw", ...)
 
 
-def posterior_variables(fit: Fit) -> dict[str, xr.DataArray]:
+def posterior_variables(fit: Fit) -> dict[Hashable, xr.DataArray]:
     """Every posterior variable by name, thinned or not, each with all the draws that it has."""
     groups = (group(fit, "posterior"), optional_group(fit, THINNED))
-    return {str(name): values for data in groups for name, values in data.data_vars.items()}
+    return {name: values for data in groups for name, values in data.data_vars.items()}
 
 
 def posterior_with_fields(fit: Fit) -> xr.Dataset:

@@ -23,7 +23,7 @@ from .archive import Archive
 from .engine import Engine
 from .fingerprint import difference
 from .legs import Chain, Course
-from .store import Arrays, Store, Thinning, unflatten
+from .store import Arrays, Store, Thinning
 
 SAVE_SECONDS = 30.0
 SAVED_BYTES_A_SECOND = 10**6  # a chain with a large state is saved less often
@@ -97,7 +97,7 @@ class Checkpoint:
             rows = self._archive.read(name)
             store.put(number, first, course.thinning.apply(rows, first, every))
             if number in lacking:
-                add_draws(lacking[number], unflatten(rows).log_likelihood, first)
+                add_draws(lacking[number], _under("log_likelihood/", rows), first)
         return chains | {n: chains[n]._replace(sums=sums) for n, sums in lacking.items()}
 
     def is_due(self, chain: Chain) -> bool:
@@ -150,7 +150,7 @@ class Checkpoint:
         if _shapes(saved) != _shapes(own):
             raise self._refusal("a sampler that holds another state than this one")
         leaves = [saved[path].astype(leaf.dtype) for path, leaf in own.items()]
-        return jax.tree.structure(form).unflatten(leaves)
+        return jax.tree.unflatten(jax.tree.structure(form), leaves)
 
     def _refusal(self, found: str) -> ValueError:
         then = self._header["stcluster"]

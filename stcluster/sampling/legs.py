@@ -152,7 +152,8 @@ class Runner:
                 # An engine may hold one large array in several places.
                 leaves, structure = jax.tree.flatten(self.course.engine)
                 copies = without_weak_types({id(leaf): leaf for leaf in leaves}, device)
-                self._engines[device] = structure.unflatten([copies[id(leaf)] for leaf in leaves])
+                placed = [copies[id(leaf)] for leaf in leaves]
+                self._engines[device] = jax.tree.unflatten(structure, placed)
             return self._engines[device]
 
 
