@@ -50,17 +50,30 @@ def report(name: str, seconds: float, draws: Mapping[str, Any], diverging: Any) 
     return ess / seconds
 
 
-def run_numpyro(
-    kernel: Any, *arguments: Any, extra_field: str, chains: int = 4, length: int = 1000
-) -> tuple[dict, Any]:
-    """Chains of `length` + `length` iterations, compiled once. Two run side by side."""
+def run_numpyro(kernel: Any, *arguments: Any, extra_field: str) -> tuple[dict, Any]:
+    """Four chains of 1,000 + 1,000 iterations, compiled once."""
     mcmc = MCMC(
         kernel,
-        num_warmup=length,
-        num_samples=length,
-        num_chains=chains,
-        chain_method="parallel" if chains == 2 else lambda chain: partial(jax.lax.map, chain),
+        num_warmup=1000,
+        num_samples=1000,
+        num_chains=4,
+        chain_method=lambda chain: partial(jax.lax.map, chain),
         progress_bar=False,
     )
     mcmc.run(jax.random.key(0), *arguments, extra_fields=(extra_field,))
     return jax.block_until_ready((mcmc.get_samples(True), mcmc.get_extra_fields()[extra_field]))
+
+
+def warm_up(kernel: Any, warmup: int, draws: int) -> MCMC:
+    """Two chains side by side, for a baseline too slow to run in full."""
+    mcmc = MCMC(kernel, num_warmup=warmup, num_samples=draws, num_chains=2, progress_bar=False)
+    mcmc.warmup(jax.random.key(0))
+    jax.block_until_ready(mcmc.post_warmup_state)
+    return mcmc
+
+
+def draw_after_warm_up(mcmc: MCMC) -> tuple[dict, dict]:
+    mcmc.run(jax.random.key(1), extra_fields=("diverging", "num_steps"))
+    draws, extra = jax.block_until_ready((mcmc.get_samples(True), mcmc.get_extra_fields()))
+    print(f"The baseline takes {extra['num_steps'].mean():.0f} leapfrog steps an iteration.")
+    return draws, extra

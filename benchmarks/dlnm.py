@@ -3,7 +3,7 @@
 Both fit 5 spatial clusters to 150 neighbouring regions of the simulated mixture, with the same
 priors in double precision: at full size, one iteration of the baseline takes most of a minute. The
 baseline is non-centred, with an orthogonalised cross-basis, and starts from one of our draws. It
-runs few iterations, so its warm-up and compilation are left out of its time, but not out of ours.
+runs few iterations, so its warm-up is left out of its time, but not out of ours.
 """
 
 from typing import Any
@@ -14,7 +14,7 @@ import networkx as nx
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from common import cpu_seconds, data_folder, report
+from common import cpu_seconds, data_folder, draw_after_warm_up, report, warm_up
 from numpyro.infer import MCMC, NUTS, init_to_value
 
 import stcluster as stc
@@ -65,15 +65,7 @@ def warmed_up(body: Any, draw: Any) -> MCMC:
         start[f"{name}_smooth"] = start[effect] @ body.modes.eigenvectors / scale
         start[f"{name}_own"] = np.zeros_like(start[effect])
     kernel = NUTS(lambda: summed_out(*data), init_strategy=init_to_value(values=start))
-    mcmc = MCMC(kernel, num_warmup=WARMUP, num_samples=DRAWS, num_chains=2, progress_bar=False)
-    mcmc.warmup(jax.random.key(0))
-    jax.block_until_ready(mcmc.post_warmup_state)
-    return mcmc
-
-
-def baseline(mcmc: MCMC) -> tuple[dict, dict]:
-    mcmc.run(jax.random.key(1), extra_fields=("diverging", "num_steps"))
-    return jax.block_until_ready((mcmc.get_samples(True), mcmc.get_extra_fields()))
+    return warm_up(kernel, WARMUP, DRAWS)
 
 
 def ours(panel: Any, graph: nx.Graph) -> tuple[Any, Any]:
@@ -96,8 +88,7 @@ if __name__ == "__main__":
     seconds, (model, fit) = cpu_seconds(ours, *inputs)
     fast = report("stcluster", seconds, fit.posterior[["eta"]], fit.sample_stats.diverging)
     mcmc = warmed_up(description_of(model).body, fit.posterior.isel(chain=0, draw=-1))
-    seconds, (draws, extra) = cpu_seconds(baseline, mcmc)
+    seconds, (draws, extra) = cpu_seconds(draw_after_warm_up, mcmc)
     plain = report("NumPyro NUTS", seconds, {"eta": draws["eta"]}, extra["diverging"])
-    print(f"The baseline takes {extra['num_steps'].mean():.0f} leapfrog steps an iteration.")
     at_best = 2 * DRAWS / seconds
     print(f"Ratio: {fast / plain:.1f}; {fast / at_best:.1f} if its draws were independent")

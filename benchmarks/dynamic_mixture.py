@@ -1,8 +1,9 @@
 """ESS per CPU second on airbase_pm10: stc.models.dynamic_mixture against plain NumPyro NUTS.
 
 The baseline is non-centred, with the labels summed out, the same priors and range, and double
-precision. It is so slow that it runs fewer iterations, with the same share of warm-up. Both times
-include set-up, compilation and warm-up.
+precision. A whole run of it takes hours, so it is handed what a long warm-up would find: one of our
+draws, and our posterior variances as its mass matrix. It is charged twice its sampling time, as if
+warm-up were no dearer than sampling. Our time includes set-up, compilation and warm-up.
 """
 
 from typing import Any
@@ -12,15 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from common import cpu_seconds, data_folder, report, run_numpyro
-from numpyro.infer import NUTS, init_to_value
+from common import cpu_seconds, data_folder, draw_after_warm_up, report, warm_up
+from numpyro.infer import MCMC, NUTS, init_to_value
 
 import stcluster as stc
 from stcluster.description import description_of
 from stcluster.distributions.ordered import OrderedAR1
 from stcluster.distributions.point_fields import Correlation, carry_over
+from stcluster.fits import posterior_with_fields
 
-CLUSTERS = 3
+CLUSTERS, WARMUP, DRAWS = 3, 50, 300
 HEADLINE = ["level", "sigma2", "intercept", "beta"]
 
 
@@ -42,18 +44,27 @@ def non_centred(y: Any, x: Any, factor: Any, priors: dict) -> None:
     numpyro.factor("y", jax.nn.logsumexp(jax.nn.log_softmax(logits, axis=0) + fits, axis=0))
 
 
-def baseline(panel: Any, sites: Any, model: Any, fit: Any) -> tuple[dict, Any]:
+def warmed_up(panel: Any, sites: Any, body: Any, fit: Any) -> MCMC:
     points = sites.get_coordinates().to_numpy()
     shape = Correlation("exponential", fit.posterior.attrs["range_km"], spherical=True)
     factor = np.linalg.cholesky(shape.between(points, points) + 1e-10 * np.eye(len(points)))
     x = (sites.elevation - sites.elevation.mean()).to_numpy()
-    # It starts at our posterior means, so that its short warm-up is not spent on finding them.
-    means = fit.posterior.drop_vars(["label", "field_modes"], errors="ignore")
-    start = {name: values.values for name, values in means.mean(["chain", "draw"]).items()}
-    start["beta"] = start["beta"][:, 0]
-    kernel = NUTS(non_centred, init_strategy=init_to_value(values=start))
-    data = panel.pm10.values, x, factor, description_of(model).body.priors
-    return run_numpyro(kernel, *data, extra_field="diverging", chains=2, length=300)
+
+    first_chain = posterior_with_fields(fit).isel(chain=0).drop_vars("label")
+    draws = {name: values.values for name, values in first_chain.items()}
+    draws["beta"] = draws["beta"][..., 0]
+    draws["shocks"] = np.linalg.solve(factor, body.space.loadings) @ draws.pop("field_modes")
+    supports = {name: prior.support for name, prior in body.priors.items()}
+    supports |= {"level": OrderedAR1.support, "shocks": dist.constraints.real}
+    free = (dist.biject_to(supports[name]).inv(draws[name]) for name in sorted(draws))
+    kernel = NUTS(
+        lambda: non_centred(panel.pm10.values, x, factor, body.priors),
+        init_strategy=init_to_value(values={name: values[-1] for name, values in draws.items()}),
+        inverse_mass_matrix=np.concatenate([np.var(values, axis=0).ravel() for values in free]),
+        adapt_mass_matrix=False,
+        step_size=0.01,
+    )
+    return warm_up(kernel, WARMUP, DRAWS)
 
 
 def ours(panel: Any, sites: Any) -> tuple[Any, Any]:
@@ -67,6 +78,7 @@ if __name__ == "__main__":
     inputs = stc.read_panel(folder / "panel.csv"), stc.read_sites(folder / "sites.csv")
     seconds, (model, fit) = cpu_seconds(ours, *inputs)
     fast = report("stcluster", seconds, fit.posterior[HEADLINE], fit.sample_stats.diverging)
-    seconds, (draws, diverging) = cpu_seconds(baseline, *inputs, model, fit)
-    plain = report("NumPyro NUTS", seconds, {name: draws[name] for name in HEADLINE}, diverging)
+    mcmc = warmed_up(*inputs, description_of(model).body, fit)
+    seconds, (draws, extra) = cpu_seconds(draw_after_warm_up, mcmc)
+    plain = report("NumPyro NUTS", 2 * seconds, {n: draws[n] for n in HEADLINE}, extra["diverging"])
     print(f"Ratio: {fast / plain:.1f}")
