@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 LATEST_BIN := .venv-latest/bin
 LATEST_INSTALLED := .venv-latest/.installed
-LATEST_TESTS := tests/test_comparison.py tests/test_storage.py tests/test_predictive.py
+LATEST_TESTS := tests/test_comparison.py tests/test_storage.py tests/test_predictive.py tests/test_memory.py
 
 .PHONY: test test-slow test-latest demo bench lint
 

@@ -1,7 +1,7 @@
 """Choose a dynamic mixture's number of clusters by the overlap of its levels' bands."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,12 +10,13 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from . import models
-from .fits import Fit, group, group_names, make_fit
+from .fits import Fit, group
 from .plot.dynamic import level_counts
 from .posterior import waic
 from .posterior.dynamic_fit import DynamicFit
-from .sampling.api import require_count, sample
-from .sampling.diagnostics import SamplingWarning, diagnose
+from .sampling.api import sample_named
+from .sampling.diagnostics import SamplingWarning
+from .sampling.settings import require_count
 
 _BAND = 0.95
 _MOST_OVERLAP = 0.5
@@ -50,8 +51,8 @@ def choose_levels(
     overlaps so, ``most`` is chosen with a warning. If 2 does, the choice is 1, with a warning
     and no fit of its own.
 
-    ``model_settings`` go to ``dynamic_mixture`` and ``sampling`` to ``stc.sample``. The fits are
-    kept without their pointwise log likelihood, which is most of their size.
+    ``model_settings`` go to ``dynamic_mixture`` and ``sampling`` to ``stc.sample_many``. The fits
+    are kept without their pointwise log likelihood, which is most of their size.
     """
     require_count("most", most, 2)
     if "clusters" in model_settings:
@@ -64,9 +65,16 @@ def choose_levels(
     }
     rows, fits = [], {}
     for count, model in candidates.items():
-        row, fits[count] = _fit_and_score(model, count, sampling)
-        rows.append(row)
-        if row["overlap"] > _MOST_OVERLAP:
+        fit, problems = sample_named(
+            {count: model}, sampling or {}, "With clusters={}".format, keeps_log_likelihood=False
+        )[count]
+        if group(fit, "posterior").attrs.get("interrupted"):
+            raise KeyboardInterrupt  # half a fit cannot decide the rule
+        for message in problems:
+            warnings.warn(message, SamplingWarning, stacklevel=2)
+        fits[count] = fit
+        rows.append(_score(count, fit, problems))
+        if rows[-1]["overlap"] > _MOST_OVERLAP:
             chosen = count - 1
             break
     else:
@@ -85,17 +93,9 @@ def choose_levels(
     return LevelChoice(pd.DataFrame(rows), chosen, fits)
 
 
-def _fit_and_score(
-    model: Callable, count: int, sampling: Mapping[str, Any] | None
-) -> tuple[dict[str, Any], Fit]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SamplingWarning)
-        fit = sample(model, **(sampling or {}))
-    problems = diagnose(fit)
-    for message in problems:
-        warnings.warn(f"With clusters={count}: {message}", SamplingWarning, stacklevel=3)
+def _score(count: int, fit: Fit, problems: list[str]) -> dict[str, Any]:
     score = waic(fit)
-    row = {
+    return {
         "clusters": count,
         "overlap": _overlap(fit),
         "waic": score.waic,
@@ -103,7 +103,6 @@ def _fit_and_score(
         "p_waic": score.p_waic,
         "convergence": f"{len(problems)} warning{'s' * (len(problems) > 1)}" if problems else "ok",
     }
-    return row, make_fit({n: group(fit, n) for n in group_names(fit) if n != "log_likelihood"})
 
 
 def _overlap(fit: Fit) -> float:

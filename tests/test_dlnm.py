@@ -88,9 +88,20 @@ def test_label_probabilities_match_the_model_with_everything_summed_out(assignme
 
 
 @pytest.mark.slow
-def test_it_fails_if_the_smooth_part_is_wrong(monkeypatch):
+@pytest.mark.parametrize("broken", ["smooth part", "neighbours"])
+def test_it_fails_if_either_allocation_is_wrong(broken, monkeypatch):
     jax.clear_caches()
-    monkeypatch.setattr(DlnmSweep, "_draw_smooth_part", lambda self, key, values: 0.0)
+    in_turn = DlnmSweep._allocate_in_turn
+
+    def blind(self, key, label, logits, effects, precisions, stiffness):
+        return in_turn(self, key, label, logits, effects, 0 * precisions, 0 * stiffness)
+
+    if broken == "smooth part":
+        monkeypatch.setattr(DlnmSweep, "_draw_smooth_part", lambda self, key, values: 0.0)
+        # The second allocation would mend most of what the first one breaks.
+        monkeypatch.setattr(DlnmSweep, "_allocate_in_turn", lambda self, key, label, *_: label)
+    else:
+        monkeypatch.setattr(DlnmSweep, "_allocate_in_turn", blind)
     try:
         assert label_error("independent") > 0.04
     finally:

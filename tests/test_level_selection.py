@@ -7,7 +7,6 @@ from fake_fits import fake_dynamic_fit
 
 import stcluster as stc
 from stcluster import level_selection
-from stcluster.fits import group_names
 from stcluster.level_selection import choose_levels
 
 
@@ -26,12 +25,16 @@ def calls(monkeypatch):
     """The model is its settings, and sampling it gives the fit that they describe."""
     calls = []
 
-    def sample(model, **sampling):
+    def sample_named(models, sampling, title, keeps_log_likelihood):
+        ((count, model),) = models.items()
+        assert not keeps_log_likelihood
         calls.append((model["clusters"], sampling))
-        return fit_with(model["clusters"], model["touching"].get(model["clusters"], {}))
+        fit = fit_with(count, model["touching"].get(count, {}))
+        fit.posterior.attrs |= model.get("attrs", {})
+        return {count: (fit, [f"{title(count)}: {text}" for text in model.get("problems", [])])}
 
     monkeypatch.setattr(stc.models, "dynamic_mixture", lambda *_, **model: model, raising=False)
-    monkeypatch.setattr(level_selection, "sample", sample)
+    monkeypatch.setattr(level_selection, "sample_named", sample_named)
     return calls
 
 
@@ -45,7 +48,6 @@ def test_it_stops_when_one_pair_overlaps_at_most_times(calls):
     assert table["overlap"].to_dict() == {2: 0, 3: 0.5, 4: 0.6}
     score = stc.waic(fit_with(4, touching[4]))
     assert table.loc[4, ["waic", "se", "convergence"]].tolist() == [score.waic, 2 * score.se, "ok"]
-    assert "log_likelihood" not in group_names(choice.fits[3])
 
     figure = choice.plot()
     assert [len(ax.lines) for ax in figure.axes] == [2, 3, 4]
@@ -60,15 +62,20 @@ def test_it_says_when_even_two_levels_overlap(calls):
     assert list(choice.fits) == choice.table["clusters"].tolist() == [2]
 
 
-def test_it_says_when_the_rule_did_not_stop_or_a_fit_has_problems(calls, monkeypatch):
-    monkeypatch.setattr(level_selection, "diagnose", lambda fit: ["R-hat is high."])
+def test_it_says_when_the_rule_did_not_stop_or_a_fit_has_problems(calls):
     with (
         pytest.warns(stc.SamplingWarning, match="With clusters=2: R-hat"),
         pytest.warns(UserWarning, match="lower bound"),
     ):
-        choice = choose_levels("y ~ 1", None, None, most=2, touching={})
+        choice = choose_levels("y ~ 1", None, None, most=2, touching={}, problems=["R-hat is up."])
     assert choice.chosen == 2
     assert choice.table["convergence"].tolist() == ["1 warning"]
+
+
+def test_ctrl_c_stops_the_search(calls):
+    with pytest.raises(KeyboardInterrupt):
+        choose_levels("y ~ 1", None, None, touching={}, attrs={"interrupted": "10 draws"})
+    assert len(calls) == 1
 
 
 def test_bad_counts_fail_before_sampling(calls):

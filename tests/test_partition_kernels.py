@@ -92,6 +92,7 @@ def test_mixture_matches_the_prior():
     assert total_variation(drawn, oracles.partition_prior(GRAPH)) < 0.02
 
 
+@pytest.mark.slow
 def test_mixture_matches_a_bounded_prior_on_a_map_with_an_island_and_two_components():
     graph = make_graph([(0, 1), (1, 2), (0, 2), (2, 3), (0, 3), (4, 5)], 7)
     prior = SpanningTreePartition(graph, -0.2, max_clusters=5)
@@ -99,6 +100,7 @@ def test_mixture_matches_a_bounded_prior_on_a_map_with_an_island_and_two_compone
     assert total_variation(drawn, oracles.partition_prior(graph, -0.2, most=5)) < 0.02
 
 
+@pytest.mark.slow
 def test_slots_that_differ_in_likelihood_are_sampled_correctly():
     graph, means = make_graph([(0, 1), (1, 2), (0, 2)], 4), np.array([0.0, 1.0, 2.5])
     prior, of_partition = (
@@ -125,6 +127,7 @@ def test_slots_that_differ_in_likelihood_are_sampled_correctly():
     assert total_variation(drawn, expected) < 0.02
 
 
+@pytest.mark.slow
 def test_the_harness_catches_a_birth_without_its_hastings_term(monkeypatch):
     monkeypatch.setattr(birth_death, "birth_log_hastings", lambda *counts: 0.0)
     assert total_variation(run([birth_death], steps=4000), exact()) > 0.05

@@ -109,6 +109,7 @@ def test_the_prior():
     assert distance < 0.02
 
 
+@pytest.mark.slow
 def test_low_poisson_counts_with_a_cell_effect():
     posterior = draw(poisson_model()).posterior
     distance = total_variation(frequencies(posterior.label), poisson_posterior())

@@ -124,6 +124,7 @@ def test_it_survives_saving(fit, tmp_path):
     assert stc.load(tmp_path / "fit.nc").posterior.equals(fit.posterior)
 
 
+@pytest.mark.slow
 def test_the_demo_writes_its_fit_and_picture(tmp_path, capsys):
     main(["demo", "--output", str(tmp_path), "--warmup", "60", "--draws", "20"])
     assert "California" in capsys.readouterr().out

@@ -13,7 +13,6 @@ from stcluster.fits import Fit
 from .diagnostics import SamplingWarning
 from .fitting import Outcome, Request, fit_all
 from .settings import Settings
-from .settings import require_count as require_count
 
 Name = TypeVar("Name", bound=Hashable)
 
