@@ -66,7 +66,12 @@ def prepare(
     `expected` and `trials` name variables of the panel. Bad input raises a ValueError that gives
     the cause, the remedy and the first offending rows.
     """
-    _check_sources(panel, graph)
+    check_panel(panel)
+    if not isinstance(graph, nx.Graph):
+        raise ValueError(
+            f"The graph must be a networkx Graph, not {type(graph).__name__}. "
+            "Make one from a map or an edge list with stcluster.read_graph(source, region=...)."
+        )
     check_family(family, expected, trials)
     panel = panel.sortby("time")
     parsed = parse_formula(formula, panel)
@@ -97,16 +102,11 @@ def prepare(
     )
 
 
-def _check_sources(panel: object, graph: object) -> None:
+def check_panel(panel: object) -> None:
     if not isinstance(panel, xr.Dataset):
         raise ValueError(
             f"The panel must be an xarray Dataset, not {type(panel).__name__}. "
             "Make one with stcluster.read_panel(source, region=..., time=...)."
-        )
-    if not isinstance(graph, nx.Graph):
-        raise ValueError(
-            f"The graph must be a networkx Graph, not {type(graph).__name__}. "
-            "Make one from a map or an edge list with stcluster.read_graph(source, region=...)."
         )
     check_axes(panel)
     times = panel["time"].values

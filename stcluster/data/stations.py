@@ -10,7 +10,7 @@ import xarray as xr
 
 from stcluster.data.ids import clean_ids, id_key, match_ids
 from stcluster.data.messages import show_values
-from stcluster.data.panel import check_axes
+from stcluster.data.observations import check_panel
 from stcluster.data.sites import read_sites
 
 
@@ -46,12 +46,7 @@ def station_points(sites: gpd.GeoDataFrame, crs: str | None = None) -> Stations:
 
 def with_site_covariates(panel: xr.Dataset, table: pd.DataFrame) -> xr.Dataset:
     """The panel with a row for every site, and the sites' columns that it does not have itself."""
-    if not isinstance(panel, xr.Dataset):
-        raise ValueError(
-            f"The panel must be an xarray Dataset, not {type(panel).__name__}. "
-            "Make one with stcluster.read_panel(source, region=..., time=...)."
-        )
-    check_axes(panel)
+    check_panel(panel)
     ids = panel["region"].values
     rows = match_ids(ids, table.index, wanted_name="the panel", available_name="the sites")
     absent = np.setdiff1d(np.arange(len(table)), rows)
