@@ -1,8 +1,8 @@
 """ESS of eta per CPU second: stc.models.dlnm against NumPyro's NUTS with the labels summed out.
 
-Both fit 5 spatial clusters to 150 neighbouring regions of the simulated mixture, with the same
-priors in double precision: at full size, one iteration of the baseline takes most of a minute. The
-baseline is non-centred, with an orthogonalised cross-basis, and starts from one of our draws. It
+Both fit 5 spatial clusters to 150 regions of the simulated mixture, with the same
+priors in double precision: at full size the baseline is too slow to run.
+It is non-centred, with an orthogonalised cross-basis, and starts from one of our draws. It
 runs few iterations, so its warm-up is left out of its time, but not out of ours.
 """
 
@@ -14,6 +14,7 @@ import networkx as nx
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 from common import cpu_seconds, data_folder, draw_after_warm_up, report, warm_up
 from numpyro.infer import MCMC, NUTS, init_to_value
 
@@ -75,15 +76,22 @@ def ours(panel: Any, graph: nx.Graph) -> tuple[Any, Any]:
     return model, stc.sample(model, seed=0, progress=False)
 
 
-def central_part(graph: nx.Graph) -> list:
-    return list(nx.bfs_tree(graph, min(nx.center(graph))))[:REGIONS]
+def mixed_part(graph: nx.Graph, truth: pd.Series) -> list:
+    """A patch from the middle of each true cluster. No single patch holds enough of all five."""
+    part = []
+    for _, members in truth.groupby(truth):
+        own = graph.subgraph(max(nx.connected_components(graph.subgraph(members.index)), key=len))
+        part += list(nx.bfs_tree(own, min(nx.center(own))))[: REGIONS // CLUSTERS]
+    return part
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     folder = data_folder("../data_sim/dlnm_mixture")
     graph = stc.read_graph(folder / "edges.csv")
-    part = sorted(central_part(graph))
+    truth = pd.read_csv(folder / "truth.csv", index_col="region").cluster
+    part = sorted(mixed_part(graph, truth))
+    print(f"True clusters of sizes {truth.loc[part].value_counts().tolist()}")
     inputs = stc.read_panel(folder / "panel.csv").sel(region=part), graph.subgraph(part)
     seconds, (model, fit) = cpu_seconds(ours, *inputs)
     fast = report("stcluster", seconds, fit.posterior[["eta"]], fit.sample_stats.diverging)
