@@ -15,7 +15,9 @@ from test_building_blocks import icar
 
 import stcluster as stc
 from stcluster.description import description_of
-from stcluster.models.lagged.sweep import DlnmSweep
+from stcluster.models.lagged import mixture
+from stcluster.models.lagged.geometry import Geometry
+from stcluster.models.lagged.outcome import outcome_density
 
 pytestmark = pytest.mark.filterwarnings("ignore::stcluster.SamplingWarning")
 
@@ -88,24 +90,32 @@ def test_label_probabilities_match_the_model_with_everything_summed_out(assignme
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("broken", ["smooth part", "neighbours"])
-def test_it_fails_if_either_allocation_is_wrong(broken, monkeypatch):
+@pytest.mark.parametrize("broken", [None, "smooth part", "neighbours"])
+def test_the_summed_out_move_is_right_alone_and_a_wrong_move_fails(broken, monkeypatch):
     jax.clear_caches()
-    in_turn = DlnmSweep._allocate_in_turn
-
-    def blind(self, key, label, logits, effects, precisions, stiffness):
-        return in_turn(self, key, label, logits, effects, 0 * precisions, 0 * stiffness)
-
-    if broken == "smooth part":
-        monkeypatch.setattr(DlnmSweep, "_draw_smooth_part", lambda self, key, values: 0.0)
-        # The second allocation would mend most of what the first one breaks.
-        monkeypatch.setattr(DlnmSweep, "_allocate_in_turn", lambda self, key, label, *_: label)
+    split = mixture.split_effect
+    if broken == "neighbours":
+        monkeypatch.setattr(Geometry, "stiffness", lambda self, variances: 0 * variances)
     else:
-        monkeypatch.setattr(DlnmSweep, "_allocate_in_turn", blind)
+        # The second allocation would mend most of what the first one breaks.
+        monkeypatch.setattr(mixture, "allocate_in_turn", lambda geometry, key, values: values)
+    if broken == "smooth part":
+        monkeypatch.setattr(mixture, "split_effect", lambda *a: split(*a)._replace(own=0.0))
     try:
-        assert label_error("independent") > 0.04
+        error = label_error("independent")
     finally:
         jax.clear_caches()
+    assert error > 0.04 if broken else error < 0.02
+
+
+def test_large_counts_keep_the_mixture_in_double_precision():
+    def dtype(scale):
+        panel = panel_of(y=np.round(scale * np.exp(Y)), x=X)
+        basis = stc.crossbasis(panel.x, **LINEAR)
+        model = stc.models.dlnm("y ~ 1", panel, GRAPH, basis, family="poisson", clusters=2)
+        return description_of(model).sweep.geometry.rough_dtype
+
+    assert (dtype(10), dtype(1e6)) == ("float32", "float64")
 
 
 @pytest.mark.usefixtures("double_precision")
@@ -119,7 +129,7 @@ def test_the_outcome_blocks_density_is_the_model_functions(family):
     first, second = (sweep.start(np.random.default_rng(seed)) for seed in (0, 1))
     second |= {name: value for name, value in first.items() if name.startswith(("label", "sd_"))}
     second["eta"] = second["eta"] + 0.1
-    gap = jax.jit(lambda v: log_density(model, (), {}, v)[0] - sweep.outcome_density(v))
+    gap = jax.jit(lambda v: log_density(model, (), {}, v)[0] - outcome_density(sweep.geometry, v))
     assert float(gap(first)) == pytest.approx(float(gap(second)), abs=1e-7)
 
 

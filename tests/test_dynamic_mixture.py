@@ -17,6 +17,7 @@ from scipy.spatial.distance import cdist
 import stcluster as stc
 from stcluster.description import description_of
 from stcluster.models.dynamic import sweep
+from stcluster.sampling import block_engine
 
 pytestmark = pytest.mark.filterwarnings("ignore::stcluster.SamplingWarning")
 
@@ -117,6 +118,24 @@ def test_it_fails_if_the_weights_are_not_normalised(brute_force, monkeypatch):
         jax.clear_caches()
 
 
+@pytest.mark.slow
+def test_a_poor_rough_density_is_corrected_over_several_sweeps(brute_force, monkeypatch):
+    def biased(self, position):
+        return self.logdensity(position) + 0.7 * self.watched({"position": position})[0]
+
+    jax.clear_caches()
+    monkeypatch.setattr(sweep.DynamicSweep, "rough_logdensity", biased)
+    monkeypatch.setattr(block_engine, "sweeps_per_draw", lambda pace: 2)
+    try:
+        fit = tiny_fit()
+    finally:
+        jax.clear_caches()
+    assert (fit.sample_stats.sweeps == 2).all()
+    np.testing.assert_allclose(
+        fit.posterior.level.mean(["chain", "draw"]), brute_force[1]["level"], atol=0.02
+    )
+
+
 def test_membership_at_a_new_site_matches_brute_force(fit, brute_force, tmp_path):
     stc.save(fit.isel(draw=slice(0, None, 10)), tmp_path / "fit.nc")
     copies = sites_at(np.array([NEW_POINT] * 20), height=NEW_HEIGHT)
@@ -212,7 +231,7 @@ def test_a_site_with_no_rows_stays_with_its_covariates():
         model = stc.models.dynamic_mixture(
             "y ~ height", panel_of(y=Y), sites, clusters=2, range_km=50
         )
-    assert description_of(model).body.design[0, 3].tolist() == [NEW_HEIGHT] * 2
+    assert description_of(model).body.design[0, :, 3].tolist() == [NEW_HEIGHT] * 2
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,8 @@ from scipy.spatial.distance import cdist
 from sklearn.cluster import KMeans
 from sklearn.metrics.pairwise import haversine_distances
 
+from stcluster.products import fixed_product
+
 EARTH_RADIUS_KM = 6371.0088
 CORRELATIONS = ("exponential", "matern32", "matern52")
 MOST_EXACT_POINTS, KNOTS = 1000, 500
@@ -52,6 +54,7 @@ class PointField(NamedTuple):
     """
 
     loadings: Any  # (station, shared mode), with orthogonal columns, the longest first
+    transposed: Any  # the same, stored the other way round
     point: Any  # (station,): coincident stations have the same point
     own_scale: Any  # (point,), or empty for an exact field
 
@@ -62,8 +65,12 @@ class PointField(NamedTuple):
     def __call__(self, modes: Array) -> Array:
         """From ``(..., mode)`` to ``(..., station)``."""
         shared, own = jnp.split(modes, [self.loadings.shape[1]], axis=-1)
-        values = jnp.inner(shared, self.loadings)
+        values = fixed_product(self.loadings, self.transposed, shared)
         return values + (self.own_scale * own)[..., self.point] if own.size else values
+
+
+def from_loadings(loadings: np.ndarray, point: np.ndarray, own_scale: np.ndarray) -> PointField:
+    return PointField(loadings, np.ascontiguousarray(loadings.T), point, own_scale)
 
 
 def point_field(
@@ -78,12 +85,12 @@ def point_field(
     projection = vectors[:, kept] / np.sqrt(variances[kept])
     loadings = correlation.between(stations, knots) @ projection
     if is_exact and len(points) == len(stations):
-        return PointField(loadings, point, np.zeros(0)), knots, projection
+        return from_loadings(loadings, point, np.zeros(0)), knots, projection
 
     rotation = np.linalg.eigh(loadings.T @ loadings)[1][:, ::-1]
     left = np.zeros(len(points))
     left[point] = np.sqrt(np.maximum(1 - (loadings**2).sum(axis=1), 0))
-    field = PointField(loadings @ rotation, point, np.zeros(0) if is_exact else left)
+    field = from_loadings(loadings @ rotation, point, np.zeros(0) if is_exact else left)
     return field, knots, projection @ rotation
 
 

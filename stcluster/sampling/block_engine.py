@@ -12,8 +12,12 @@ import numpy as np
 from jax import Array
 from numpyro.infer.util import compute_log_probs
 
+from stcluster.compilation import TRACING
+from stcluster.kernels.partition import select
+
 from .adaptation import Adaptation, adapt, start_adaptation, step_size_of
 from .engine import Draw, read_trace
+from .pace import Pace, observe, start_pace, sweeps_per_draw
 
 EARLY_SHARE = 0.55
 
@@ -21,6 +25,7 @@ EARLY_SHARE = 0.55
 class ChainState(NamedTuple):
     values: dict[str, Array]
     adaptations: dict[str, Adaptation]
+    pace: Pace
 
 
 @jax.tree_util.register_dataclass
@@ -28,9 +33,10 @@ class ChainState(NamedTuple):
 class BlockEngine:
     """``sweep(key, values, nuts)`` updates every site, and calls ``nuts`` once for each block.
     ``sweep.sites(values)`` gives the sites, as a sweep may keep them in coordinates of its own.
+    ``sweep.watched(values)`` is a vector whose mixing in warm-up sets the sweeps in a draw.
 
-    Each block is tuned on its own. The usual sample stats are the first block's, but a draw
-    diverges if any block does.
+    Each block is tuned on its own. The usual sample stats are the first block's in the last sweep,
+    but a draw diverges if any block does in any sweep.
     """
 
     body: Any
@@ -44,10 +50,32 @@ class BlockEngine:
 
     def start(self, key: Array) -> ChainState:
         values = self.sweep.start(np.random.default_rng(np.asarray(jax.random.key_data(key))))
-        sizes = self.sweep.block_sizes
-        return ChainState(values, {name: start_adaptation(size) for name, size in sizes.items()})
+        adaptations = {name: start_adaptation(n) for name, n in self.sweep.block_sizes.items()}
+        with TRACING:
+            (size,) = jax.eval_shape(type(self.sweep).watched, self.sweep, values).shape
+        return ChainState(values, adaptations, start_pace(size))
 
     def step(
+        self, key: Array, state: ChainState, iteration: Array, warmup: Array
+    ) -> tuple[ChainState, dict]:
+        sweeps = jnp.where(iteration < warmup, 1, sweeps_per_draw(state.pace))
+        # Traced once, though it is asked for its shapes before it runs.
+        sweep = jax.jit(lambda engine, *arguments: engine._sweep(*arguments))
+
+        def again(index: Array, carry: tuple[ChainState, dict]) -> tuple[ChainState, dict]:
+            state, stats = sweep(self, jax.random.fold_in(key, index), carry[0], iteration, warmup)
+            return state, stats | {n: stats[n] | carry[1][n] for n in stats if "diverging" in n}
+
+        shapes = sweep.eval_shape(self, key, state, iteration, warmup)[1]
+        blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+        state, stats = jax.lax.fori_loop(0, sweeps, again, (state, blank))
+        is_watching = (EARLY_SHARE * warmup <= iteration) & (iteration < warmup)
+        pace = select(
+            is_watching, observe(state.pace, self.sweep.watched(state.values)), state.pace
+        )
+        return state._replace(pace=pace), stats | {"sweeps": sweeps}
+
+    def _sweep(
         self, key: Array, state: ChainState, iteration: Array, warmup: Array
     ) -> tuple[ChainState, dict]:
         adaptations: dict[str, Adaptation] = {}
@@ -59,9 +87,12 @@ class BlockEngine:
             position: Array,
             lightness: Any = 1,
             early_depth: int | None = None,
+            tuned: Any = True,
+            least_target: float = 0.0,
         ) -> Array:
-            """``lightness`` multiplies the inverse mass. ``early_depth`` caps the trees in the
-            first part of warm-up, where a poor mass matrix makes them needlessly long.
+            """``lightness`` multiplies the inverse mass, which is 1 where it is not ``tuned``.
+            ``early_depth`` caps the trees in the first part of warm-up, where a poor mass matrix
+            makes them needlessly long. ``least_target`` is a floor on the target acceptance rate.
             """
             tuning = state.adaptations[block]
             step_size = step_size_of(tuning.averaging, iteration < warmup)
@@ -73,7 +104,7 @@ class BlockEngine:
                     start,
                     logdensity_fn,
                     step_size,
-                    tuning.inverse_mass * lightness,
+                    jnp.where(tuned, tuning.inverse_mass, 1.0) * lightness,
                     depth,
                 )
 
@@ -98,14 +129,14 @@ class BlockEngine:
                 end.position,
                 end.logdensity_grad,
                 info.acceptance_rate,
-                self.target_accept,
+                jnp.maximum(self.target_accept, least_target),  # type: ignore[arg-type]
                 iteration,
                 warmup,
             )
             return end.position
 
         values = self.sweep(jax.random.fold_in(key, 0), state.values, nuts)
-        return ChainState(values, adaptations), stats
+        return ChainState(values, adaptations, state.pace), stats
 
     def record(self, state: ChainState, stats: dict) -> Draw:
         log_probs, trace = compute_log_probs(self.body, (), {}, self.sweep.sites(state.values))

@@ -10,20 +10,25 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
+from stcluster.distributions.mixtures import summed_out
 from stcluster.distributions.ordered import OrderedAR1
 from stcluster.distributions.point_fields import PointField, carry_over
 from stcluster.models.regression import STATIC
+from stcluster.products import product
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class DynamicBody:
-    """Calling it runs the NumPyro model. A contrast is a cluster's logit less the first one's."""
+    """Calling it runs the NumPyro model. A contrast is a cluster's logit less the first one's.
 
-    y: Any  # (region, time), padded where missing
+    Regions come last in the data, where a CPU can vectorise over them, but not in the sites.
+    """
+
+    y: Any  # (time, region), padded where missing
     observed: Any
-    cells: Any  # flat positions of the observed cells
-    design: Any  # (covariate, region, time)
+    cells: tuple[Any, Any]  # the region and the time of each observed cell
+    design: Any  # (covariate, time, region)
     space: PointField | None  # None if the weights have no field
     priors: dict[str, dist.Distribution]
     reference: Any  # the covariate values at which the intercept's prior applies
@@ -32,22 +37,22 @@ class DynamicBody:
 
     def __call__(self) -> None:
         sites = self.parameters()
-        logits, (regions, times) = self.logits(sites), self.y.shape
+        logits, (times, regions), (region, time) = self.logits(sites), self.y.shape, self.cells
         with numpyro.plate("region", regions, dim=-2), numpyro.plate("time", times, dim=-1):
-            label = numpyro.sample("label", dist.Categorical(logits=jnp.moveaxis(logits, 0, -1)))
-        mean = jnp.take_along_axis(sites["level"], label, axis=0).ravel()[self.cells]
+            label = numpyro.sample("label", dist.Categorical(logits=logits.T))
+        mean = jnp.take_along_axis(sites["level"], label, axis=0)[region, time]
         # A label belongs to one observation alone, so the fit's log likelihood sums it out.
-        infer = {"log_likelihood": summed_out(logits, self.fits(sites)).ravel()[self.cells]}
-        with numpyro.plate("cell", len(self.cells)):
+        infer = {"log_likelihood": summed_out(logits, self.fits(sites))[time, region]}
+        with numpyro.plate("cell", len(time)):
             data = self.likelihood(mean, sites)
-            numpyro.sample(self.response, data, obs=self.y.ravel()[self.cells], infer=infer)
+            numpyro.sample(self.response, data, obs=self.y[time, region], infer=infer)
 
     def parameters(self) -> dict[str, Any]:
         priors, first = self.priors, self.priors["level"]
         sites = {"sigma2": numpyro.sample("sigma2", priors["sigma2"])}
         with numpyro.plate("cluster", self.clusters):
             rho, tau2 = (numpyro.sample(name, priors[name]) for name in ("rho_level", "tau2_level"))
-        states = OrderedAR1(rho, jnp.sqrt(tau2), first.loc, first.scale, self.y.shape[1])
+        states = OrderedAR1(rho, jnp.sqrt(tau2), first.loc, first.scale, len(self.y))
         sites["level"] = numpyro.sample("level", states)
 
         with numpyro.plate("contrast", self.clusters - 1):
@@ -66,35 +71,27 @@ class DynamicBody:
         return sites
 
     def logits(self, sites: Mapping[str, Array]) -> Array:
-        """``(cluster, region, time)``. The first cluster's are zero."""
+        """``(cluster, time, region)``. The first cluster's are zero."""
         contrasts = jnp.zeros_like(self.y) + sites["intercept"][:, None, None]
         for column, covariate in enumerate(self.design):
             contrasts += sites["beta"][:, column, None, None] * covariate
         if self.space is not None:
-            modes = sites["sd_field"][:, None, None] * sites["field_modes"]
+            modes, weights = sites["field_modes"].mT, sites["sd_field"][:, None, None]
             if "rho_field" in sites:
-                modes = modes @ carry_over(sites["rho_field"], modes.shape[-1])
-            contrasts += self.space(modes.mT).mT
+                weights *= carry_over(sites["rho_field"], len(self.y)).mT
+            contrasts += self.space(jnp.stack(list(map(product, weights, modes))))
         return jnp.concatenate([jnp.zeros_like(contrasts[:1]), contrasts])
 
     def likelihood(self, mean: Array, sites: Mapping[str, Array]) -> dist.Distribution:
         return dist.Normal(mean, jnp.sqrt(sites["sigma2"]))
 
     def fits(self, sites: Mapping[str, Array]) -> Array:
-        """Each cell's log likelihood in each cluster, as ``(cluster, region, time)``."""
-        fits = self.likelihood(sites["level"][:, None], sites).log_prob(self.y)
+        """Each cell's log likelihood in each cluster, as ``(cluster, time, region)``."""
+        fits = self.likelihood(sites["level"][..., None], sites).log_prob(self.y)
         return jnp.where(self.observed, fits, 0.0)
 
     @property
     def modes_shape(self) -> tuple[int, int, int]:
         """``(contrast, mode, time)``, with one time if the field does not change."""
-        steps = self.y.shape[1] if "rho_field" in self.priors else 1
+        steps = len(self.y) if "rho_field" in self.priors else 1
         return self.clusters - 1, 0 if self.space is None else self.space.size, steps
-
-
-def summed_out(logits: Array, fits: Array) -> Array:
-    """Each cell's log likelihood under the mixture. Logs are slow on a CPU, so it takes one."""
-    joint = logits + fits
-    top, prior_top = jax.lax.stop_gradient((joint.max(axis=0), logits.max(axis=0)))
-    ratio = jnp.exp(joint - top).sum(axis=0) / jnp.exp(logits - prior_top).sum(axis=0)
-    return top - prior_top + jnp.log(ratio)

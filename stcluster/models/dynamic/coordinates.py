@@ -36,7 +36,7 @@ class DynamicCoordinates:
     time_basis: Any
     contrast_basis: Any
     strength: Any  # (mode,): the data's precision for one time, over the prior's
-    design_modes: Any  # (2, column, mode, time mode): of the design now, and a step before
+    design_modes: Any  # (2, column, time mode, mode): of the design now, and a step before
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
@@ -47,9 +47,9 @@ class DynamicCoordinates:
             **dict.fromkeys(["rho_field", "sd_field"], (count - 1,)),
         }
         return {name: shape for name, shape in scalars.items() if name in body.priors} | {
-            "level": (count, body.y.shape[1]),
+            "level": (count, len(body.y)),
             "coefficients": (count - 1, 1 + len(body.design)),
-            "field_modes": body.modes_shape,
+            "field_modes": (count - 1, *body.modes_shape[:0:-1]),
         }
 
     @property
@@ -101,25 +101,29 @@ class DynamicCoordinates:
     def _innovations(self, modes: Array, coefficients: Array, values: dict[str, Array]) -> Array:
         rho = values.get("rho_field", jnp.zeros(len(modes)))[:, None, None]
         basis = self.time_basis
-        roughness = ((basis - rho * jnp.pad(basis[1:], ((0, 1), (0, 0)))) ** 2).sum(1)[:, None]
-        pinned = self.strength[:, None] / (self.strength[:, None] + roughness)
-        now, before = jnp.einsum("kc,scmt->skmt", coefficients, self.design_modes)
-        rest = modes.shape[1] - len(self.strength)
-        against = jnp.pad(pinned * (now - rho * before), ((0, 0), (0, rest), (0, 0)))
-        return (jnp.tensordot(self.contrast_basis, modes, 1) - against) @ basis.T
+        roughness = ((basis - rho * jnp.pad(basis[1:], ((0, 1), (0, 0)))) ** 2).sum(1)[..., None]
+        pinned = self.strength / (self.strength + roughness)
+        now, before = (
+            sum(c[:, None, None] * column for c, column in zip(coefficients.T, design, strict=True))
+            for design in self.design_modes
+        )
+        rest = modes.shape[2] - len(self.strength)
+        against = jnp.pad(pinned * (now - rho * before), ((0, 0), (0, 0), (0, rest)))
+        mixed = sum(c[:, None, None] * m for c, m in zip(self.contrast_basis.T, modes, strict=True))
+        return jnp.stack([basis @ contrast for contrast in mixed - against]).mT
 
 
 def dynamic_coordinates(body: DynamicBody) -> DynamicCoordinates:
-    (regions, times), steps = body.y.shape, body.modes_shape[2]
+    (times, regions), steps = body.y.shape, body.modes_shape[2]
     mean, scale = body.design.mean(axis=(1, 2)), body.design.std(axis=(1, 2))
     standardised = (body.design - mean[:, None, None]) / scale[:, None, None]
     columns = np.stack([np.ones_like(body.y), *standardised])
-    columns = columns.reshape(len(columns), regions, steps, -1).mean(axis=3)
+    columns = columns.reshape(len(columns), steps, -1, regions).mean(axis=2)
     loadings = np.zeros((regions, 0)) if body.space is None else body.space.loadings
     loadings = np.broadcast_to(loadings, (regions, loadings.shape[1]))[:, :MOST_PINNED_MODES]
     variance = (loadings**2).sum(axis=0)
-    now = (loadings / variance).T @ columns
-    before = np.pad(now[:, :, :-1], ((0, 0), (0, 0), (1, 0)))
+    now = columns @ (loadings / variance)
+    before = np.pad(now[:, :-1], ((0, 0), (1, 0), (0, 0)))
     time_basis = _walk_modes(steps, of_steps=True)
     return DynamicCoordinates(
         body,
@@ -129,7 +133,7 @@ def dynamic_coordinates(body: DynamicBody) -> DynamicCoordinates:
         time_basis,
         _walk_modes(body.clusters - 1, of_steps=False),
         INFORMATION * body.observed.mean() * times / steps * variance,
-        np.stack([now, before]) @ time_basis,
+        time_basis.T @ np.stack([now, before]),
     )
 
 

@@ -19,7 +19,7 @@ from stcluster.description import Description, Model, described
 from stcluster.distributions.point_fields import (
     CORRELATIONS,
     Correlation,
-    PointField,
+    from_loadings,
     point_field,
 )
 from stcluster.models.layout import (
@@ -38,8 +38,7 @@ from stcluster.models.priors import (
 from stcluster.models.regression import FIXED_EFFECT_WIDTH, intercept_reference, link_scale
 
 from .body import DynamicBody
-from .coordinates import dynamic_coordinates
-from .sweep import DynamicSweep
+from .sweep import dynamic_sweep
 from .variogram import variogram_range
 
 WEIGHTS = ("space_time", "space", "time", "constant")
@@ -103,7 +102,7 @@ def dynamic_mixture(
 
     space = None
     if weights == "time":
-        space = PointField(np.ones((1, 1)), np.zeros(0, int), np.zeros(0))
+        space = from_loadings(np.ones((1, 1)), np.zeros(0, int), np.zeros(0))
     elif weights != "constant":
         points = stations.points[rows]
         if range_km is None:
@@ -117,10 +116,10 @@ def dynamic_mixture(
 
     with jax.enable_x64(True):
         body = DynamicBody(
-            y=data.y,
-            observed=data.observed,
-            cells=np.flatnonzero(data.observed),
-            design=np.ascontiguousarray(np.moveaxis(data.design, 2, 0)),
+            y=np.ascontiguousarray(data.y.T),
+            observed=np.ascontiguousarray(data.observed.T),
+            cells=np.nonzero(data.observed),
+            design=np.ascontiguousarray(data.design.T),
             space=space,
             priors=_priors(data, weights, priors),
             reference=intercept_reference(data, priors),
@@ -134,7 +133,7 @@ def dynamic_mixture(
         coords={**panel_coords(data), "contrast": np.arange(1, clusters)},
         constant_data=constants,
         attrs=attrs,
-        sweep=DynamicSweep(dynamic_coordinates(body)),
+        sweep=dynamic_sweep(body),
     )
     return described("dynamic_mixture", description)
 

@@ -12,7 +12,7 @@ RESTARTS, ROUNDS = 8, 15
 
 def starting_position(coordinates: DynamicCoordinates, rng: np.random.Generator) -> np.ndarray:
     body = coordinates.body
-    level, noise = _k_means(np.where(body.observed, body.y, np.nan), body.clusters, rng)
+    level, noise = _k_means(np.where(body.observed, body.y, np.nan).T, body.clusters, rng)
     steps = np.diff(level) if level.shape[1] > 1 else level
     guesses = {
         "sigma2": noise,

@@ -1,7 +1,7 @@
 """One sweep of the dynamic mixture's sampler: NUTS with the labels summed out, then allocation."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 from numpyro.infer.util import log_density
 
+from stcluster.distributions.mixtures import summed_out
 from stcluster.kernels import allocation
 
-from .body import summed_out
-from .coordinates import DynamicCoordinates
+from .body import DynamicBody
+from .coordinates import DynamicCoordinates, dynamic_coordinates
 from .starts import starting_position
 
 EARLY_DEPTH = 5
@@ -25,6 +26,8 @@ class DynamicSweep:
     """Beside the sites, a chain's values hold the ``position`` from which they are computed."""
 
     coordinates: DynamicCoordinates
+    single: DynamicBody  # in single precision, with the response standardised
+    centre: Any  # of the response
 
     summary = "NUTS with label summed out; allocation for label"
 
@@ -34,23 +37,58 @@ class DynamicSweep:
 
     def start(self, rng: np.random.Generator) -> dict[str, Any]:
         coordinates = jax.device_get(self.coordinates)
-        label = np.zeros(coordinates.body.y.shape, np.int8)
+        label = np.zeros(coordinates.body.y.T.shape, np.int8)
         return {"position": starting_position(coordinates, rng), "label": label}
 
     def __call__(self, key: Array, state: dict[str, Array], nuts: Callable) -> dict[str, Array]:
         tuning = {"lightness": self.coordinates.lightness, "early_depth": EARLY_DEPTH}
-        position = nuts("parameters", self.logdensity, state["position"], **tuning)
+        position = nuts("parameters", self.rough_logdensity, state["position"], **tuning)
+        # NUTS is reversible under the rough density, so Metropolis-Hastings makes it exact.
+        key, accept_key = jax.random.split(key)
+        new, old = jax.lax.map(
+            lambda point: self.logdensity(point) - self.rough_logdensity(point),
+            jnp.stack([position, state["position"]]),
+        )
+        is_kept = jnp.log(jax.random.uniform(accept_key)) < new - old
+        position = jnp.where(is_kept, position, state["position"])
         body, values = self.coordinates.body, self.coordinates(position)[0]
         joint = body.logits(values) + body.fits(values)
         labels = allocation.init(state["label"])
-        labels, _ = allocation.build_kernel()(key, labels, jnp.moveaxis(joint, 0, -1))
+        labels, _ = allocation.build_kernel()(key, labels, joint.T)
         return {"position": position, "label": labels.position.astype(jnp.int8)}
 
     def sites(self, state: dict[str, Array]) -> dict[str, Array]:
         return {**self.coordinates(state["position"])[0], "label": state["label"]}
 
+    def watched(self, state: dict[str, Array]) -> Array:
+        return self.coordinates(state["position"])[0]["level"].ravel()
+
     def logdensity(self, position: Array) -> Array:
         """With the labels summed out."""
-        body, (values, log_jacobian) = self.coordinates.body, self.coordinates(position)
-        prior = log_density(body.parameters, (), {}, values)[0]
-        return log_jacobian + prior + summed_out(body.logits(values), body.fits(values)).sum()
+        body, (values, log_prior) = self.coordinates.body, self._with_prior(position)
+        return log_prior + summed_out(body.logits(values), body.fits(values)).sum()
+
+    def rough_logdensity(self, position: Array) -> Array:
+        """The same up to a constant and to rounding, with the likelihood in single precision."""
+        values, log_prior = self._with_prior(position)
+        scale = self.coordinates.level_scale
+        values["level"] = (values["level"] - self.centre) / scale
+        values["sigma2"] /= scale**2
+        values = {name: value.astype(jnp.float32) for name, value in values.items()}
+        terms = summed_out(self.single.logits(values), self.single.fits(values))
+        return log_prior + terms.astype(log_prior.dtype).sum()
+
+    def _with_prior(self, position: Array) -> tuple[dict[str, Array], Array]:
+        values, log_jacobian = self.coordinates(position)
+        prior = log_density(self.coordinates.body.parameters, (), {}, values)[0]
+        return values, log_jacobian + prior
+
+
+def dynamic_sweep(body: DynamicBody) -> DynamicSweep:
+    def single(array: np.ndarray) -> np.ndarray:
+        return array.astype(np.float32) if array.dtype.kind == "f" else array
+
+    coordinates, centre = dynamic_coordinates(body), body.y[body.observed].mean()
+    y = np.where(body.observed, body.y - centre, 0.0) / coordinates.level_scale
+    y, design, space = jax.tree.map(single, (y, body.design, body.space))
+    return DynamicSweep(coordinates, replace(body, y=y, design=design, space=space), centre)

@@ -1,0 +1,108 @@
+"""NUTS on the DLNM's coefficients and effects given the labels, and on the effects' scales."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from numpyro.infer.util import log_density
+
+from .body import EFFECT_SCALES, NOISE
+from .geometry import Geometry, Values, log_kernels
+
+
+def outcome_size(geometry: Geometry) -> int:
+    return len(geometry.body.among(NOISE)) + len(geometry.scales) + len(geometry.smoothness)
+
+
+def outcome_density(geometry: Geometry, values: Values) -> Array:
+    """The log density, up to terms that hold none of the outcome's parameters."""
+    body = geometry.body
+    total = log_density(body.outcome_prior, (values,), {}, values)[0]
+    if "dispersion" in values:
+        # The gamma functions are taken once for each distinct count.
+        counts, occurrences = geometry.distinct_counts
+        data = body.likelihood(jnp.zeros(()), values, jnp.ones(()))
+        total += occurrences @ data.log_dispersion_term(counts)
+    # Without the barrier, XLA computes the curve again in each part of the gradient.
+    curve = jax.lax.optimization_barrier(body.curve(values))
+    terms = log_kernels(body.likelihood(curve, values, body.trials), body.y)
+    return total + jnp.where(body.observed, terms, 0.0).sum()
+
+
+def move_outcome(geometry: Geometry, values: Values, nuts: Callable) -> Values:
+    """NUTS on a displacement, whitened by the curvature under these labels and scales."""
+    noise = geometry.body.among(NOISE)
+    shift = _displacement(geometry, values)
+
+    def moved(position: Array) -> tuple[Values, Array]:
+        free = geometry.unconstrain(noise, values) + geometry.noise_scale * position[: len(noise)]
+        new, log_jacobian = geometry.constrain(noise, free)
+        changes = shift(position[len(noise) :])
+        return values | new | {
+            n: values[n] + changes[n] for n in changes if n in values
+        }, log_jacobian
+
+    def logdensity(position: Array) -> Array:
+        new, log_jacobian = moved(position)
+        return outcome_density(geometry, new) + log_jacobian
+
+    return moved(nuts("outcome", logdensity, jnp.zeros(outcome_size(geometry))))[0]
+
+
+def _displacement(geometry: Geometry, values: Values) -> Callable[[Array], Values]:
+    """A linear map from nearly independent coordinates to changes in the sites.
+
+    It may depend only on the labels and the scales, which this block holds fixed.
+    """
+    body, within, fixed = geometry.body, geometry.within, 1 + len(geometry.body.design)
+    membership = jax.nn.one_hot(values.get("label", jnp.zeros(len(body.y), int)), body.clusters)
+    precision = within.precision(membership, jnp) + jnp.diag(geometry.scales**-2)
+    shared = len(within.shared)
+    if body.walk:
+        walk = body.effects(values)["time_effect"].precision_matrix
+        precision = precision.at[fixed:shared, fixed:shared].add(
+            geometry.time_basis.T @ walk @ geometry.time_basis
+        )
+    if body.modes is not None:
+        # How each coefficient moves each region's level, which the data pin down.
+        of_eta = (membership[:, :, None] * within.basis_mean[:, None]).reshape(len(body.y), -1)
+        levels = jnp.hstack([within.shared_mean, of_eta])
+        variances = geometry.variances(values["sd_spatial"], values["sd_iid"])
+        by_mode = geometry.transposed @ levels
+        precision += by_mode.T / (variances + 1 / within.weight.mean()) @ by_mode
+        stiffness = within.weight + geometry.stiffness(variances)
+        # Only sd_iid lets the field's mean move. When it is small, the intercept moves instead.
+        handed_over = 1 - jax.lax.rsqrt(1 + 1 / (values["sd_iid"] ** 2 * within.weight.mean()))
+    factor = jax.lax.linalg.cholesky(precision, symmetrize_input=False)
+
+    def shift(position: Array) -> Values:
+        change = solve_triangular(factor, position[: len(factor)], lower=True, trans=1)
+        changes = {
+            "intercept": change[0],
+            "beta": change[1:fixed],
+            "time_effect": geometry.time_basis @ change[fixed:shared],
+            "eta": change[shared:].reshape(body.clusters, -1),
+        }
+        if body.modes is not None:
+            own = position[len(factor) :] * jax.lax.rsqrt(stiffness)
+            effect = own - within.weight / stiffness * (levels @ change)
+            changes["space_effect"] = effect - handed_over * effect.mean()
+            changes["intercept"] += handed_over * effect.mean()
+        return changes
+
+    return shift
+
+
+def move_scales(geometry: Geometry, values: Values, nuts: Callable) -> Values:
+    body, names = geometry.body, geometry.body.among(EFFECT_SCALES)
+
+    def logdensity(position: Array) -> Array:
+        scales, log_jacobian = geometry.constrain(names, position)
+        effects = sum(d.log_prob(values[name]) for name, d in body.effects(scales).items())
+        return log_density(body.scale_prior, (), {}, scales)[0] + effects + log_jacobian
+
+    # A small scale is flat below and steep above, which takes short steps. They cost little here.
+    position = nuts("scales", logdensity, geometry.unconstrain(names, values), least_target=0.95)
+    return values | geometry.constrain(names, position)[0]

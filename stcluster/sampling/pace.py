@@ -1,0 +1,44 @@
+"""How many sweeps make a draw: more where warm-up finds that the chain mixes slowly."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from blackjax.adaptation.mass_matrix import welford_algorithm
+from jax import Array
+
+from stcluster.kernels.partition import select
+
+BATCH, LEAST_BATCHES = 25, 12
+MOST_SWEEPS = 8
+
+_start, _update, _ = welford_algorithm(True)
+
+
+class Pace(NamedTuple):
+    """Moments of the watched quantities, and of their means over batches of sweeps."""
+
+    singles: Any
+    batches: Any
+    total: Array
+
+
+def start_pace(size: int) -> Pace:
+    return Pace(_start(size), _start(size), jnp.zeros(size))
+
+
+def observe(pace: Pace, watched: Array) -> Pace:
+    singles, total = _update(pace.singles, watched), pace.total + watched
+    closed = Pace(singles, _update(pace.batches, total / BATCH), 0 * total)
+    return select(singles.sample_size % BATCH == 0, closed, Pace(singles, pace.batches, total))
+
+
+def sweeps_per_draw(pace: Pace) -> Array:
+    """Twice the excess of the longest autocorrelation time, since short batches understate it.
+
+    Two standard errors come off the estimate first, so that noise alone adds no sweeps.
+    """
+    freedom = pace.batches.sample_size - 1
+    times = BATCH * (pace.batches.m2 / freedom) / (pace.singles.m2 / pace.singles.sample_size)
+    longest = jnp.nan_to_num(times).max() / (1 + 2 * jnp.sqrt(2 / freedom))
+    sweeps = jnp.clip(2 * (longest - 1), 1, MOST_SWEEPS)
+    return jnp.where(pace.batches.sample_size >= LEAST_BATCHES, sweeps, 1).astype(jnp.int32)
