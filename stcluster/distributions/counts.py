@@ -91,7 +91,7 @@ class Counts(dist.Distribution):
         return self._kernel(value)[0]
 
     def expand_around(self, value: Array) -> tuple[Array, Array, Array]:
-        """``log_prob`` less its constant, with its slope and rough curvature in the predictor."""
+        """``log_prob`` less its constant, with its slope and curvature in the predictor."""
         kernel, slope, curvature = self._kernel(value)
         return kernel + self.log_dispersion_term(value), slope, curvature
 
@@ -176,11 +176,10 @@ def _quadrature(
     first, second, cumulant = (
         (terms * factor).sum(axis=0) / total for factor in (effects, effects**2, cumulants)
     )
-    expansion = (
-        peak + jnp.log(total * width / sd),
-        precision * first,
-        curvature * precision * width**2,
-    )
+    # At the mode alone, a zero count's curvature is too low by up to exp(sd² / 2). That is the
+    # floor only because the quadrature's variance fails for a very large sd.
+    bend = jnp.maximum(1 - precision * (second - first**2), 0.5 * curvature * width**2)
+    expansion = (peak + jnp.log(total * width / sd), precision * first, precision * bend)
     return expansion, (-cumulant, (precision * second - 1) / sd)
 
 

@@ -48,7 +48,8 @@ def propose_any(
         birth_death.propose: 0.3,
         boundary.propose: 0.3,
         merge_split.propose: 0.15,
-        tree_resampling.proposal(tree): 0.15,
+        # A new forest costs more on a large map, and is needed no more often for each node.
+        tree_resampling.proposal(tree): min(0.15, 15 / len(partition.labels)),
     }
     if relabel:
         shares[propose_relabel] = 0.05

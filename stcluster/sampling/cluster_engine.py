@@ -15,18 +15,20 @@ from stcluster.kernels import cluster_hybrid
 from stcluster.kernels.cluster_cache import is_first_member, total_score
 from stcluster.kernels.cluster_hybrid import ClusterHybridInfo, ClusterHybridState, Tuning
 from stcluster.kernels.partition import select
+from stcluster.search.agglomeration import agglomerate
 
 from .adaptation import start_averaging, step_size_of, update_averaging
-from .agglomeration import agglomerate
 from .engine import Draw, read_trace
 
 # Warm-up begins with a search on the approximate marginals: several annealing cycles, after each
 # of which the chain returns to the best partition that it has seen. NUTS is tuned in the rest.
+# On a large map these moves are too few to matter, and the start is annealed instead.
 SEARCH_SHARE = 0.75
+LARGE_MAP = 200
 CYCLES = 5
 FIRST_INVERSE_TEMPERATURE = 0.2
 ROUGH_TOLERANCE = 5.0  # nats, for the cluster fits of the starting partition
-REGIONS_PER_RUN = 12
+REGIONS_PER_RUN, MOST_RUNS = 12, 80
 FITS_PER_RUN, SEARCH_FITS_PER_RUN = 0.5, 1.0
 LEAST_MOVES, MOST_MOVES, MOST_SEARCH_MOVES = 2, 30, 100
 
@@ -54,28 +56,39 @@ class ClusterEngine:
     def summary(self) -> str:
         return f"cluster_hybrid (partition moves for {self.site}; NUTS for each cluster's sites)"
 
+    @property
+    def is_large(self) -> bool:
+        return len(self.prior.graph.component) >= LARGE_MAP
+
     def start(self, key: Array) -> ChainState:
         graph = self.prior.graph
         arcs = np.column_stack([graph.source, graph.target])
+        edges, log_prior = arcs[arcs[:, 0] < arcs[:, 1]], np.asarray(_log_prior(self.prior))
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         labels = agglomerate(
             lambda members: float(self.target.fit(members, ROUGH_TOLERANCE)[0]),
-            arcs[arcs[:, 0] < arcs[:, 1]],
+            edges,
             len(graph.component),
-            np.asarray(_log_prior(self.prior)),
-            np.random.default_rng(np.asarray(jax.random.key_data(key))),
+            log_prior,
+            rng,
         )
-        return _first_state(self, labels, key)
+        if self.is_large:
+            from stcluster.search.refinement import refine  # Numba is slow to import
+
+            labels = refine(self.target.fit, self.target.surrogate, edges, log_prior, labels, rng)
+        return first_state(self, labels, key)
 
     def step(
         self, key: Array, state: ChainState, iteration: Array, warmup: Array
     ) -> tuple[ChainState, dict]:
-        cycle_length = jnp.floor(SEARCH_SHARE * warmup / CYCLES).astype(jnp.int32)
+        search_share = 0.0 if self.is_large else SEARCH_SHARE
+        cycle_length = jnp.floor(search_share * warmup / CYCLES).astype(jnp.int32)
         warming, exact = iteration < warmup, iteration >= CYCLES * cycle_length
         cooled = jnp.where(exact, 1.0, (iteration % cycle_length + 1) / cycle_length)
         adapted = state.step_size
         tuning = Tuning(
             step_size=step_size_of(adapted, warming),
-            num_runs=max(2, len(state.kernel.position) // REGIONS_PER_RUN),
+            num_runs=int(np.clip(len(state.kernel.position) // REGIONS_PER_RUN, 2, MOST_RUNS)),
             num_moves=jnp.round(jnp.exp(state.log_moves)).astype(jnp.int32),
             exact=exact,
             inverse_temperature=FIRST_INVERSE_TEMPERATURE ** (1 - cooled),
@@ -148,7 +161,7 @@ def _log_prior(prior: SpanningTreePartition) -> Array:
 
 
 @compiled
-def _first_state(engine: ClusterEngine, labels: Array, key: Array) -> ChainState:
+def first_state(engine: ClusterEngine, labels: Array, key: Array) -> ChainState:
     state = cluster_hybrid.init(labels, engine.target, engine.prior.graph, key)
     unscored = (jnp.array(-jnp.inf), state.position, state.parent)
     return ChainState(state, start_averaging(0.3), jnp.log(10.0), unscored)

@@ -25,6 +25,8 @@ from stcluster.models.regression import fixed_effect_summary, link_estimates
 from .body import SpanningTreeBody
 
 CELLS_PER_BLOCK = 300
+# The variance that each noise hyperparameter adds on the link scale is this power of it.
+VARIANCE_POWER = {"sigma": 2.0, "cell_sd": 2.0, "dispersion": -1.0}
 
 
 class Rows(NamedTuple):
@@ -71,6 +73,17 @@ class ClusterModel:
         names = self.body.hyper_names
         return {name: self.bijections[name](theta[index]) for index, name in enumerate(names)}
 
+    def noise_variance(self, theta: Array) -> Array:
+        """What the likelihood's hyperparameters add on the link scale."""
+        values = self.hyperparameters(theta)
+        return sum((values[n] ** VARIANCE_POWER[n] for n in self.body.noise_names), jnp.zeros(()))
+
+    def unpack(self, record: Array) -> tuple[Array, Array, Array]:
+        """A Laplace fit's theta, a square root of its covariance, and field. Its score is first."""
+        size = len(self.body.hyper_names)
+        _, theta, spread, field = jnp.split(record, [1, 1 + size, 1 + size + size**2])
+        return theta, spread.reshape(size, size), field
+
     def series(self, field: Array) -> Array:
         return field[self.num_fixed :].reshape(len(self.body.terms), self.body.num_times)
 
@@ -95,6 +108,13 @@ class ClusterModel:
                 total += norm.logpdf(series.sum() / len(series) ** 0.5, 0, sites[f"{term.name}_sd"])
         return total
 
+    def log_hyperprior(self, theta: Array) -> Array:
+        total = jnp.zeros(())
+        for free, (name, value) in zip(theta, self.hyperparameters(theta).items(), strict=True):
+            total += self.body.priors[name].log_prob(value)
+            total += self.bijections[name].log_abs_det_jacobian(free, value)
+        return total
+
     def prior_precision(self, theta: Array) -> Array:
         """Of the field. A fixed effect's prior that is not normal is replaced by a normal one."""
         hyper, size = self.hyperparameters(theta), self.body.num_times
@@ -113,7 +133,9 @@ class ClusterModel:
 
     def cell_terms(self, theta: Array, field: Array, rows: Rows) -> tuple[Array, Array, Array]:
         """Each cell's log likelihood, with its slope and curvature in the curve."""
-        curve = self.curve(field, rows)
+        return self.terms_at(theta, self.curve(field, rows), rows)
+
+    def terms_at(self, theta: Array, curve: Array, rows: Rows) -> tuple[Array, Array, Array]:
         likelihood = self.body.likelihood(curve, self.hyperparameters(theta), rows.exposure)
         if isinstance(likelihood, Counts):
             value, slope, curvature = likelihood.expand_around(rows.y)

@@ -14,11 +14,12 @@ from jax.scipy.linalg import solve_triangular
 from stcluster.compilation import compiled
 from stcluster.kernels.partition import select
 
-from .cluster import ClusterModel, Expansion, Rows, summarize
+from .cluster import VARIANCE_POWER, ClusterModel, Expansion, Rows, summarize
 
 STENCIL_STEP = 0.05
 MAX_ITERATIONS = 40
 TOLERANCE = 0.1  # nats that one more Newton step is expected to gain
+MOST_GAIN = 10.0  # nats that a fit which has not converged may claim
 LONGEST_HYPER_STEP = 1.5
 LONGEST_CURVE_STEP = 3.0
 FARTHEST_START = 7.0
@@ -74,7 +75,7 @@ class LaplaceClusters:
         end = jax.lax.while_loop(unfinished, lambda it: self._newton(members, it), start)
         return jnp.concatenate([end.score[None], end.theta, end.spread.ravel(), end.field])
 
-    def fit(self, members: np.ndarray, tolerance: float) -> np.ndarray:
+    def fit(self, members: np.ndarray, tolerance: float = TOLERANCE) -> np.ndarray:
         """:meth:`approximate`, compiled, for calls from Python."""
         return np.asarray(_approximate(self, members, tolerance))
 
@@ -84,11 +85,16 @@ class LaplaceClusters:
         records = np.array([target.fit(regions == region, TOLERANCE) for region in regions])
         return replace(target, typical=jnp.asarray(records[:, 1 : 1 + self.num_hyperparameters]))
 
+    def surrogate(self, records: np.ndarray, alone: np.ndarray) -> Any:
+        """For the search on large maps, from the records of each region's cluster and its own."""
+        from .quadratic import surrogate_around  # Numba is slow to import
+
+        return surrogate_around(self.model, records, alone)
+
     def standardize(self, members: Array, record: Array) -> Callable[[Array], tuple[Array, Array]]:
         """The field is whitened by its precision at the current theta, which removes funnels."""
         model, size = self.model, self.num_hyperparameters
-        _, mode, spread, centre = jnp.split(record, [1, 1 + size, 1 + size + size**2])
-        spread = spread.reshape(size, size)
+        mode, spread, centre = model.unpack(record)
         expansion_at = self._noise_response(members, mode, centre)
 
         def density(point: Array) -> tuple[Array, Array]:
@@ -141,7 +147,7 @@ class LaplaceClusters:
         new = _Iterate(
             it.number + 1,
             hyper_gain + field_gain,
-            values[0] + hyper_gain + volume,
+            values[0] + hyper_gain + volume - jnp.maximum(hyper_gain + field_gain - MOST_GAIN, 0),
             it.theta + step,
             spread,
             it.field + field_step,
@@ -182,7 +188,7 @@ class LaplaceClusters:
         """The members' typical hyperparameters, with this variance shared by the noise terms."""
         theta, names = members @ self.typical / members.sum(), self.model.body.noise_names
         for index, name in enumerate(names):
-            guess = (variance / len(names)) ** (1 / _VARIANCE_POWER[name])
+            guess = (variance / len(names)) ** (1 / VARIANCE_POWER[name])
             value = self.model.bijections[name].inv(guess)
             theta = theta.at[index].set(jnp.where(jnp.isfinite(value), value, theta[index]))
         # An exactly straight series suggests no noise at all, which no matrix could hold.
@@ -202,7 +208,7 @@ class LaplaceClusters:
 
         def growth(theta: Array) -> Array:
             new, old = model.hyperparameters(theta), model.hyperparameters(mode)
-            return jnp.array([(new[n] / old[n]) ** _VARIANCE_POWER[n] - 1 for n in names], float)
+            return jnp.array([(new[n] / old[n]) ** VARIANCE_POWER[n] - 1 for n in names], float)
 
         probe = jnp.diag(jax.vmap(growth)(mode + offsets[1:]))[:, None]
         weights = curvature[:, 0, 0]
@@ -220,9 +226,6 @@ class LaplaceClusters:
 
 
 _approximate = compiled(LaplaceClusters.approximate)
-
-# The variance that each noise hyperparameter adds on the link scale is this power of it.
-_VARIANCE_POWER = {"sigma": 2.0, "cell_sd": 2.0, "dispersion": -1.0}
 
 
 def _log_determinant(triangle: Array) -> Array:

@@ -15,12 +15,13 @@ def agglomerate(
     edges: np.ndarray,
     size: int,
     log_prior: np.ndarray,
-    rng: np.random.Generator,
+    rng: np.random.Generator | None = None,
 ) -> np.ndarray:
     """The best partition on a path from single regions to whole components.
 
     ``score`` gives the log marginal likelihood of a mask of regions. A merge's gain is recomputed
-    only when it reaches the front of the queue, which saves most of the evaluations.
+    only when it reaches the front of the queue, which saves most of the evaluations. Without
+    ``rng`` there is no noise.
     """
     labels = np.arange(size)
     members = {region: frozenset([region]) for region in range(size)}
@@ -33,7 +34,7 @@ def agglomerate(
 
     # Entries are (-gain, edge, size of the union when that gain was computed).
     queue = [(-np.inf, edge, 0) for edge in range(len(edges))]
-    noise = NOISE * rng.gumbel(size=len(edges))
+    noise = np.zeros(len(edges)) if rng is None else NOISE * rng.gumbel(size=len(edges))
     total = sum(value(cluster) for cluster in members.values())
     best, best_labels = total + log_prior[size], labels.copy()
     while queue:
