@@ -3,12 +3,16 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 LATEST_BIN := .venv-latest/bin
 LATEST_INSTALLED := .venv-latest/.installed
+BENCH_INSTALLED := .venv/.bench-installed
 LATEST_TESTS := tests/test_comparison.py tests/test_storage.py tests/test_predictive.py tests/test_memory.py
 
-.PHONY: test test-slow test-latest demo bench lint
+.PHONY: test test-manual test-slow test-latest demo bench lint
 
 test: $(INSTALLED)
 	$(BIN)/pytest -n 2
+
+test-manual: $(INSTALLED)
+	$(BIN)/pytest -n 2 -m manual
 
 test-slow: $(INSTALLED)
 	$(BIN)/pytest -n 2 -m slow
@@ -19,10 +23,8 @@ test-latest: $(LATEST_INSTALLED)
 demo: $(INSTALLED)
 	$(BIN)/stcluster demo
 
-bench: $(INSTALLED)
-	set -e; for name in spanning_tree car allocation dlnm dynamic_mixture; do \
-		echo "== $$name"; $(BIN)/python benchmarks/$$name.py; \
-	done
+bench: $(BENCH_INSTALLED)
+	$(BIN)/python benchmarks/run.py $(ONLY)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -32,6 +34,10 @@ lint: $(INSTALLED)
 $(INSTALLED): pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --disable-pip-version-check -c constraints.txt -e '.[dev]'
+	touch $@
+
+$(BENCH_INSTALLED): $(INSTALLED)
+	$(BIN)/python -m pip install --disable-pip-version-check -c constraints.txt -e '.[bench]'
 	touch $@
 
 # No constraints, so this gets ArviZ 1.x and the newest JAX.

@@ -6,11 +6,10 @@ iterations, and both times include compilation and warm-up.
 
 from typing import Any
 
-import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from common import cpu_seconds, report, run_numpyro
+from common import Row, alone, cpu_seconds, row_of, run_numpyro
 from numpyro.infer import NUTS, DiscreteHMCGibbs
 
 import stcluster as stc
@@ -35,14 +34,22 @@ def in_order(draws: Any) -> dict[str, np.ndarray]:
     return {**by_mean, "sigma": draws["sigma"]}
 
 
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
+def data() -> np.ndarray:
     rng = np.random.default_rng(0)
-    y = rng.normal(rng.choice(CENTRES, 1000, p=[0.3, 0.5, 0.2]), 1.0)
-    seconds, fit = cpu_seconds(stc.sample, mixture, y, seed=0, progress=False)
-    fast = report("stcluster", seconds, in_order(fit.posterior), fit.sample_stats.diverging)
+    return rng.normal(rng.choice(CENTRES, 1000, p=[0.3, 0.5, 0.2]), 1.0)
+
+
+def ours() -> Row:
+    seconds, fit = cpu_seconds(stc.sample, mixture, data(), seed=0, progress=False)
+    return row_of("stcluster", seconds, in_order(fit.posterior), fit.sample_stats.diverging)
+
+
+def baseline() -> Row:
     seconds, (draws, diverging) = cpu_seconds(
-        run_numpyro, DiscreteHMCGibbs(NUTS(mixture)), y, extra_field="hmc_state.diverging"
+        run_numpyro, DiscreteHMCGibbs(NUTS(mixture)), data(), extra_field="hmc_state.diverging"
     )
-    plain = report("DiscreteHMCGibbs", seconds, in_order(draws), diverging)
-    print(f"Ratio: {fast / plain:.1f}")
+    return row_of("NumPyro's DiscreteHMCGibbs", seconds, in_order(draws), diverging)
+
+
+def compare() -> list[Row]:
+    return [alone(ours), alone(baseline)]

@@ -8,13 +8,12 @@ set-up, compilation and warm-up.
 import warnings
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import networkx as nx
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from common import cpu_seconds, data_folder, report, run_numpyro
+from common import Row, alone, cpu_seconds, data_folder, row_of, run_numpyro
 from numpyro.infer import NUTS
 
 import stcluster as stc
@@ -43,7 +42,7 @@ def textbook(y: Any, log_expected: Any, x: Any, bases: dict) -> None:
     numpyro.sample("y", dist.Poisson(jnp.exp(log_expected + base + x @ beta + random)), obs=y)
 
 
-def baseline(panel: Any, graph: nx.Graph) -> tuple[dict, Any]:
+def textbook_data(panel: Any, graph: nx.Graph) -> tuple:
     x = np.dstack([panel[name] for name in COVARIATES])
     structures = {
         "space": nx.laplacian_matrix(graph, panel.region.values.tolist()),
@@ -55,10 +54,10 @@ def baseline(panel: Any, graph: nx.Graph) -> tuple[dict, Any]:
         np.log(panel.expected.values),
         (x - x.mean((0, 1))) / x.std((0, 1)),
     )
-    return run_numpyro(NUTS(textbook), *data, bases, extra_field="diverging")
+    return *data, bases
 
 
-def ours(panel: Any, graph: nx.Graph) -> Any:
+def our_fit(panel: Any, graph: nx.Graph) -> Any:
     priors = dict.fromkeys(VARIANCES, dist.InverseGamma(1.0, 0.01))
     priors["intercept"] = dist.Normal(0.0, VAGUE)
     priors["beta"] = dist.Normal(0.0, VAGUE / np.array([panel[name].std() for name in COVARIATES]))
@@ -69,13 +68,26 @@ def ours(panel: Any, graph: nx.Graph) -> Any:
     return stc.sample(model, seed=0, progress=False)
 
 
-if __name__ == "__main__":
+def read() -> tuple[Any, nx.Graph]:
     warnings.filterwarnings("ignore", ".*connected components")
-    jax.config.update("jax_enable_x64", True)
     folder = data_folder("glasgow_respiratory")
-    inputs = stc.read_panel(folder / "panel.csv"), stc.read_graph(folder / "edges.csv")
-    seconds, fit = cpu_seconds(ours, *inputs)
-    fast = report("stcluster", seconds, fit.posterior[SCALARS], fit.sample_stats.diverging)
-    seconds, (draws, diverging) = cpu_seconds(baseline, *inputs)
-    plain = report("NumPyro NUTS", seconds, {name: draws[name] for name in SCALARS}, diverging)
-    print(f"Ratio: {fast / plain:.1f}")
+    return stc.read_panel(folder / "panel.csv"), stc.read_graph(folder / "edges.csv")
+
+
+def ours() -> Row:
+    seconds, fit = cpu_seconds(our_fit, *read())
+    return row_of("stcluster", seconds, fit.posterior[SCALARS], fit.sample_stats.diverging)
+
+
+def baseline() -> Row:
+    data = textbook_data(*read())
+    seconds, (draws, diverging) = cpu_seconds(
+        run_numpyro, NUTS(textbook), *data, extra_field="diverging"
+    )
+    return row_of("NumPyro's NUTS", seconds, {name: draws[name] for name in SCALARS}, diverging)
+
+
+def compare() -> list[Row]:
+    from car_pymc import peer
+
+    return [alone(ours), alone(baseline), alone(peer)]

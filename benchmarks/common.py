@@ -1,10 +1,13 @@
-"""What the benchmarks share: where the data are, a CPU clock, and effective sample sizes."""
+"""What the benchmarks share: the data, a process for each sampler, and the table's rows."""
 
 import os
-import sys
+import resource
 import time
 from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
 from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -15,15 +18,59 @@ from numpyro.infer import MCMC
 
 # NumPyro runs one chain on each device. This must come before JAX starts.
 jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_enable_x64", True)
 
 DATA = Path(os.environ.get("STCLUSTER_DATA", Path(__file__).parents[2] / "shared")) / "data"
+_compilations: list[float] = []
+
+
+class DataAbsent(Exception):
+    pass
+
+
+@dataclass
+class Row:
+    """One sampler's result. Without an ESS, ``seconds`` is the time to reach a goal."""
+
+    sampler: str
+    seconds: float
+    ess: float | None = None
+    divergences: int | None = None
+    compiling: float = 0.0
+    peak_gb: float = 0.0
+
+    @property
+    def speed(self) -> float:
+        return (self.ess or 1) / self.seconds
 
 
 def data_folder(name: str) -> Path:
     if not (DATA / name).is_dir():
-        print(f"Skipped: the data set {name} is absent. Set STCLUSTER_DATA.")
-        sys.exit(0)
+        raise DataAbsent(f"Skipped: the data set {name} is absent. Set STCLUSTER_DATA.")
     return DATA / name
+
+
+def alone(function: Callable, *arguments: Any) -> Any:
+    """Call it in a fresh process, so that its compilation and its memory are its own."""
+    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def _note_compilation(event: str, seconds: float, **_: Any) -> None:
+    if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
+        _compilations.append(seconds)
+
+
+jax.monitoring.register_event_duration_secs_listener(_note_compilation)
+
+
+def compile_seconds() -> float:
+    """What this process has spent on lowering and compiling for XLA."""
+    return sum(_compilations)
+
+
+def peak_gb() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def cpu_seconds(function: Callable, *arguments: Any, **keywords: Any) -> tuple[float, Any]:
@@ -33,21 +80,14 @@ def cpu_seconds(function: Callable, *arguments: Any, **keywords: Any) -> tuple[f
     return time.process_time() - started, result
 
 
-def least_ess(draws: Mapping[str, Any]) -> float:
-    """The least bulk ESS over all entries of arrays of shape (chain, draw, ...)."""
-    flat = (np.asarray(a, float).reshape(*np.shape(a)[:2], -1) for a in draws.values())
-    return min(float(az.ess(a[:, :, i])) for a in flat for i in range(a.shape[2]))
-
-
-def report(name: str, seconds: float, draws: Mapping[str, Any], diverging: Any) -> float:
-    """Print one sampler's line and return its effective draws per CPU second."""
-    ess = least_ess(draws)
-    print(
-        f"{name}: least ESS {ess:.0f} in {seconds:.1f} CPU s = {ess / seconds:.2f} a second; "
-        f"{int(np.sum(diverging))} divergences",
-        flush=True,
-    )
-    return ess / seconds
+def row_of(sampler: str, seconds: float, draws: Mapping[str, Any], diverging: Any) -> Row:
+    """With the least bulk ESS over all entries of arrays of shape (chain, draw, ...)."""
+    costs = compile_seconds(), peak_gb()
+    flat = [np.asarray(a, float).reshape(*np.shape(a)[:2], -1) for a in draws.values()]
+    entries = np.moveaxis(np.concatenate(flat, axis=2), 2, 0)
+    row = Row(sampler, seconds, min(map(az.ess, entries)), int(np.sum(diverging)), *costs)
+    print(f"{row}; R-hat up to {max(map(az.rhat, entries)):.3f}", flush=True)
+    return row
 
 
 def run_numpyro(kernel: Any, *arguments: Any, extra_field: str) -> tuple[dict, Any]:
@@ -64,16 +104,18 @@ def run_numpyro(kernel: Any, *arguments: Any, extra_field: str) -> tuple[dict, A
     return jax.block_until_ready((mcmc.get_samples(True), mcmc.get_extra_fields()[extra_field]))
 
 
-def warm_up(kernel: Any, warmup: int, draws: int) -> MCMC:
-    """Two chains side by side, for a baseline too slow to run in full."""
+def short_run(kernel: Any, warmup: int, draws: int) -> tuple[float, dict, Any]:
+    """Two chains of a baseline too slow to run in full: CPU seconds, draws and divergences.
+
+    The time leaves out warm-up and compilation.
+    """
     mcmc = MCMC(kernel, num_warmup=warmup, num_samples=draws, num_chains=2, progress_bar=False)
     mcmc.warmup(jax.random.key(0))
     jax.block_until_ready(mcmc.post_warmup_state)
-    return mcmc
-
-
-def draw_after_warm_up(mcmc: MCMC) -> tuple[dict, dict]:
+    started = time.process_time() - compile_seconds()
     mcmc.run(jax.random.key(1), extra_fields=("diverging", "num_steps"))
-    draws, extra = jax.block_until_ready((mcmc.get_samples(True), mcmc.get_extra_fields()))
+    samples, extra = jax.block_until_ready((mcmc.get_samples(True), mcmc.get_extra_fields()))
+    seconds = time.process_time() - compile_seconds() - started
     print(f"The baseline takes {extra['num_steps'].mean():.0f} leapfrog steps an iteration.")
-    return draws, extra
+    print(f"Were its draws independent, it would give {2 * draws / seconds:.2f} a second.")
+    return seconds, samples, extra["diverging"]

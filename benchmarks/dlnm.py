@@ -6,6 +6,7 @@ It is non-centred, with an orthogonalised cross-basis, and starts from one of ou
 runs few iterations, so its warm-up is left out of its time, but not out of ours.
 """
 
+import warnings
 from typing import Any
 
 import jax
@@ -15,8 +16,8 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
-from common import cpu_seconds, data_folder, draw_after_warm_up, report, warm_up
-from numpyro.infer import MCMC, NUTS, init_to_value
+from common import Row, alone, cpu_seconds, data_folder, row_of, short_run
+from numpyro.infer import NUTS, init_to_value
 
 import stcluster as stc
 from stcluster.description import description_of
@@ -54,7 +55,7 @@ def summed_out(body: Any, columns: Any, to_eta: Any) -> None:
     numpyro.factor("cases", jax.nn.logsumexp(weights + fits, axis=0))
 
 
-def warmed_up(body: Any, draw: Any) -> MCMC:
+def kernel_from(body: Any, draw: Any) -> NUTS:
     centred = body.basis - body.basis_reference[:, None, None]
     root = np.linalg.cholesky(np.cov(centred.reshape(len(centred), -1)))
     data = body, np.tensordot(np.linalg.inv(root), centred, 1), np.linalg.inv(root)
@@ -65,15 +66,21 @@ def warmed_up(body: Any, draw: Any) -> MCMC:
         scale = start[f"{prefix}sd_spatial"][..., None] / np.sqrt(body.modes.eigenvalues)
         start[f"{name}_smooth"] = start[effect] @ body.modes.eigenvectors / scale
         start[f"{name}_own"] = np.zeros_like(start[effect])
-    kernel = NUTS(lambda: summed_out(*data), init_strategy=init_to_value(values=start))
-    return warm_up(kernel, WARMUP, DRAWS)
+    return NUTS(lambda: summed_out(*data), init_strategy=init_to_value(values=start))
 
 
-def ours(panel: Any, graph: nx.Graph) -> tuple[Any, Any]:
+def read() -> tuple[Any, nx.Graph]:
+    folder = data_folder("../data_sim/dlnm_mixture")
+    graph = stc.read_graph(folder / "edges.csv")
+    part = sorted(mixed_part(graph, pd.read_csv(folder / "truth.csv", index_col="region").cluster))
+    return stc.read_panel(folder / "panel.csv").sel(region=part), graph.subgraph(part)
+
+
+def model_of(panel: Any, graph: nx.Graph) -> Any:
+    warnings.filterwarnings("ignore", ".*connected components")
     basis = stc.crossbasis(panel.exposure, lag=8)
     settings = {"family": "negative_binomial", "expected": "population", "clusters": CLUSTERS}
-    model = stc.models.dlnm("cases ~ 1", panel, graph, basis, **settings)
-    return model, stc.sample(model, seed=0, progress=False)
+    return stc.models.dlnm("cases ~ 1", panel, graph, basis, **settings)
 
 
 def mixed_part(graph: nx.Graph, truth: pd.Series) -> list:
@@ -85,18 +92,19 @@ def mixed_part(graph: nx.Graph, truth: pd.Series) -> list:
     return part
 
 
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    folder = data_folder("../data_sim/dlnm_mixture")
-    graph = stc.read_graph(folder / "edges.csv")
-    truth = pd.read_csv(folder / "truth.csv", index_col="region").cluster
-    part = sorted(mixed_part(graph, truth))
-    print(f"True clusters of sizes {truth.loc[part].value_counts().tolist()}")
-    inputs = stc.read_panel(folder / "panel.csv").sel(region=part), graph.subgraph(part)
-    seconds, (model, fit) = cpu_seconds(ours, *inputs)
-    fast = report("stcluster", seconds, fit.posterior[["eta"]], fit.sample_stats.diverging)
-    mcmc = warmed_up(description_of(model).body, fit.posterior.isel(chain=0, draw=-1))
-    seconds, (draws, extra) = cpu_seconds(draw_after_warm_up, mcmc)
-    plain = report("NumPyro NUTS", seconds, {"eta": draws["eta"]}, extra["diverging"])
-    at_best = 2 * DRAWS / seconds
-    print(f"Ratio: {fast / plain:.1f}; {fast / at_best:.1f} if its draws were independent")
+def ours() -> tuple[Row, Any]:
+    inputs = read()
+    seconds, fit = cpu_seconds(lambda: stc.sample(model_of(*inputs), seed=0, progress=False))
+    row = row_of("stcluster", seconds, fit.posterior[["eta"]], fit.sample_stats.diverging)
+    return row, fit.posterior.isel(chain=0, draw=-1)
+
+
+def baseline(draw: Any) -> Row:
+    kernel = kernel_from(description_of(model_of(*read())).body, draw)
+    seconds, draws, diverging = short_run(kernel, WARMUP, DRAWS)
+    return row_of("NumPyro's NUTS", seconds, {"eta": draws["eta"]}, diverging)
+
+
+def compare() -> list[Row]:
+    row, draw = alone(ours)
+    return [row, alone(baseline, draw)]

@@ -6,6 +6,7 @@ draws, and our posterior variances as its mass matrix. It is charged twice its s
 warm-up were no dearer than sampling. Our time includes set-up, compilation and warm-up.
 """
 
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from common import cpu_seconds, data_folder, draw_after_warm_up, report, warm_up
-from numpyro.infer import MCMC, NUTS, init_to_value
+from common import Row, alone, cpu_seconds, data_folder, row_of, short_run
+from numpyro.infer import NUTS, init_to_value
 
 import stcluster as stc
 from stcluster.description import description_of
@@ -22,8 +23,9 @@ from stcluster.distributions.ordered import OrderedAR1
 from stcluster.distributions.point_fields import Correlation, carry_over
 from stcluster.fits import posterior_with_fields
 
-CLUSTERS, WARMUP, DRAWS = 3, 50, 300
+CLUSTERS, WARMUP, DRAWS = 3, 25, 75
 HEADLINE = ["level", "sigma2", "intercept", "beta"]
+SAVED_FIT = Path("study-output", "airbase.nc")  # for the baseline's start, and to read afterwards
 
 
 def non_centred(y: Any, x: Any, factor: Any, priors: dict) -> None:
@@ -44,8 +46,27 @@ def non_centred(y: Any, x: Any, factor: Any, priors: dict) -> None:
     numpyro.factor("y", jax.nn.logsumexp(jax.nn.log_softmax(logits, axis=0) + fits, axis=0))
 
 
-def warmed_up(panel: Any, sites: Any, body: Any, fit: Any) -> MCMC:
-    points = sites.get_coordinates().to_numpy()
+def read() -> tuple[Any, Any]:
+    folder = data_folder("airbase_pm10")
+    return stc.read_panel(folder / "panel.csv"), stc.read_sites(folder / "sites.csv")
+
+
+def model_of(panel: Any, sites: Any) -> Any:
+    return stc.models.dynamic_mixture("pm10 ~ elevation", panel, sites, clusters=CLUSTERS)
+
+
+def ours() -> Row:
+    inputs = read()
+    seconds, fit = cpu_seconds(lambda: stc.sample(model_of(*inputs), seed=0, progress=False))
+    row = row_of("stcluster", seconds, fit.posterior[HEADLINE], fit.sample_stats.diverging)
+    SAVED_FIT.parent.mkdir(exist_ok=True)
+    stc.save(fit, SAVED_FIT)
+    return row
+
+
+def baseline() -> Row:
+    (panel, sites), fit = read(), stc.load(SAVED_FIT)
+    body, points = description_of(model_of(panel, sites)).body, sites.get_coordinates().to_numpy()
     shape = Correlation("exponential", fit.posterior.attrs["range_km"], spherical=True)
     factor = np.linalg.cholesky(shape.between(points, points) + 1e-10 * np.eye(len(points)))
     x = (sites.elevation - sites.elevation.mean()).to_numpy()
@@ -64,21 +85,9 @@ def warmed_up(panel: Any, sites: Any, body: Any, fit: Any) -> MCMC:
         adapt_mass_matrix=False,
         step_size=0.01,
     )
-    return warm_up(kernel, WARMUP, DRAWS)
+    seconds, draws, diverging = short_run(kernel, WARMUP, DRAWS)
+    return row_of("NumPyro's NUTS", 2 * seconds, {n: draws[n] for n in HEADLINE}, diverging)
 
 
-def ours(panel: Any, sites: Any) -> tuple[Any, Any]:
-    model = stc.models.dynamic_mixture("pm10 ~ elevation", panel, sites, clusters=CLUSTERS)
-    return model, stc.sample(model, seed=0, progress=False)
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    folder = data_folder("airbase_pm10")
-    inputs = stc.read_panel(folder / "panel.csv"), stc.read_sites(folder / "sites.csv")
-    seconds, (model, fit) = cpu_seconds(ours, *inputs)
-    fast = report("stcluster", seconds, fit.posterior[HEADLINE], fit.sample_stats.diverging)
-    mcmc = warmed_up(*inputs, description_of(model).body, fit)
-    seconds, (draws, extra) = cpu_seconds(draw_after_warm_up, mcmc)
-    plain = report("NumPyro NUTS", 2 * seconds, {n: draws[n] for n in HEADLINE}, extra["diverging"])
-    print(f"Ratio: {fast / plain:.1f}")
+def compare() -> list[Row]:
+    return [alone(ours), alone(baseline)]

@@ -1,0 +1,66 @@
+"""Rerun the comparisons with the baselines, and print the tables of docs/performance.md.
+
+python benchmarks/run.py [NAME ...]
+"""
+
+import argparse
+import importlib
+
+from common import DataAbsent, Row
+
+COMPARISONS = {
+    "dynamic_mixture": "dynamic mixture",
+    "dlnm": "DLNM",
+    "car": "CAR",
+    "allocation": "a user's mixture",
+    "spanning_tree": "spanning tree",
+}
+STUDIES = ("two_cores", "scaling")
+HEADER = (
+    "| model | sampler | least ESS | CPU s | ESS a second | our ratio | compiling, s | peak GB "
+    "| divergences |\n" + "| --- " * 9 + "|"
+)
+
+
+def table_lines(model: str, rows: list[Row]) -> list[str]:
+    """Our row is the first."""
+    lines = []
+    for row in rows:
+        cells = [
+            model if row is rows[0] else "",
+            row.sampler,
+            "" if row.ess is None else f"{row.ess:,.0f}",
+            f"{row.seconds:,.{2 if row.seconds < 10 else 0}f}",
+            "" if row.ess is None else f"{row.speed:.3g}",
+            "" if row is rows[0] else f"**{rows[0].speed / row.speed:.1f}**",
+            f"{row.compiling:.0f}",
+            f"{row.peak_gb:.1f}",
+            "" if row.divergences is None else str(row.divergences),
+        ]
+        lines.append(f"| {' | '.join(cells)} |")
+    return lines
+
+
+def main() -> None:
+    everything = [*COMPARISONS, *STUDIES]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=everything, help=", ".join(everything))
+    names = parser.parse_args().names
+    if unknown := set(names) - set(everything):
+        parser.error(f"unknown benchmarks {sorted(unknown)}; choose among {everything}")
+    lines = []
+    for name in (name for name in names if name in COMPARISONS):
+        print(f"== {name}", flush=True)
+        try:
+            lines += table_lines(COMPARISONS[name], importlib.import_module(name).compare())
+        except DataAbsent as reason:
+            print(reason)
+    if lines:
+        print("", HEADER, *lines, sep="\n", flush=True)
+    for name in (name for name in names if name in STUDIES):
+        print(f"\n== {name}", flush=True)
+        importlib.import_module(name).main()
+
+
+if __name__ == "__main__":
+    main()

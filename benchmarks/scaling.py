@@ -1,0 +1,76 @@
+"""How an iteration's time and a chain's memory grow with the regions and with the periods.
+
+One chain is warmed up, and then timed. A spanning-tree chain starts from the true clusters, so that
+no search is needed. Memory is that of the compiled loop: its data, state, draws and work space.
+"""
+
+import time
+import warnings
+
+import jax
+import numpy as np
+from common import alone, cpu_seconds, peak_gb
+from panels import model_of
+
+import stcluster as stc
+from stcluster.compilation import compiler_options
+from stcluster.description import description_of
+from stcluster.sampling.chains import iterate, without_weak_types
+from stcluster.sampling.cluster_engine import first_state
+from stcluster.sampling.keys import chain_keys
+from stcluster.sampling.planning import plan
+
+REGIONS, PERIODS = 100, 20
+WARMUP = {"spanning_tree": 40, "car": 100, "dlnm": 80, "dynamic_mixture": 80}
+TIMED = 20
+NATIONAL, NATIONAL_ITERATIONS = (5000, 100), 20
+
+
+def cost_of(name: str, regions: int, periods: int) -> np.ndarray:
+    """An iteration's CPU milliseconds and leapfrog steps, and the loop's megabytes."""
+    warnings.simplefilter("ignore")
+    model, blocks = model_of(name, regions, periods)
+    engine = without_weak_types(plan(description_of(model), None, 0.9, 10)[0])
+    (start_key, key), warmup = chain_keys(0, 0), WARMUP[name]
+    is_partition = name == "spanning_tree"
+    state = first_state(engine, blocks, start_key) if is_partition else engine.start(start_key)
+    state = without_weak_types(state)
+    loop = jax.jit(iterate, donate_argnames="state", compiler_options=compiler_options())
+    loop = loop.lower(engine, state, key, 0, 1, warmup).compile()
+    steps = []
+    for iteration in range(warmup + TIMED):
+        if iteration == warmup:
+            started, steps = time.process_time(), []
+        state, draw = jax.block_until_ready(loop(engine, state, key, iteration, 1, warmup))
+        steps.append(np.asarray(draw.sample_stats["n_steps"])[0])
+    milliseconds = 1000 * (time.process_time() - started) / TIMED
+    sizes = loop.memory_analysis()
+    held = sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
+    return np.array([milliseconds, np.mean(steps), (held - sizes.alias_size_in_bytes) / 2**20])
+
+
+def national() -> str:
+    warnings.simplefilter("ignore")
+    building, (model, _) = cpu_seconds(model_of, "car", *NATIONAL)
+    lengths = {"warmup": NATIONAL_ITERATIONS, "draws": NATIONAL_ITERATIONS, "max_tree_depth": 5}
+    seconds, fit = cpu_seconds(stc.sample, model, chains=1, seed=0, progress=False, **lengths)
+    return (
+        f"CAR on {NATIONAL[0]} x {NATIONAL[1]}: built in {building:.0f} CPU s; one chain of "
+        f"{2 * NATIONAL_ITERATIONS} iterations, of {fit.sample_stats.n_steps.mean():.0f} leapfrog "
+        f"steps, in {seconds:.0f} CPU s; peak {peak_gb():.1f} GB"
+    )
+
+
+def main() -> None:
+    print("| model | regions x periods | ms an iteration | leapfrog steps | MB | time | memory |")
+    print("| --- " * 7 + "|")
+    for name in WARMUP:
+        base = None
+        for size in (REGIONS, PERIODS), (10 * REGIONS, PERIODS), (REGIONS, 10 * PERIODS):
+            cost = alone(cost_of, name, *size)
+            ratios = " | " if base is None else "**{0:.1f}x** | **{2:.1f}x**".format(*cost / base)
+            figures = "{:,.1f} | {:.0f} | {:,.1f}".format(*cost)
+            title = f"`{name}`" if base is None else ""
+            print(f"| {title} | {size[0]:,} x {size[1]} | {figures} | {ratios} |", flush=True)
+            base = cost if base is None else base
+    print(alone(national), flush=True)
