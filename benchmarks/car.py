@@ -6,6 +6,7 @@ set-up, compilation and warm-up.
 """
 
 import warnings
+from importlib.util import find_spec
 from typing import Any
 
 import jax.numpy as jnp
@@ -90,4 +91,7 @@ def baseline() -> Row:
 def compare() -> list[Row]:
     from car_pymc import peer
 
+    if find_spec("nutpie") is None:
+        print("PyMC is left out. Install the extra, with pip install '.[bench]'.")
+        return [alone(ours), alone(baseline)]
     return [alone(ours), alone(baseline), alone(peer)]

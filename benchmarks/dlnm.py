@@ -66,7 +66,9 @@ def kernel_from(body: Any, draw: Any) -> NUTS:
         scale = start[f"{prefix}sd_spatial"][..., None] / np.sqrt(body.modes.eigenvalues)
         start[f"{name}_smooth"] = start[effect] @ body.modes.eigenvectors / scale
         start[f"{name}_own"] = np.zeros_like(start[effect])
-    return NUTS(lambda: summed_out(*data), init_strategy=init_to_value(values=start))
+    return NUTS(
+        lambda: summed_out(*data), init_strategy=init_to_value(values=start), max_tree_depth=(8, 10)
+    )
 
 
 def read() -> tuple[Any, nx.Graph]:

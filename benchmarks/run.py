@@ -5,6 +5,8 @@ python benchmarks/run.py [NAME ...]
 
 import argparse
 import importlib
+import sys
+import traceback
 
 from common import DataAbsent, Row
 
@@ -48,18 +50,23 @@ def main() -> None:
     names = parser.parse_args().names
     if unknown := set(names) - set(everything):
         parser.error(f"unknown benchmarks {sorted(unknown)}; choose among {everything}")
-    lines = []
+    lines, failed = [], []
     for name in (name for name in names if name in COMPARISONS):
         print(f"== {name}", flush=True)
         try:
             lines += table_lines(COMPARISONS[name], importlib.import_module(name).compare())
         except DataAbsent as reason:
             print(reason)
+        except Exception:  # the others' figures took too long to lose
+            traceback.print_exc()
+            failed.append(name)
     if lines:
         print("", HEADER, *lines, sep="\n", flush=True)
     for name in (name for name in names if name in STUDIES):
         print(f"\n== {name}", flush=True)
         importlib.import_module(name).main()
+    if failed:
+        sys.exit(f"These failed, as shown above: {failed}")
 
 
 if __name__ == "__main__":

@@ -42,7 +42,10 @@ def cost_of(name: str, regions: int, periods: int) -> np.ndarray:
         if iteration == warmup:
             started, steps = time.process_time(), []
         state, draw = jax.block_until_ready(loop(engine, state, key, iteration, 1, warmup))
-        steps.append(np.asarray(draw.sample_stats["n_steps"])[0])
+        stats = draw.sample_stats
+        steps.append(
+            sum(np.asarray(stats[n])[0] for n in ("n_steps", "mixture_n_steps") if n in stats)
+        )
     milliseconds = 1000 * (time.process_time() - started) / TIMED
     sizes = loop.memory_analysis()
     held = sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes

@@ -34,7 +34,7 @@ def simulated(seed: int) -> None:
     basis = stc.crossbasis(panel.exposure, lag=8)
     with measured():
         model = stc.models.dlnm("cases ~ 1", panel, graph, basis, clusters=5, **FAMILY)
-        fit = stc.sample(model, seed=seed, progress=False)
+        fit = stc.sample(model, warmup=500, draws=500, seed=seed, progress=False)
     by_chain = [
         stc.ari(stc.partition(fit.sel(chain=[c])), truth) for c in fit.posterior.chain.values
     ]

@@ -100,6 +100,7 @@ def test_labels_levels_and_noise_match_brute_force(fit, brute_force):
     for name in ("level", "sigma2"):
         mean = fit.posterior[name].mean(["chain", "draw"])
         np.testing.assert_allclose(mean, brute_force[1][name], atol=0.02)
+    assert fit.sample_stats.correction_accepted.mean() > 0.99
     assert fit.posterior.level.dims == ("chain", "draw", "cluster", "time")
 
 

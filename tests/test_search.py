@@ -117,7 +117,7 @@ def test_it_finds_the_clusters_from_one_and_respects_a_bound(counts, most):
 
 
 def test_a_cluster_of_nearly_all_zeros_has_a_sane_marginal():
-    """Newton's method once had too little curvature for zeros, and ran off to a huge cell_sd."""
+    """With too little curvature for zeros, Newton's method runs off to a huge cell_sd."""
     rng = np.random.default_rng(1)
     y = rng.poisson(np.exp(rng.normal(np.linspace(-7, -1, TIMES), 2.0, (36, TIMES))))
     model = stc.models.spanning_tree(

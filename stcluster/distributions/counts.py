@@ -99,7 +99,7 @@ class Counts(dist.Distribution):
         # Each family's kernel is value * t - size * b(t), with b = exp or softplus.
         natural, size, poisson = self.predictor, self.exposure, self.family == "poisson"
         if self.family != "binomial":
-            natural, size = natural + jnp.log(self.exposure), jnp.ones(())
+            natural, size = natural + jnp.log(self.exposure), jnp.ones((), natural.dtype)
         if self.dispersion is not None:
             natural, size = natural - jnp.log(self.dispersion), value + self.dispersion
         if self.cell_sd is None:
@@ -176,8 +176,8 @@ def _quadrature(
     first, second, cumulant = (
         (terms * factor).sum(axis=0) / total for factor in (effects, effects**2, cumulants)
     )
-    # At the mode alone, a zero count's curvature is too low by up to exp(sd² / 2). That is the
-    # floor only because the quadrature's variance fails for a very large sd.
+    # At the mode alone, a zero count's curvature is too low by up to exp(sd² / 2). Half of it is
+    # a floor, because the quadrature's variance fails for a very large sd.
     bend = jnp.maximum(1 - precision * (second - first**2), 0.5 * curvature * width**2)
     expansion = (peak + jnp.log(total * width / sd), precision * first, precision * bend)
     return expansion, (-cumulant, (precision * second - 1) / sd)

@@ -34,6 +34,7 @@ class BlockEngine:
     """``sweep(key, values, nuts)`` updates every site, and calls ``nuts`` once for each block.
     ``sweep.sites(values)`` gives the sites, as a sweep may keep them in coordinates of its own.
     ``sweep.watched(values)`` is a vector whose mixing in warm-up sets the sweeps in a draw.
+    A sweep that corrects NUTS by Metropolis-Hastings adds the outcome to its values, as ``kept``.
 
     Each block is tuned on its own. The usual sample stats are the first block's in the last sweep,
     but a draw diverges if any block does in any sweep.
@@ -136,6 +137,8 @@ class BlockEngine:
             return end.position
 
         values = self.sweep(jax.random.fold_in(key, 0), state.values, nuts)
+        if "kept" in values:
+            stats["correction_accepted"] = values.pop("kept")
         return ChainState(values, adaptations, state.pace), stats
 
     def record(self, state: ChainState, stats: dict) -> Draw:

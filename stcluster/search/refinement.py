@@ -34,7 +34,7 @@ def refine(
     ``fit`` gives a mask's record, which starts with its score. ``surrogate_of`` takes the record
     of each region's cluster, and that of the region alone.
     """
-    size, log_prior = len(labels), np.maximum(log_prior, IMPOSSIBLE)
+    size = len(labels)
     arcs = np.vstack([edges, edges[:, ::-1]])
     adjacency = coo_array((np.ones(len(arcs)), arcs.T), shape=(size, size)).tocsr()
     known = lru_cache(4 * size)(lambda members: fit(np.isin(np.arange(size), members)))
@@ -52,7 +52,7 @@ def refine(
         ledger = open_ledger(surrogate_of(records[codes], alone), adjacency, log_prior, codes)
         # The surrogate's grids leave out a constant for each cluster.
         errors = records[:, 0] + log_tree_count(codes, edges) - ledger.kept_value[: len(records)]
-        adjusted = log_prior + np.median(errors) * np.arange(len(log_prior))
+        adjusted = np.maximum(log_prior, IMPOSSIBLE) + np.median(errors) * np.arange(len(log_prior))
         ledger = ledger._replace(log_prior=adjusted)
         moves = int(moves * min(MOST_COST / ledger.surrogate.cost, 1.0))
         walk(ledger, new_walker(ledger, rng), moves, temperature)

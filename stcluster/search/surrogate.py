@@ -16,7 +16,8 @@ BAND_TOLERANCE = 0.1  # nats of Kullback-Leibler divergence
 WIDEST_BAND = 26
 
 # All arrays are made by the caller, so counting references to them would only cost time.
-_OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy", "_nrt": False}
+# Numba's disk cache is not used: it misses changes to a callee in another file.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
 native = numba.njit(fastmath={"contract"}, **_OPTIONS)
 inlined = numba.njit(fastmath={"contract"}, forceinline=True, **_OPTIONS)
 
@@ -113,7 +114,7 @@ def log_marginal(surrogate: Surrogate, total: np.ndarray, scratch: Scratch) -> f
         for a in range(columns):
             for b in range(a, columns):
                 _eliminate(products[a, b], row[lags + a], row[lags + b], row[0])
-        if time % 64 == 63 or (time % 8 == 7 and pivots[0] < 1e-150):
+        if time % 16 == 15:  # before the product can underflow
             for lane in range(LANES):
                 score[lane] += 0.5 * np.log(pivots[lane])
                 pivots[lane] = 1.0

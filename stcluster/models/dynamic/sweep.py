@@ -26,7 +26,7 @@ class DynamicSweep:
     """Beside the sites, a chain's values hold the ``position`` from which they are computed."""
 
     coordinates: DynamicCoordinates
-    single: DynamicBody  # in single precision, with the response standardised
+    single: DynamicBody  # in single precision, with the response and covariates standardised
     centre: Any  # of the response
 
     summary = "NUTS with label summed out; allocation for label"
@@ -55,7 +55,7 @@ class DynamicSweep:
         joint = body.logits(values) + body.fits(values)
         labels = allocation.init(state["label"])
         labels, _ = allocation.build_kernel()(key, labels, joint.T)
-        return {"position": position, "label": labels.position.astype(jnp.int8)}
+        return {"position": position, "label": labels.position.astype(jnp.int8), "kept": is_kept}
 
     def sites(self, state: dict[str, Array]) -> dict[str, Array]:
         return {**self.coordinates(state["position"])[0], "label": state["label"]}
@@ -74,6 +74,9 @@ class DynamicSweep:
         scale = self.coordinates.level_scale
         values["level"] = (values["level"] - self.centre) / scale
         values["sigma2"] /= scale**2
+        if "beta" in values:
+            values["intercept"] += values["beta"] @ self.coordinates.covariate_mean
+            values["beta"] *= self.coordinates.covariate_scale
         values = {name: value.astype(jnp.float32) for name, value in values.items()}
         terms = summed_out(self.single.logits(values), self.single.fits(values))
         return log_prior + terms.astype(log_prior.dtype).sum()
@@ -90,5 +93,6 @@ def dynamic_sweep(body: DynamicBody) -> DynamicSweep:
 
     coordinates, centre = dynamic_coordinates(body), body.y[body.observed].mean()
     y = np.where(body.observed, body.y - centre, 0.0) / coordinates.level_scale
-    y, design, space = jax.tree.map(single, (y, body.design, body.space))
+    design = ((body.design.T - coordinates.covariate_mean) / coordinates.covariate_scale).T
+    y, design, space = jax.tree.map(single, (y, np.ascontiguousarray(design), body.space))
     return DynamicSweep(coordinates, replace(body, y=y, design=design, space=space), centre)

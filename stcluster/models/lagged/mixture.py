@@ -89,7 +89,8 @@ def move_mixture(geometry: Geometry, key: Array, values: Values, nuts: Callable)
     error = true.logits - logits
     log_ratio = (error[1, label, regions] - error[0, old.position, regions]).sum()
     log_ratio += _intercept_prior(geometry, new) - _intercept_prior(geometry, values)
-    values = select(jnp.log(jax.random.uniform(accept_key)) < log_ratio, new, values)
+    is_kept = jnp.log(jax.random.uniform(accept_key)) < log_ratio
+    values = select(is_kept, new, values) | {"kept": is_kept}
     return values if split is None else allocate_in_turn(geometry, turn_key, values)
 
 
@@ -98,12 +99,20 @@ def _decoder(
 ) -> Callable[[Array], Point]:
     """``eta`` and the smooth part are displaced from ``values``; the label fields are not."""
     body, within, sizes = geometry.body, geometry.within, mixture_sizes(geometry)
-    fits_of, whitening = region_fits(geometry, values, dtype), _eta_whitening(geometry, split)
+    whitening = _eta_whitening(geometry, split)
     zero = jnp.zeros((body.clusters, len(body.y)))
     bases = jax.lax.optimization_barrier(
         (geometry.eigenvectors.astype(dtype), geometry.transposed.astype(dtype))
     )
     lag_level = (values["eta"][values["label"]] * within.basis_mean).sum(axis=1)
+    base = values
+    if split is not None:
+        pinned = within.weight / (within.weight + 1 / split.noise)
+        smooth = (split.spread * split.modes) @ geometry.transposed
+        # The move leaves this base alone, so its reverse rounds to the very same density.
+        shift = pinned * lag_level - (1 - pinned) * smooth
+        base = values | {"space_effect": values["space_effect"] + shift}
+    fits_of = region_fits(geometry, base, dtype)
 
     def decode(position: Array) -> Point:
         of_eta, of_smooth, of_scales, of_fields = jnp.split(position, np.cumsum(sizes[:-1]))
@@ -111,9 +120,8 @@ def _decoder(
         sites, log_prior = {"eta": eta}, body.priors["eta"].log_prob(eta).sum()
         if split is None:
             return Point(sites, zero, zero, fits_of(eta, zero), log_prior)
-        pinned = within.weight / (within.weight + 1 / split.noise)
         step = of_smooth * jax.lax.rsqrt(1 + split.spread**2 * pinned.mean() / split.noise)
-        modes = (split.spread * step)[None]
+        modes = (split.spread * (split.modes + step))[None]
         log_prior -= 0.5 * ((split.modes + step) ** 2).sum()
         if len(of_scales):
             scales, log_jacobian = geometry.constrain(LABEL_SCALES, of_scales.reshape(2, -1))
@@ -124,9 +132,10 @@ def _decoder(
         fields = fixed_product(*bases, modes.astype(dtype)).astype(eta.dtype)
         if len(of_scales):
             sites |= {**scales, "label_field": fields[1:]}
-        own = pinned * (lag_level - eta @ within.basis_mean.T - fields[0])
-        fits = fits_of(eta, fields[0] + own) - 0.5 * (split.own + own) ** 2 / split.noise
-        return Point(sites, fields[0] + own, sites.get("label_field", zero), fits, log_prior)
+        own = pinned * (lag_level - eta @ within.basis_mean.T - (fields[0] - smooth))
+        changes = fields[0] - smooth + own
+        fits = fits_of(eta, changes - shift) - 0.5 * (split.own + own) ** 2 / split.noise
+        return Point(sites, changes, sites.get("label_field", zero), fits, log_prior)
 
     return decode
 
@@ -147,7 +156,7 @@ def split_effect(geometry: Geometry, key: Array, values: Values) -> Split:
     modes = spread * (values["space_effect"] @ geometry.eigenvectors) / total
     modes += jnp.sqrt(noise / total) * normal[1:]
     own = values["space_effect"] - (spread * modes) @ geometry.transposed
-    own += jnp.sqrt((noise - iid) / len(own)) * normal[0]
+    own += jnp.sqrt(jnp.maximum(noise - iid, 0.0) / len(own)) * normal[0]
     return Split(spread, modes, own, noise, 1 - iid / noise)
 
 
