@@ -15,8 +15,18 @@ from study import data_folder, main, measured, picture
 import stcluster as stc
 
 FAMILY = {"family": "negative_binomial", "expected": "population"}
-# The more clusters, the more slowly regions move between them.
-BELGIUM_DRAWS = {1: 500, 2: 1000, 3: 1000, 4: 2000, 5: 3000}
+# (clusters, assignment): warm-up and draws. The more clusters, the more slowly they rearrange.
+BELGIUM_LENGTHS = {
+    (1, "independent"): (300, 500),
+    (2, "independent"): (300, 500),
+    (2, "spatial"): (300, 500),
+    (3, "independent"): (300, 600),
+    (3, "spatial"): (300, 600),
+    (4, "independent"): (400, 1000),
+    (4, "spatial"): (1000, 500),
+    (5, "independent"): (400, 4000),
+    (5, "spatial"): (400, 1000),
+}
 
 
 def mixing(fit: object) -> str:
@@ -58,14 +68,15 @@ def belgium(seed: int) -> None:
     folder = data_folder("data/belgium_covid")
     panel, graph = stc.read_panel(folder / "panel.csv"), stc.read_graph(folder / "edges.csv")
     basis = stc.crossbasis(panel.bc, lag=8)
-    for count, draws in BELGIUM_DRAWS.items():
-        lengths = {"warmup": draws // 2, "draws": draws, "target_accept": 0.8}
+    for (count, assignment), (warmup, draws) in BELGIUM_LENGTHS.items():
+        lengths = {"warmup": warmup, "draws": draws, "target_accept": 0.8}
         result = stc.compare_cluster_counts(
             "cases ~ 1",
             panel,
             graph,
             basis,
             clusters=[count],
+            assignments=assignment,
             sampling=lengths | {"seed": seed, "progress": False},
             **FAMILY,
         )

@@ -98,7 +98,7 @@ def test_the_summed_out_move_is_right_alone_and_a_wrong_move_fails(broken, monke
         monkeypatch.setattr(Geometry, "stiffness", lambda self, variances: 0 * variances)
     else:
         # The second allocation would mend most of what the first one breaks.
-        monkeypatch.setattr(mixture, "allocate_in_turn", lambda geometry, key, values: values)
+        monkeypatch.setattr(mixture, "allocate_in_turn", lambda geometry, key, values, _: values)
     if broken == "smooth part":
         monkeypatch.setattr(mixture, "split_effect", lambda *a: split(*a)._replace(own=0.0))
     try:

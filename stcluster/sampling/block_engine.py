@@ -31,7 +31,8 @@ class ChainState(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class BlockEngine:
-    """``sweep(key, values, nuts)`` updates every site, and calls ``nuts`` once for each block.
+    """``sweep(key, values, nuts, settled)`` updates every site, and calls ``nuts`` once for each
+    block. ``settled`` rises from 0 to 1 in the first part of warm-up.
     ``sweep.sites(values)`` gives the sites, as a sweep may keep them in coordinates of its own.
     ``sweep.watched(values)`` is a vector whose mixing in warm-up sets the sweeps in a draw.
     A sweep that corrects NUTS by Metropolis-Hastings adds the outcome to its values, as ``kept``.
@@ -136,7 +137,8 @@ class BlockEngine:
             )
             return end.position
 
-        values = self.sweep(jax.random.fold_in(key, 0), state.values, nuts)
+        settled = jnp.minimum((iteration + 1) / (EARLY_SHARE * warmup + 1), 1.0)
+        values = self.sweep(jax.random.fold_in(key, 0), state.values, nuts, settled)
         if "kept" in values:
             stats["correction_accepted"] = values.pop("kept")
         return ChainState(values, adaptations, state.pace), stats

@@ -40,7 +40,9 @@ class DynamicSweep:
         label = np.zeros(coordinates.body.y.T.shape, np.int8)
         return {"position": starting_position(coordinates, rng), "label": label}
 
-    def __call__(self, key: Array, state: dict[str, Array], nuts: Callable) -> dict[str, Array]:
+    def __call__(
+        self, key: Array, state: dict[str, Array], nuts: Callable, settled: Array
+    ) -> dict[str, Array]:
         tuning = {"lightness": self.coordinates.lightness, "early_depth": EARLY_DEPTH}
         position = nuts("parameters", self.rough_logdensity, state["position"], **tuning)
         # NUTS is reversible under the rough density, so Metropolis-Hastings makes it exact.

@@ -60,15 +60,18 @@ def mixture_sizes(geometry: Geometry) -> tuple[int, int, int, int]:
     return body.clusters * len(body.basis), regions, 2 * fields, regions * fields
 
 
-def move_mixture(geometry: Geometry, key: Array, values: Values, nuts: Callable) -> Values:
+def move_mixture(
+    geometry: Geometry, key: Array, values: Values, nuts: Callable, power: Array
+) -> Values:
     """NUTS and allocation are reversible under the density that they use, which may be rounded
     to single precision and lacks the intercept's prior. Metropolis-Hastings makes up for both.
+    The likelihood is raised to ``power``, which is below 1 only in warm-up.
     """
     body, sizes = geometry.body, mixture_sizes(geometry)
     split_key, label_key, accept_key, turn_key = jax.random.split(key, 4)
     split = None if body.modes is None else split_effect(geometry, split_key, values)
-    rough = _decoder(geometry, values, split, geometry.rough_dtype)
-    exact = _decoder(geometry, values, split, values["eta"].dtype)
+    rough = _decoder(geometry, values, split, geometry.rough_dtype, power)
+    exact = _decoder(geometry, values, split, values["eta"].dtype, power)
 
     def logdensity(position: Array) -> Array:
         point = rough(position)
@@ -91,11 +94,11 @@ def move_mixture(geometry: Geometry, key: Array, values: Values, nuts: Callable)
     log_ratio += _intercept_prior(geometry, new) - _intercept_prior(geometry, values)
     is_kept = jnp.log(jax.random.uniform(accept_key)) < log_ratio
     values = select(is_kept, new, values) | {"kept": is_kept}
-    return values if split is None else allocate_in_turn(geometry, turn_key, values)
+    return values if split is None else allocate_in_turn(geometry, turn_key, values, power)
 
 
 def _decoder(
-    geometry: Geometry, values: Values, split: Split | None, dtype: Any
+    geometry: Geometry, values: Values, split: Split | None, dtype: Any, power: Array
 ) -> Callable[[Array], Point]:
     """``eta`` and the smooth part are displaced from ``values``; the label fields are not."""
     body, within, sizes = geometry.body, geometry.within, mixture_sizes(geometry)
@@ -119,7 +122,7 @@ def _decoder(
         eta = values["eta"] + of_eta.reshape(body.clusters, -1) @ whitening
         sites, log_prior = {"eta": eta}, body.priors["eta"].log_prob(eta).sum()
         if split is None:
-            return Point(sites, zero, zero, fits_of(eta, zero), log_prior)
+            return Point(sites, zero, zero, power * fits_of(eta, zero), log_prior)
         step = of_smooth * jax.lax.rsqrt(1 + split.spread**2 * pinned.mean() / split.noise)
         modes = (split.spread * (split.modes + step))[None]
         log_prior -= 0.5 * ((split.modes + step) ** 2).sum()
@@ -134,7 +137,7 @@ def _decoder(
             sites |= {**scales, "label_field": fields[1:]}
         own = pinned * (lag_level - eta @ within.basis_mean.T - (fields[0] - smooth))
         changes = fields[0] - smooth + own
-        fits = fits_of(eta, changes - shift) - 0.5 * (split.own + own) ** 2 / split.noise
+        fits = power * fits_of(eta, changes - shift) - 0.5 * (split.own + own) ** 2 / split.noise
         return Point(sites, changes, sites.get("label_field", zero), fits, log_prior)
 
     return decode
@@ -160,14 +163,14 @@ def split_effect(geometry: Geometry, key: Array, values: Values) -> Split:
     return Split(spread, modes, own, noise, 1 - iid / noise)
 
 
-def allocate_in_turn(geometry: Geometry, key: Array, values: Values) -> Values:
+def allocate_in_turn(geometry: Geometry, key: Array, values: Values, power: Array) -> Values:
     """Gibbs, region by region, with the smooth part integrated out, which frees labels further."""
     within, regions = geometry.within, jnp.arange(len(values["label"]))
     variances = geometry.variances(values["sd_spatial"], values["sd_iid"])
     stiffness = geometry.stiffness(variances)
     lag_level = values["eta"] @ within.basis_mean.T * (within.weight / (within.weight + stiffness))
     changes = lag_level[values["label"], regions] - lag_level
-    scores = region_fits(geometry, values, changes.dtype)(values["eta"], changes)
+    scores = power * region_fits(geometry, values, changes.dtype)(values["eta"], changes)
     scores -= 0.5 * stiffness * changes**2
     scores += values.get("label_field", 0.0) + jax.random.gumbel(key, scores.shape)
 

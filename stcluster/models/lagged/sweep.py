@@ -15,6 +15,9 @@ from .mixture import mixture_sizes, move_mixture
 from .outcome import move_outcome, move_scales, outcome_size
 from .starts import starting_values
 
+# Warm-up tempers the likelihood in the moves of labels, to free a start from a shallow mode.
+FIRST_POWER = 0.7
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -46,12 +49,13 @@ class DlnmSweep:
         )
         return starting_values(body, system, scales, *map(float, guesses), rng)  # type: ignore[call-arg,arg-type]
 
-    def __call__(self, key: Array, values: Values, nuts: Callable) -> Values:
+    def __call__(self, key: Array, values: Values, nuts: Callable, settled: Array) -> Values:
         values = move_outcome(self.geometry, values, nuts)
         if "scales" in self.block_sizes:
             values = move_scales(self.geometry, values, nuts)
         if "mixture" in self.block_sizes:
-            values = move_mixture(self.geometry, key, values, nuts)
+            power = FIRST_POWER + (1 - FIRST_POWER) * settled
+            values = move_mixture(self.geometry, key, values, nuts, power)
         return values
 
     def sites(self, values: Values) -> Values:
