@@ -100,7 +100,9 @@ class ClusterEngine:
             key, state.kernel, self.target, self.prior.graph, log_prior, tuning
         )
         log_moves = _adapt_moves(state.log_moves, info, tuning, self.target.fit_cost)
-        tuned = update_averaging(adapted, info.acceptance_rate, self.target_accept)
+        # A large map has many small clusters, and a draw diverges if any one of them does.
+        refusals = (1 - self.target_accept) / (5 if self.is_large else 1)
+        tuned = update_averaging(adapted, info.acceptance_rate, 1 - refusals)
         kernel_state, best = self._remember(kernel_state, state.best, ~exact & (cooled == 1))
         state = ChainState(
             kernel_state,
