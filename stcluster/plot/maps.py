@@ -30,6 +30,7 @@ RegionsMap: TypeAlias = gpd.GeoDataFrame | str | os.PathLike[str]
 _BOUNDARY_COLOURS = LinearSegmentedColormap.from_list(
     "boundary", ["#d4d4d4", "#f6c143", "#e8622c", "#a3195b", "#1d1147"]
 )
+MOST_NUMBERED = 50  # more numbers would hide the map
 
 
 def cluster_map(
@@ -40,7 +41,7 @@ def cluster_map(
     region: str = "region",
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the clusters on a map, outlined and numbered.
+    """Draw the clusters on a map, outlined, with numbers on the largest 50.
 
     Args:
         fit: A fit with ``label`` in its posterior.
@@ -130,7 +131,8 @@ def draw_clusters(fit: Fit, shapes: gpd.GeoSeries, assigned: np.ndarray, ax: Axe
     areas = [shapes[assigned == cluster].union_all() for cluster in colours]
     outlines = [line for area in areas for line in _lines_of(area)]
     ax.add_collection(LineCollection(outlines, colors="#2b2b2b", linewidths=thickness))
-    for cluster, area in zip(colours, areas, strict=True):
+    by_size = sorted(zip(colours, areas, strict=True), key=lambda c: -(assigned == c[0]).sum())
+    for cluster, area in by_size[:MOST_NUMBERED]:
         ax.text(
             *_label_position(area),
             str(cluster),
