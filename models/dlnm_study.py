@@ -15,17 +15,17 @@ from study import data_folder, main, measured, picture
 import stcluster as stc
 
 FAMILY = {"family": "negative_binomial", "expected": "population"}
-# (clusters, assignment): warm-up and draws. The more clusters, the more slowly they rearrange.
+# Warm-up, draws to discard, and draws to keep. The more clusters, the more slowly they rearrange.
 BELGIUM_LENGTHS = {
-    (1, "independent"): (300, 500),
-    (2, "independent"): (300, 500),
-    (2, "spatial"): (300, 500),
-    (3, "independent"): (300, 600),
-    (3, "spatial"): (300, 600),
-    (4, "independent"): (400, 1000),
-    (4, "spatial"): (1000, 500),
-    (5, "independent"): (400, 4000),
-    (5, "spatial"): (400, 1000),
+    (1, "independent"): (300, 0, 500),
+    (2, "independent"): (300, 0, 500),
+    (2, "spatial"): (300, 0, 500),
+    (3, "independent"): (300, 0, 600),
+    (3, "spatial"): (600, 1500, 500),
+    (4, "independent"): (600, 0, 500),
+    (4, "spatial"): (600, 1000, 500),
+    (5, "independent"): (400, 0, 4000),
+    (5, "spatial"): (600, 0, 500),
 }
 
 
@@ -68,24 +68,19 @@ def belgium(seed: int) -> None:
     folder = data_folder("data/belgium_covid")
     panel, graph = stc.read_panel(folder / "panel.csv"), stc.read_graph(folder / "edges.csv")
     basis = stc.crossbasis(panel.bc, lag=8)
-    for (count, assignment), (warmup, draws) in BELGIUM_LENGTHS.items():
-        lengths = {"warmup": warmup, "draws": draws, "target_accept": 0.8}
-        result = stc.compare_cluster_counts(
-            "cases ~ 1",
-            panel,
-            graph,
-            basis,
-            clusters=[count],
-            assignments=assignment,
-            sampling=lengths | {"seed": seed, "progress": False},
-            **FAMILY,
+    for (count, assignment), (warmup, discarded, kept) in BELGIUM_LENGTHS.items():
+        model = stc.models.dlnm(
+            "cases ~ 1", panel, graph, basis, clusters=count, assignment=assignment, **FAMILY
         )
-        print(result.table.round(2).to_string(index=False))
-        for key, fit in result.fits.items():
-            print(f"{key}: {mixing(fit)}", flush=True)
-    largest = result.fits[count, "spatial"]
-    stc.plot.cluster_map(largest, folder / "map.geojson").figure.savefig(picture("belgium_map.png"))
-    stc.plot.cumulative_risk(largest).savefig(picture("belgium_risk.png"))
+        lengths = {"warmup": warmup, "draws": discarded + kept}
+        fit = stc.sample(model, target_accept=0.8, seed=seed, progress=False, **lengths)
+        fit = fit.sel(draw=slice(discarded, None))
+        entropy = f", mean entropy {float(stc.entropy(fit).mean()):.2f}" if count > 1 else ""
+        print(f"{count} {assignment}: WAIC {stc.waic(fit).waic:.0f}{entropy}; {mixing(fit)}")
+        by_chain = [round(stc.waic(fit.sel(chain=[c])).waic) for c in fit.posterior.chain.values]
+        print(f"  WAIC by chain {by_chain}", flush=True)
+    stc.plot.cluster_map(fit, folder / "map.geojson").figure.savefig(picture("belgium_map.png"))
+    stc.plot.cumulative_risk(fit).savefig(picture("belgium_risk.png"))
 
 
 if __name__ == "__main__":

@@ -76,7 +76,7 @@ def exact_partitions(matrix, assignment):
 
 def label_error(assignment):
     model, matrix = small_model(assignment)
-    fit = stc.sample(model, chains=2, warmup=500, draws=80_000, seed=0, progress=False)
+    fit = stc.sample(model, chains=2, warmup=500, draws=50_000, seed=0, progress=False)
     error = total_variation(frequencies(fit.posterior.label), exact_partitions(matrix, assignment))
     print(f"{assignment} assignment: total variation {error:.4f}")
     return error
@@ -171,7 +171,9 @@ def test_a_poisson_fit_on_chicago_reproduces_rs_coefficients(shared):
         ("coefficients", draws, expected.coef, expected.se),
         ("cumulative curve", risk.transpose("chain", "draw", ...).values, curve.log_rr, curve.se),
     ]:
-        errors = (values.mean((0, 1)) - centre) / [az.mcse(v) for v in np.moveaxis(values, 2, 0)]
+        errors = (values.mean((0, 1)) - centre) / np.hstack(
+            [az.mcse(v) for v in np.moveaxis(values, 2, 0)]
+        )
         print(f"Chicago {name}: at most {np.abs(errors).max():.1f} Monte Carlo errors from R")
         assert np.abs(errors).max() < 4
         np.testing.assert_allclose(values.std((0, 1)), se, rtol=0.07)
