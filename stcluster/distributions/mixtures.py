@@ -19,7 +19,7 @@ def summed_out(logits: Array, fits: Array) -> Array:
 @summed_out.defjvp
 def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     value, posterior, prior = _mixture(*primals)
-    return value, sum((posterior - prior) * tangents[0] + posterior * tangents[1])
+    return value, reduce(jnp.add, (posterior - prior) * tangents[0] + posterior * tangents[1])
 
 
 def _mixture(logits: Array, fits: Array) -> tuple[Array, Array, Array]:
@@ -28,7 +28,7 @@ def _mixture(logits: Array, fits: Array) -> tuple[Array, Array, Array]:
     def normalised(terms: Array) -> tuple[Array, Array, Array]:
         top = reduce(jnp.maximum, terms)
         weights = jnp.exp(jnp.maximum(terms - top, LEAST_LOG_WEIGHT))
-        total = sum(weights)
+        total = reduce(jnp.add, weights)
         return top, total, weights * (1 / total)
 
     top, total, posterior = normalised(logits + fits)

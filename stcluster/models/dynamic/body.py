@@ -27,7 +27,7 @@ class DynamicBody:
 
     y: Any  # (time, region), padded where missing
     observed: Any
-    cells: tuple[Any, Any]  # the region and the time of each observed cell
+    cells: tuple  # the region and the time of each observed cell
     design: Any  # (covariate, time, region)
     space: PointField | None  # None if the weights have no field
     priors: dict[str, dist.Distribution]
