@@ -23,7 +23,7 @@ from stcluster.distributions.ordered import OrderedAR1
 from stcluster.distributions.point_fields import Correlation, carry_over
 from stcluster.fits import posterior_with_fields
 
-CLUSTERS, WARMUP, DRAWS = 3, 25, 75
+CLUSTERS, WARMUP, DRAWS = 3, 100, 200
 HEADLINE = ["level", "sigma2", "intercept", "beta"]
 SAVED_FIT = Path("study-output", "airbase.nc")  # for the baseline's start, and to read afterwards
 
