@@ -3,7 +3,6 @@
     python models/dengue_study.py [weekly] [simulated] [seasonal] [--seed N]
 
 All read their data from the folder named by STCLUSTER_DATA. Pictures go to study-output/.
-Each part takes 10 to 35 CPU minutes.
 """
 
 import itertools
