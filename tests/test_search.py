@@ -8,7 +8,8 @@ from scipy import stats
 
 import stcluster as stc
 from stcluster.description import description_of
-from stcluster.search import annealing, ledger, refinement, surrogate
+from stcluster.search import annealing, grafting, ledger, refinement, surrogate
+from stcluster.search.judge import Judge, clusters_of
 
 pytestmark = pytest.mark.usefixtures("double_precision")
 
@@ -16,6 +17,7 @@ GRAPH = nx.convert_node_labels_to_integers(nx.grid_2d_graph(6, 6))
 EDGES = np.array(GRAPH.edges)
 TRUTH = np.arange(36) // 18 * 2 + np.arange(36) % 6 // 3
 TIMES = 16
+LOG_PRIOR = -5.0 * np.arange(37)
 
 
 def model_of(family="poisson", formula="y ~ 1", **settings):
@@ -26,12 +28,8 @@ def model_of(family="poisson", formula="y ~ 1", **settings):
     return stc.models.spanning_tree(formula, panel_of(y=y, x=x), GRAPH, family=family, **settings)
 
 
-def ledger_of(target, labels):
-    alone = np.array([target.fit(np.arange(36) == region) for region in range(36)])
-    records = np.array([target.fit(labels == cluster) for cluster in range(labels.max() + 1)])
-    adjacency = nx.to_scipy_sparse_array(GRAPH, range(36))
-    stand_in = target.surrogate(records[labels], alone)
-    return ledger.open_ledger(stand_in, adjacency, -3.0 * np.arange(37), labels)
+def judge_of(target, log_prior=LOG_PRIOR):
+    return Judge(target.fit, target.surrogate, EDGES, log_prior)
 
 
 @pytest.fixture(scope="module")
@@ -64,15 +62,11 @@ def test_the_elimination_equals_dense_algebra(times, columns):
 
 def errors_of_boundary_moves(target):
     """How far the surrogate is from the Laplace fits, on the gain from moving one region."""
-    book, errors = ledger_of(target, TRUTH), []
-
-    def score(labels):
-        fits = sum(target.fit(labels == cluster)[0] for cluster in range(4))
-        return fits + refinement.log_tree_count(labels, EDGES).sum()
-
+    judge, errors = judge_of(target), []
+    book = judge.ledger(TRUTH)
     for region, other in EDGES[TRUTH[EDGES[:, 0]] != TRUTH[EDGES[:, 1]]]:
         ledger.move(book, region, TRUTH[other])
-        gain = score(book.label) - score(TRUTH)
+        gain = judge.score(book.label) - judge.score(TRUTH)
         errors.append((ledger.gain(book) - gain) / (5 + abs(gain)))
         ledger.undo(book)
     return np.abs(errors)
@@ -95,8 +89,9 @@ def test_it_does_so_with_covariates_and_other_terms(settings):
 
 
 def test_a_hot_walk_keeps_clusters_whole_and_its_books_right(counts):
-    book = ledger_of(counts, TRUTH)
-    annealing.walk(book, annealing.new_walker(book, np.random.default_rng(0)), 3000, 30.0)
+    book = judge_of(counts).ledger(TRUTH)
+    walker = annealing.new_walker(book, np.random.default_rng(0))
+    annealing.walk(book, walker, np.arange(36), 3000, 30.0, 30.0)
     slots, codes = np.unique(book.label, return_inverse=True)
     assert stc.ari(codes, TRUTH) < 0.8
     assert book.counts[ledger.CLUSTERS] == len(slots)
@@ -110,10 +105,19 @@ def test_a_hot_walk_keeps_clusters_whole_and_its_books_right(counts):
 
 @pytest.mark.parametrize("most", [36, 3])
 def test_it_finds_the_clusters_from_one_and_respects_a_bound(counts, most):
-    log_prior = np.where(np.arange(37) <= most, -5.0 * np.arange(37), -np.inf)
+    log_prior = np.where(np.arange(37) <= most, LOG_PRIOR, -np.inf)
     rng = np.random.default_rng(0)
-    found = refinement.refine(counts.fit, counts.surrogate, EDGES, log_prior, 0 * TRUTH, rng)
+    found = refinement.refine(judge_of(counts, log_prior), 0 * TRUTH, rng)
     assert stc.ari(found, TRUTH) > 0.9 if most == 36 else found.max() + 1 == most
+
+
+def test_grafting_takes_a_rivals_good_clusters_and_leaves_its_bad_ones(counts):
+    judge, rng = judge_of(counts), np.random.default_rng(0)
+    upper_merged, lower_merged = np.maximum(TRUTH, 1), np.minimum(TRUTH, 2)
+    found = grafting.graft(judge, upper_merged, clusters_of(lower_merged), rng)
+    assert stc.ari(found, TRUTH) > 0.9
+    assert judge.score(found) > max(judge.score(upper_merged), judge.score(lower_merged))
+    assert len(set(judge.pieces(found))) == len(set(found))
 
 
 def test_a_cluster_of_nearly_all_zeros_has_a_sane_marginal():

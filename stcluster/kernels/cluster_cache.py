@@ -43,8 +43,9 @@ def total_score(labels: Array, table: Records) -> Array:
 def update_table(
     labels: Array, table: Records, cache: Records, fit_cluster: Callable[[Array], Array]
 ) -> tuple[Records, Records, Array]:
-    """Bring ``table``, which holds each node's cluster record, up to date with ``labels``.
+    """Bring ``table`` up to date with ``labels``.
 
+    It holds each node's cluster hash, and each cluster's record in the row of its first member.
     Returns the table, the cache and the number of clusters that had to be fitted.
     """
     hashes = cluster_hashes(labels)
@@ -65,7 +66,7 @@ def update_table(
             cache.values[row],
         )
         cache = Records(cache.hashes.at[row].set(word), cache.values.at[row].set(record))
-        return stale & ~members, jnp.where(members[:, None], record, values), cache, fits + ~found
+        return stale & ~members, values.at[node].set(record), cache, fits + ~found
 
     start = ((hashes != table.hashes).any(axis=1), table.values, cache, jnp.int32(0))
     _, values, cache, fits = jax.lax.while_loop(lambda carry: carry[0].any(), look_up, start)

@@ -159,29 +159,28 @@ def _walk(
     """A run of partition moves that is reversible under the approximate marginals."""
 
     def move(index: Array, carry: tuple) -> tuple:
-        current, table, cache, fits = carry
+        current, score, table, cache, fits = carry
         proposal_key, accept_key = jax.random.split(jax.random.fold_in(key, index))
         (candidate, log_hastings), gibbs = propose_any(
             proposal_key, current, graph, len(current.labels), tree, relabel=False
         )
         log_ratio = log_hastings + log_prior_ratio(candidate, current, log_prior)
-        # Move 0 stays put and fills a new chain's table, so the cluster fit is compiled once.
-        filling = index == 0
+        # The table follows the candidates, since to restore it would cost a copy. The first and
+        # last moves stay put, which fills it with the cluster fit compiled only once.
+        filling = (index == 0) | (index > tuning.num_moves)
         candidate = select((log_ratio > -jnp.inf) & ~filling, candidate, current)
-        scored, cache, new_fits = update_table(candidate.labels, table, cache, target.approximate)
-        gain = total_score(candidate.labels, scored) - total_score(current.labels, table)
-        probability = acceptance_probability(log_ratio + tuning.inverse_temperature * gain, gibbs)
-        fits += jnp.stack([new_fits, ~jnp.isfinite(scored.values[:, 0]).all()])
+        table, cache, new_fits = update_table(candidate.labels, table, cache, target.approximate)
+        new_score = total_score(candidate.labels, table)
+        gain = tuning.inverse_temperature * (new_score - score)
+        probability = acceptance_probability(log_ratio + gain, gibbs)
+        fits += jnp.stack([new_fits, ~jnp.isfinite(new_score)])
         accepted = filling | (jax.random.uniform(accept_key) < probability)
-        return *select(accepted, (candidate, scored), (current, table)), cache, fits
+        return *select(accepted, (candidate, new_score), (current, score)), table, cache, fits
 
-    start = (
-        Partition(state.position, state.parent),
-        state.table,
-        state.cache,
-        jnp.zeros(2, jnp.int32),
+    partition, no_fits = Partition(state.position, state.parent), jnp.zeros(2, jnp.int32)
+    (labels, parent), _, table, cache, fits = jax.lax.fori_loop(
+        0, tuning.num_moves + 2, move, (partition, jnp.zeros(()), state.table, state.cache, no_fits)
     )
-    (labels, parent), table, cache, fits = jax.lax.fori_loop(0, tuning.num_moves + 1, move, start)
     walked = state._replace(
         position=trees.first_members(labels), parent=parent, table=table, cache=cache
     )

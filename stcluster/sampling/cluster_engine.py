@@ -28,7 +28,8 @@ LARGE_MAP = 200
 CYCLES = 5
 FIRST_INVERSE_TEMPERATURE = 0.2
 ROUGH_TOLERANCE = 5.0  # nats, for the cluster fits of the starting partition
-REGIONS_PER_RUN, MOST_RUNS = 12, 80
+# A move costs in proportion to the map, so an iteration on a large one makes no more of them.
+REGIONS_PER_RUN, MOST_RUNS = 12, 40
 FITS_PER_RUN, SEARCH_FITS_PER_RUN = 0.5, 1.0
 LEAST_MOVES, MOST_MOVES, MOST_SEARCH_MOVES = 2, 30, 100
 
@@ -73,9 +74,12 @@ class ClusterEngine:
             rng,
         )
         if self.is_large:
-            from stcluster.search.refinement import refine  # Numba is slow to import
+            # Numba is slow to import.
+            from stcluster.search.judge import Judge
+            from stcluster.search.refinement import refine
 
-            labels = refine(self.target.fit, self.target.surrogate, edges, log_prior, labels, rng)
+            judge = Judge(self.target.fit, self.target.surrogate, edges, log_prior)
+            labels = refine(judge, labels, rng)
         return first_state(self, labels, key)
 
     def step(

@@ -41,9 +41,13 @@ def _measure_affinity(ledger: Ledger, affinity: np.ndarray) -> None:
 
 
 @native
-def walk(ledger: Ledger, walker: Walker, moves: int, temperature: float) -> None:
-    for _ in range(moves):
-        node = int(_uniform(walker) * len(ledger.label))
+def walk(
+    ledger: Ledger, walker: Walker, nodes: np.ndarray, moves: int, first: float, last: float
+) -> None:
+    """Moves that start at ``nodes``, while the temperature falls from ``first`` to ``last``."""
+    for step in range(moves):
+        temperature = first * (last / first) ** (step / moves)
+        node = nodes[int(_uniform(walker) * len(nodes))]
         degree = ledger.first[node + 1] - ledger.first[node]
         if degree == 0:
             continue

@@ -81,10 +81,16 @@ def open_ledger(
     return ledger
 
 
+def total_value(ledger: Ledger) -> float:
+    return ledger.kept_value.sum() + ledger.log_prior[ledger.counts[CLUSTERS]]
+
+
 @native
 def set_labels(ledger: Ledger, labels: np.ndarray) -> None:
+    """Only slots that change, or have no value yet, are scored."""
     for node in range(len(labels)):
-        move(ledger, node, labels[node])
+        if ledger.label[node] != labels[node] or ledger.kept_value[labels[node]] == 0:
+            move(ledger, node, labels[node])
     commit(ledger)
 
 
@@ -133,8 +139,14 @@ def value_of(ledger: Ledger, slot: int, other: int, shared_edges: int) -> float:
             _gather(ledger, other, True)
         ledger.cached_hashes[row] = word
         ledger.cached_scores[row] = log_marginal(ledger.surrogate, ledger.total, ledger.scratch)
+    return ledger.cached_scores[row] + log_tree_count(size, inner, degree)
+
+
+@native
+def log_tree_count(size: int, inner: int, degree: int) -> float:
+    """Roughly, a cluster's share of the log of the number of forests that fit."""
     border = max(PER_BORDER_EDGE * (degree - 2 * inner), 1.0)
-    return ledger.cached_scores[row] + PER_CYCLE * (inner - size + 1) + np.log(border)
+    return PER_CYCLE * (inner - size + 1) + np.log(border)
 
 
 @native
