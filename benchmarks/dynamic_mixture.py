@@ -39,7 +39,7 @@ def non_centred(y: Any, x: Any, factor: Any, priors: dict) -> None:
         sample(name, CLUSTERS - 1) for name in ("intercept", "beta", "rho_field", "sd_field")
     )
     shocks = numpyro.sample("shocks", dist.Normal().expand([CLUSTERS - 1, *y.shape]))
-    field = jnp.einsum("ij,kjt->kit", factor, shocks @ carry_over(rho_field, y.shape[1]))
+    field = jnp.einsum("ij,ktj->kit", factor, carry_over(rho_field, shocks.mT))
     fixed = intercept[:, None] + beta[:, None] * x
     logits = jnp.pad(fixed[..., None] + sd_field[:, None, None] * field, ((1, 0), (0, 0), (0, 0)))
     fits = dist.Normal(level[:, None], jnp.sqrt(sigma2)).log_prob(y)

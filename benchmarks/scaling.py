@@ -15,7 +15,7 @@ from panels import model_of
 import stcluster as stc
 from stcluster.compilation import compiler_options
 from stcluster.description import description_of
-from stcluster.sampling.chains import iterate, without_weak_types
+from stcluster.sampling.chains import iterate, shared_copy, without_weak_types
 from stcluster.sampling.cluster_engine import first_state
 from stcluster.sampling.keys import chain_keys
 from stcluster.sampling.planning import plan
@@ -30,7 +30,7 @@ def cost_of(name: str, regions: int, periods: int) -> np.ndarray:
     """An iteration's CPU milliseconds and leapfrog steps, and the loop's megabytes."""
     warnings.simplefilter("ignore")
     model, blocks = model_of(name, regions, periods)
-    engine = without_weak_types(plan(description_of(model), None, 0.9, 10)[0])
+    engine = shared_copy(plan(description_of(model), None, 0.9, 10)[0])
     (start_key, key), warmup = chain_keys(0, 0), WARMUP[name]
     is_partition = name == "spanning_tree"
     state = first_state(engine, blocks, start_key) if is_partition else engine.start(start_key)
@@ -48,8 +48,9 @@ def cost_of(name: str, regions: int, periods: int) -> np.ndarray:
         )
     milliseconds = 1000 * (time.process_time() - started) / TIMED
     sizes = loop.memory_analysis()
-    held = sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
-    return np.array([milliseconds, np.mean(steps), (held - sizes.alias_size_in_bytes) / 2**20])
+    data = sum({id(leaf): leaf.nbytes for leaf in jax.tree.leaves(engine)}.values())
+    held = data + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
+    return np.array([milliseconds, np.mean(steps), held / 2**20])
 
 
 def national() -> str:

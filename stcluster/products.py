@@ -1,12 +1,13 @@
-"""Matrix products for the inner loop of a sampler."""
+"""Dense algebra for the inner loop of a sampler."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
-FEW_ROWS = 8
+FEW_COLUMNS = 8
 
 
 def product(left: Any, right: Any) -> Array:
@@ -15,22 +16,39 @@ def product(left: Any, right: Any) -> Array:
 
 
 @jax.custom_vjp
-def fixed_product(matrix: Array, transposed: Array, rows: Array) -> Array:
-    """``rows @ matrix.T``, differentiable in ``rows`` alone.
+def fixed_product(matrix: Array, transposed: Array, columns: Array) -> Array:
+    """``matrix @ columns``, differentiable in ``columns`` alone.
 
-    XLA takes twice as long over a transposed operand, and the gradient needs the other side, so
-    the matrix is given both ways round.
+    XLA takes several times as long over a transposed operand, and the gradient needs the other
+    side, so the matrix is given both ways round.
     """
-    flat, barrier = rows.reshape(-1, rows.shape[-1]), jax.lax.optimization_barrier
-    if len(flat) <= FEW_ROWS:
-        return product(rows, transposed)
-    return barrier(barrier(product(matrix, barrier(flat.T))).T).reshape(*rows.shape[:-1], -1)
+    if columns.shape[1] <= FEW_COLUMNS:
+        return product(columns.T, transposed).T
+    barrier = jax.lax.optimization_barrier
+    return barrier(product(matrix, barrier(columns)))
 
 
 fixed_product.defvjp(
-    lambda matrix, transposed, rows: (
-        fixed_product(matrix, transposed, rows),
+    lambda matrix, transposed, columns: (
+        fixed_product(matrix, transposed, columns),
         (transposed, matrix),
     ),
     lambda swapped, change: (None, None, fixed_product(*swapped, change)),
 )
+
+
+@jax.custom_jvp
+def cholesky(matrix: Array) -> Array:
+    """The lower factor. JAX's own gradient ends in a product that XLA is ten times slower at."""
+    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+@cholesky.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    factor = cholesky(*primals)
+    whitened = solve_triangular(
+        factor, solve_triangular(factor, *tangents, lower=True).T, lower=True
+    )
+    upper = jnp.triu(whitened) * (1 - 0.5 * jnp.eye(len(factor)))
+    barrier = jax.lax.optimization_barrier
+    return factor, barrier(upper @ barrier(factor.T)).T

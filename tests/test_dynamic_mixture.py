@@ -126,12 +126,12 @@ def test_a_poor_rough_density_is_corrected_over_several_sweeps(brute_force, monk
 
     jax.clear_caches()
     monkeypatch.setattr(sweep.DynamicSweep, "rough_logdensity", biased)
-    monkeypatch.setattr(block_engine, "sweeps_per_draw", lambda pace: 2)
+    monkeypatch.setattr(block_engine, "sweeps_per_draw", lambda pace, most: 3)
     try:
         fit = tiny_fit()
     finally:
         jax.clear_caches()
-    assert (fit.sample_stats.sweeps == 2).all()
+    assert (fit.sample_stats.sweeps == 3).all()
     np.testing.assert_allclose(
         fit.posterior.level.mean(["chain", "draw"]), brute_force[1]["level"], atol=0.02
     )
@@ -181,7 +181,7 @@ def test_nuts_targets_the_model_function_with_its_labels_summed_out(weights):
     def gap(position):
         values = sampler.coordinates(position)[0]
         joint = jax.vmap(lambda z: log_density(model, (), {}, values | {"label": z})[0])(labels)
-        volume = jax.numpy.linalg.slogdet(jax.jacfwd(flat)(position))[1]
+        volume = jax.numpy.linalg.slogdet(jax.jacrev(flat)(position))[1]
         return jax.nn.logsumexp(joint) + volume - sampler.logdensity(position)
 
     first, second = np.random.default_rng(0).normal(size=(2, sampler.coordinates.size))

@@ -3,8 +3,10 @@
 import jax
 import numpy as np
 import pytest
+from jax.test_util import check_grads
 from numpyro.distributions import biject_to
 from scipy import special, stats
+from scipy.signal import lfilter
 from scipy.spatial.distance import cdist
 
 from stcluster.distributions.ordered import OrderedAR1
@@ -59,10 +61,13 @@ def test_many_stations_get_a_low_rank_field_with_the_right_variance(kind, limit)
     assert np.sqrt(np.mean(error**2)) < limit
 
 
-def test_carry_over_is_an_autoregression():
-    shocks = np.random.default_rng(0).normal(size=6)
-    series = np.asarray(shocks @ carry_over(np.array(-0.7), 6))
-    np.testing.assert_allclose(series + 0.7 * np.r_[0, series[:-1]], shocks)
+@pytest.mark.usefixtures("double_precision")
+@pytest.mark.parametrize("steps", [1, 2, 8, 9])
+def test_carry_over_is_an_autoregression_with_the_right_derivatives(steps):
+    rho, shocks = np.array([-0.7, 0.9]), np.random.default_rng(0).normal(size=(2, steps, 3))
+    expected = [lfilter([1], [1, -r], own, axis=0) for r, own in zip(rho, shocks, strict=True)]
+    np.testing.assert_allclose(carry_over(rho, shocks), expected)
+    check_grads(jax.jit(carry_over), (rho, shocks), order=1)
 
 
 def test_the_variogram_finds_the_range_under_noise_and_gaps():

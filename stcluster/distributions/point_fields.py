@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -65,7 +66,9 @@ class PointField(NamedTuple):
     def __call__(self, modes: Array) -> Array:
         """From ``(..., mode)`` to ``(..., station)``."""
         shared, own = jnp.split(modes, [self.loadings.shape[1]], axis=-1)
-        values = fixed_product(self.loadings, self.transposed, shared)
+        columns = shared.reshape(-1, shared.shape[-1]).T
+        values = fixed_product(self.loadings, self.transposed, columns).T
+        values = jax.lax.optimization_barrier(values).reshape(*shared.shape[:-1], -1)
         return values + (self.own_scale * own)[..., self.point] if own.size else values
 
 
@@ -106,11 +109,30 @@ def _knots(points: np.ndarray, count: int, spherical: bool) -> np.ndarray:
     return points[np.unique(distance.argmin(axis=0))]
 
 
-def carry_over(rho: Array, steps: int) -> Array:
-    """``innovations @ carry_over(rho, steps)`` is an AR(1) series that starts from zero.
+@jax.custom_jvp
+def carry_over(rho: Array, innovations: Array) -> Array:
+    """AR(1) series that start from zero, as ``(field, time, mode)``, with a rho for each field."""
+    return _accumulate(rho[:, None, None], innovations)
 
-    For many short series, one product is much faster than a loop over time.
-    """
-    lag = np.arange(steps) - np.arange(steps)[:, None]
-    powers = jnp.cumprod(jnp.where(np.arange(steps) > 0, rho[..., None], 1.0), axis=-1)
-    return jnp.where(lag >= 0, powers[..., np.abs(lag)], 0.0)
+
+@carry_over.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    series = carry_over(*primals)
+    pushes = tangents[1] + tangents[0][:, None, None] * _delayed(series, 1)
+    return series, _accumulate(primals[0][:, None, None], pushes)
+
+
+def _accumulate(rho: Array, series: Array) -> Array:
+    """Each pass doubles the lags that a value has gathered: far faster than a loop over time."""
+
+    def gather(series: Array, lag: Array) -> tuple[Array, None]:
+        return series + rho**lag * _delayed(series, lag), None
+
+    lags = 2 ** np.arange((series.shape[1] - 1).bit_length(), dtype=np.int32)
+    return jax.lax.scan(gather, series, lags)[0]
+
+
+def _delayed(series: Array, lag: Any) -> Array:
+    steps = series.shape[1]
+    padded = jnp.pad(series, ((0, 0), (steps, 0), (0, 0)))
+    return jax.lax.dynamic_slice_in_dim(padded, steps - lag, steps, axis=1)

@@ -57,3 +57,10 @@ advance_together = compiled(iterate_together, donate_argnames="state")
 def without_weak_types(tree: Any, device: Any = None) -> Any:
     """A copy on a device. Python numbers in a first state would make the loop compile again."""
     return jax.tree.map(lambda leaf: jax.device_put(np.array(leaf), device), tree)
+
+
+def shared_copy(tree: Any, device: Any = None) -> Any:
+    """The same for what is never donated. An array that stands in several places is copied once."""
+    distinct = {id(leaf): leaf for leaf in jax.tree.leaves(tree)}
+    copies = without_weak_types(distinct, device)
+    return jax.tree.map(lambda leaf: copies[id(leaf)], tree)

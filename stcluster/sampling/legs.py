@@ -18,7 +18,7 @@ import numpy as np
 from stcluster.compilation import TRACING
 from stcluster.posterior.moments import add_draws
 
-from .chains import advance, advance_together, without_weak_types
+from .chains import advance, advance_together, shared_copy, without_weak_types
 from .cores import ALL_BUT_ONE_CORE, one_blas_thread, turn_for
 from .engine import Draw, Engine
 from .hybrid_engine import HybridEngine
@@ -149,11 +149,7 @@ class Runner:
     def _engine(self, device: Any) -> Engine:
         with self._placing:
             if device not in self._engines:
-                # An engine may hold one large array in several places.
-                leaves, structure = jax.tree.flatten(self.course.engine)
-                copies = without_weak_types({id(leaf): leaf for leaf in leaves}, device)
-                placed = [copies[id(leaf)] for leaf in leaves]
-                self._engines[device] = jax.tree.unflatten(structure, placed)
+                self._engines[device] = shared_copy(self.course.engine, device)
             return self._engines[device]
 
 

@@ -9,7 +9,7 @@ from jax import Array
 from stcluster.kernels.partition import select
 
 BATCH, LEAST_BATCHES = 25, 12
-MOST_SWEEPS = 8
+LONGEST_SEEN = 5.0  # an autocorrelation time that such batches cannot tell from a far longer one
 
 _start, _update, _ = welford_algorithm(True)
 
@@ -32,13 +32,13 @@ def observe(pace: Pace, watched: Array) -> Pace:
     return select(singles.sample_size % BATCH == 0, closed, Pace(singles, pace.batches, total))
 
 
-def sweeps_per_draw(pace: Pace) -> Array:
-    """Twice the excess of the longest autocorrelation time, since short batches understate it.
+def sweeps_per_draw(pace: Pace, most: int) -> Array:
+    """In proportion to the excess of the longest autocorrelation time.
 
     Two standard errors come off the estimate first, so that noise alone adds no sweeps.
     """
     freedom = pace.batches.sample_size - 1
     times = BATCH * (pace.batches.m2 / freedom) / (pace.singles.m2 / pace.singles.sample_size)
     longest = jnp.nan_to_num(times).max() / (1 + 2 * jnp.sqrt(2 / freedom))
-    sweeps = jnp.clip(2 * (longest - 1), 1, MOST_SWEEPS)
+    sweeps = jnp.clip(most * (longest - 1) / (LONGEST_SEEN - 1), 1, most)
     return jnp.where(pace.batches.sample_size >= LEAST_BATCHES, sweeps, 1).astype(jnp.int32)

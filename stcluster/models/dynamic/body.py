@@ -14,7 +14,6 @@ from stcluster.distributions.mixtures import summed_out
 from stcluster.distributions.ordered import OrderedAR1
 from stcluster.distributions.point_fields import PointField, carry_over
 from stcluster.models.regression import STATIC
-from stcluster.products import product
 
 
 @jax.tree_util.register_dataclass
@@ -76,10 +75,10 @@ class DynamicBody:
         for column, covariate in enumerate(self.design):
             contrasts += sites["beta"][:, column, None, None] * covariate
         if self.space is not None:
-            modes, weights = sites["field_modes"].mT, sites["sd_field"][:, None, None]
+            modes = sites["sd_field"][:, None, None] * sites["field_modes"].mT
             if "rho_field" in sites:
-                weights *= carry_over(sites["rho_field"], len(self.y)).mT
-            contrasts += self.space(jnp.stack(list(map(product, weights, modes))))
+                modes = carry_over(sites["rho_field"], modes)
+            contrasts += self.space(modes)
         return jnp.concatenate([jnp.zeros_like(contrasts[:1]), contrasts])
 
     def likelihood(self, mean: Array, sites: Mapping[str, Array]) -> dist.Distribution:

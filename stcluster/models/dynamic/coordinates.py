@@ -15,6 +15,8 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import biject_to
 
+from stcluster.products import fixed_product
+
 from .body import DynamicBody
 
 # A cell's curvature in a logit, times the field's variance. A stronger field leaves fewer cells
@@ -33,7 +35,8 @@ class DynamicCoordinates:
     level_scale: Any  # about a level's posterior standard deviation
     covariate_mean: Any
     covariate_scale: Any
-    time_basis: Any
+    time_basis: Any  # and its transpose
+    time_products: Any  # (3, time mode): of a mode with itself and with itself a step later
     contrast_basis: Any
     strength: Any  # (mode,): the data's precision for one time, over the prior's
     design_modes: Any  # (2, column, time mode, mode): of the design now, and a step before
@@ -100,8 +103,8 @@ class DynamicCoordinates:
 
     def _innovations(self, modes: Array, coefficients: Array, values: dict[str, Array]) -> Array:
         rho = values.get("rho_field", jnp.zeros(len(modes)))[:, None, None]
-        basis = self.time_basis
-        roughness = ((basis - rho * jnp.pad(basis[1:], ((0, 1), (0, 0)))) ** 2).sum(1)[..., None]
+        own, crossed, later = self.time_products[..., None]
+        roughness = own - 2 * rho * crossed + rho**2 * later
         pinned = self.strength / (self.strength + roughness)
         now, before = (
             sum(c[:, None, None] * column for c, column in zip(coefficients.T, design, strict=True))
@@ -110,7 +113,7 @@ class DynamicCoordinates:
         rest = modes.shape[2] - len(self.strength)
         against = jnp.pad(pinned * (now - rho * before), ((0, 0), (0, 0), (0, rest)))
         mixed = sum(c[:, None, None] * m for c, m in zip(self.contrast_basis.T, modes, strict=True))
-        return jnp.stack([basis @ contrast for contrast in mixed - against]).mT
+        return jnp.stack([fixed_product(*self.time_basis, one) for one in mixed - against]).mT
 
 
 def dynamic_coordinates(body: DynamicBody) -> DynamicCoordinates:
@@ -125,12 +128,14 @@ def dynamic_coordinates(body: DynamicBody) -> DynamicCoordinates:
     now = columns @ (loadings / variance)
     before = np.pad(now[:, :-1], ((0, 0), (1, 0), (0, 0)))
     time_basis = _walk_modes(steps, of_steps=True)
+    later = np.pad(time_basis[1:], ((0, 1), (0, 0)))
     return DynamicCoordinates(
         body,
         2 * body.y[body.observed].std() / np.sqrt(body.observed.sum() / times),
         mean,
         scale,
-        time_basis,
+        (time_basis, np.ascontiguousarray(time_basis.T)),
+        np.stack([time_basis**2, time_basis * later, later**2]).sum(axis=1),
         _walk_modes(body.clusters - 1, of_steps=False),
         INFORMATION * body.observed.mean() * times / steps * variance,
         time_basis.T @ np.stack([now, before]),

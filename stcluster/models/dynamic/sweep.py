@@ -30,6 +30,7 @@ class DynamicSweep:
     centre: Any  # of the response
 
     summary = "NUTS with label summed out; allocation for label"
+    most_sweeps = 16
 
     @property
     def block_sizes(self) -> dict[str, int]:
@@ -43,8 +44,14 @@ class DynamicSweep:
     def __call__(
         self, key: Array, state: dict[str, Array], nuts: Callable, settled: Array
     ) -> dict[str, Array]:
-        tuning = {"lightness": self.coordinates.lightness, "early_depth": EARLY_DEPTH}
-        position = nuts("parameters", self.rough_logdensity, state["position"], **tuning)
+        position = nuts(
+            "parameters",
+            self.rough_logdensity,
+            state["position"],
+            self.coordinates.lightness,
+            early_depth=EARLY_DEPTH,
+            repeats_with_hmc=True,
+        )
         # NUTS is reversible under the rough density, so Metropolis-Hastings makes it exact.
         key, accept_key = jax.random.split(key)
         new, old = jax.lax.map(

@@ -27,11 +27,23 @@ class Geometry:
     scales: Any
     noise_scale: Any  # the posterior standard deviation of the log of the noise parameter
     time_basis: Any
-    eigenvectors: Any  # a complete basis in which a BYM field's modes are independent
-    transposed: Any  # the same, stored the other way round
+    rough_modes: Any  # (mode, region): the whole of `bases`, in `rough_dtype`
     smoothness: Any  # each mode's variance in the ICAR part
     distinct_counts: Any  # two rows: the values, and how often each occurs
     rough_dtype: str = field(metadata=STATIC)  # enough for a trajectory of the mixture
+
+    @property
+    def bases(self) -> tuple[Any, Any]:
+        """Side by side, these are a complete basis in which a BYM field's modes are independent."""
+        return self.body.modes.eigenvectors, self.body.modes.levels  # type: ignore[union-attr]
+
+    def to_modes(self, field: Array) -> Array:
+        return jnp.concatenate([field @ basis for basis in self.bases], axis=-1)
+
+    def to_field(self, modes: Array) -> Array:
+        vectors, levels = self.bases
+        varying, level = jnp.split(modes, [vectors.shape[1]], axis=-1)
+        return jnp.inner(varying, vectors) + jnp.inner(level, levels)
 
     def variances(self, spatial: Array, iid: Array) -> Array:
         """Of a BYM field's modes."""
@@ -39,7 +51,11 @@ class Geometry:
 
     def stiffness(self, variances: Array) -> Array:
         """The prior precision of each region's effect given all the others."""
-        return self.eigenvectors**2 @ (1 / variances)
+        parts = jnp.split(1 / variances, [self.bases[0].shape[1]])
+        # In this order XLA keeps no squared copy of the basis.
+        return sum(
+            (basis * part * basis).sum(1) for basis, part in zip(self.bases, parts, strict=True)
+        )
 
     def unconstrain(self, names: tuple[str, ...], values: Values) -> Array:
         return jnp.array(
@@ -83,15 +99,15 @@ def geometry_of(body: DlnmBody, linear: Linearization) -> Geometry:
     distinct = np.array(np.unique(counts, return_counts=True), float)
     # Padded to a round length, so that similar data share a compilation.
     padding = 2 ** max(distinct.shape[1] - 1, 63).bit_length() - distinct.shape[1]
+    rough_dtype = "float32" if _single_precision_error(body, linear) < MOST_ROUNDING else "float64"
     return Geometry(
         body,
         equations(body, linear.weights, linear.data, 0.0 if body.modes is None else np.inf),
         prior_scales(body),
         (information + 1) ** -0.5,
         time_basis(body),
-        eigenvectors,
-        np.ascontiguousarray(eigenvectors.T),
+        np.ascontiguousarray(eigenvectors.T[: None if body.clusters > 1 else 0], rough_dtype),
         smoothness,
         np.pad(distinct, ((0, 0), (0, padding))),
-        "float32" if _single_precision_error(body, linear) < MOST_ROUNDING else "float64",
+        rough_dtype,
     )

@@ -19,7 +19,7 @@ from numpyro.infer.util import compute_log_probs
 from stcluster.distributions.mixtures import summed_out
 from stcluster.kernels import allocation
 from stcluster.kernels.partition import select
-from stcluster.products import fixed_product
+from stcluster.products import product
 
 from .body import LABEL_SCALES
 from .geometry import Geometry, Values
@@ -30,7 +30,7 @@ ETA_LIGHTNESS = 6.0
 
 
 class Split(NamedTuple):
-    """The spatial effect as ``eigenvectors @ (spread * modes) + own``, with iid ``own``."""
+    """The spatial effect as ``to_field(spread * modes) + own``, with iid ``own``."""
 
     spread: Array
     modes: Array
@@ -104,14 +104,11 @@ def _decoder(
     body, within, sizes = geometry.body, geometry.within, mixture_sizes(geometry)
     whitening = _eta_whitening(geometry, split)
     zero = jnp.zeros((body.clusters, len(body.y)))
-    bases = jax.lax.optimization_barrier(
-        (geometry.eigenvectors.astype(dtype), geometry.transposed.astype(dtype))
-    )
     lag_level = (values["eta"][values["label"]] * within.basis_mean).sum(axis=1)
     base = values
     if split is not None:
         pinned = within.weight / (within.weight + 1 / split.noise)
-        smooth = (split.spread * split.modes) @ geometry.transposed
+        smooth = geometry.to_field(split.spread * split.modes)
         # The move leaves this base alone, so its reverse rounds to the very same density.
         shift = pinned * lag_level - (1 - pinned) * smooth
         base = values | {"space_effect": values["space_effect"] + shift}
@@ -132,7 +129,10 @@ def _decoder(
             log_prior += log_jacobian - 0.5 * (of_fields**2).sum()
             spread = jnp.sqrt(geometry.variances(*scales.values()))
             modes = jnp.vstack([modes, spread * of_fields.reshape(body.clusters, -1)])
-        fields = fixed_product(*bases, modes.astype(dtype)).astype(eta.dtype)
+        if dtype == geometry.rough_dtype:
+            fields = product(modes.astype(dtype), geometry.rough_modes).astype(eta.dtype)
+        else:
+            fields = geometry.to_field(modes)
         if len(of_scales):
             sites |= {**scales, "label_field": fields[1:]}
         own = pinned * (lag_level - eta @ within.basis_mean.T - (fields[0] - smooth))
@@ -156,9 +156,9 @@ def split_effect(geometry: Geometry, key: Array, values: Values) -> Split:
     normal = jax.random.normal(key, (len(variances) + 1,))
     spread = jnp.sqrt(jnp.maximum(variances - noise, 0.0))
     total = spread**2 + noise
-    modes = spread * (values["space_effect"] @ geometry.eigenvectors) / total
+    modes = spread * geometry.to_modes(values["space_effect"]) / total
     modes += jnp.sqrt(noise / total) * normal[1:]
-    own = values["space_effect"] - (spread * modes) @ geometry.transposed
+    own = values["space_effect"] - geometry.to_field(spread * modes)
     own += jnp.sqrt(jnp.maximum(noise - iid, 0.0) / len(own)) * normal[0]
     return Split(spread, modes, own, noise, 1 - iid / noise)
 
@@ -174,13 +174,14 @@ def allocate_in_turn(geometry: Geometry, key: Array, values: Values, power: Arra
     scores -= 0.5 * stiffness * changes**2
     scores += values.get("label_field", 0.0) + jax.random.gumbel(key, scores.shape)
 
-    def visit(pull: Array, region: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        vector, change, score = region
+    def visit(pull: Array, region: tuple) -> tuple[Array, Array]:
+        rows, change, score = region
+        vector = jnp.concatenate(rows)
         chosen = jnp.argmax(score - change * (vector @ pull))
         return pull + change[chosen] * vector / variances, chosen
 
-    pull = values["space_effect"] @ geometry.eigenvectors / variances
-    label = jax.lax.scan(visit, pull, (geometry.eigenvectors, changes.T, scores.T))[1]
+    pull = geometry.to_modes(values["space_effect"]) / variances
+    label = jax.lax.scan(visit, pull, (geometry.bases, changes.T, scores.T))[1]
     return values | {
         "label": label,
         "space_effect": values["space_effect"] + changes[label, regions],
@@ -202,7 +203,7 @@ def _field_coordinates(geometry: Geometry, values: Values) -> tuple[Array, ...]:
     if "label_field" not in values:
         return ()
     spread = jnp.sqrt(geometry.variances(*(values[name] for name in LABEL_SCALES)))
-    modes = values["label_field"] @ geometry.eigenvectors / spread
+    modes = geometry.to_modes(values["label_field"]) / spread
     return geometry.unconstrain(LABEL_SCALES, values).ravel(), modes.ravel()
 
 

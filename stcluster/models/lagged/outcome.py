@@ -70,7 +70,7 @@ def _displacement(geometry: Geometry, values: Values) -> Callable[[Array], Value
         of_eta = (membership[:, :, None] * within.basis_mean[:, None]).reshape(len(body.y), -1)
         levels = jnp.hstack([within.shared_mean, of_eta])
         variances = geometry.variances(values["sd_spatial"], values["sd_iid"])
-        by_mode = geometry.transposed @ levels
+        by_mode = geometry.to_modes(levels.T).T
         precision += by_mode.T / (variances + 1 / within.weight.mean()) @ by_mode
         stiffness = within.weight + geometry.stiffness(variances)
         # Only sd_iid lets the field's mean move. When it is small, the intercept moves instead.

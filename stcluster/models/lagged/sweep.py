@@ -26,6 +26,8 @@ class DlnmSweep:
     for_starts: Equations
     guesses: tuple[float, float]  # the noise, and the variance of the regions' levels
 
+    most_sweeps = 8
+
     @property
     def block_sizes(self) -> dict[str, int]:
         body = self.geometry.body

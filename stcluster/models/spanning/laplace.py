@@ -13,6 +13,7 @@ from jax.scipy.linalg import solve_triangular
 
 from stcluster.compilation import compiled
 from stcluster.kernels.partition import select
+from stcluster.products import cholesky
 
 from .cluster import VARIANCE_POWER, ClusterModel, Expansion, Rows, summarize
 
@@ -113,7 +114,7 @@ class LaplaceClusters:
         """The Cholesky factor L of the field's posterior precision, and L⁻¹ times its gradient."""
         prior = self.model.prior_precision(theta)
         gradient, precision = self.model.assemble(slope, curvature)
-        factor = jax.lax.linalg.cholesky(prior + precision, symmetrize_input=False)
+        factor = cholesky(prior + precision)
         gradient -= prior @ (field - self.model.field_mean)
         return factor, solve_triangular(factor, gradient, lower=True)
 

@@ -1,0 +1,126 @@
+"""NUTS on one block of a sweep, with that block's own tuning."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import blackjax
+import jax
+import jax.numpy as jnp
+from blackjax.mcmc.hmc import HMCState
+from jax import Array
+
+from stcluster.kernels.partition import select
+
+from .adaptation import Adaptation, adapt, start_adaptation, step_size_of
+
+EARLY_SHARE = 0.55
+MEMORY = 20  # iterations over which the length of NUTS's trajectories is averaged
+# NUTS ends about half a trajectory from its start. These shares of one go as far.
+SHORTEST_HMC, LONGEST_HMC = 0.25, 0.65
+
+
+class Block(NamedTuple):
+    adaptation: Adaptation
+    usual_steps: Array  # of NUTS, at the end of warm-up
+
+
+def start_block(size: int) -> Block:
+    return Block(start_adaptation(size), jnp.ones(()))
+
+
+@dataclass
+class BlockMoves:
+    """The ``nuts`` of one sweep. Calls leave their results in ``tuned`` and ``stats``."""
+
+    key: Array
+    blocks: dict[str, Block]
+    iteration: Array
+    warmup: Array
+    is_last: Array  # of the sweeps in this draw
+    target_accept: Any
+    max_tree_depth: int
+    tuned: dict[str, Block] = field(default_factory=dict)
+    stats: dict[str, Any] = field(default_factory=lambda: {"diverging": False})
+
+    def __call__(
+        self,
+        name: str,
+        logdensity_fn: Callable,
+        position: Array,
+        lightness: Any = 1,
+        early_depth: int | None = None,
+        tuned: Any = True,
+        least_target: float = 0.0,
+        repeats_with_hmc: bool = False,
+    ) -> Array:
+        """``lightness`` multiplies the inverse mass, which is 1 where it is not ``tuned``.
+
+        ``early_depth`` caps the trees in the first part of warm-up, where a poor mass matrix makes
+        them needlessly long. ``least_target`` is a floor on the target acceptance rate. With
+        ``repeats_with_hmc``, all but a draw's last sweep use plain HMC, which wastes no steps.
+        """
+        block, is_warming = self.blocks[name], self.iteration < self.warmup
+        step_size = step_size_of(block.adaptation.averaging, is_warming)
+        arguments = (
+            jax.random.fold_in(self.key, 1 + len(self.tuned)),
+            blackjax.nuts.init(position, logdensity_fn),
+            logdensity_fn,
+            step_size,
+            jnp.where(tuned, block.adaptation.inverse_mass, 1.0) * lightness,
+        )
+        move = partial(_nuts, *arguments, self.max_tree_depth)
+        if early_depth is not None and early_depth < self.max_tree_depth:
+            is_early = self.iteration < EARLY_SHARE * self.warmup
+            move = partial(jax.lax.cond, is_early, partial(_nuts, *arguments, early_depth), move)
+        if repeats_with_hmc:
+            hmc = partial(_hmc, *arguments, block.usual_steps)
+            move = partial(jax.lax.cond, self.is_last, move, hmc)
+        end, figures = move()
+        self._report(name, figures | {"step_size": step_size})
+
+        adaptation = adapt(
+            block.adaptation,
+            end.position,
+            end.logdensity_grad,
+            figures["acceptance_rate"],
+            jnp.maximum(self.target_accept, least_target),  # type: ignore[arg-type]
+            self.iteration,
+            self.warmup,
+        )
+        usual_steps = block.usual_steps + (figures["n_steps"] - block.usual_steps) / MEMORY
+        self.tuned[name] = select(is_warming & self.is_last, Block(adaptation, usual_steps), block)
+        return end.position
+
+    def _report(self, name: str, figures: dict[str, Array]) -> None:
+        prefix = f"{name}_" if self.tuned else ""
+        has_diverged = self.stats["diverging"] | figures["diverging"]
+        if len(self.blocks) > 1:
+            del figures["energy"]
+        self.stats |= {prefix + key: value for key, value in figures.items()}
+        self.stats["diverging"] = has_diverged
+
+
+def _nuts(*arguments: Any) -> tuple[HMCState, dict[str, Array]]:
+    end, info = blackjax.nuts.build_kernel()(*arguments)
+    return end, _figures(info, info.num_trajectory_expansions)
+
+
+def _hmc(key: Array, *arguments: Any) -> tuple[HMCState, dict[str, Array]]:
+    """The last argument is NUTS's usual number of steps. A random share of it cannot resonate."""
+    length_key, key = jax.random.split(key)
+    share = jax.random.uniform(length_key, minval=SHORTEST_HMC, maxval=LONGEST_HMC)
+    steps = jnp.ceil(share * arguments[-1]).astype(int)
+    end, info = blackjax.hmc.build_kernel()(key, *arguments[:-1], steps)
+    return end, _figures(info, 0)
+
+
+def _figures(info: Any, tree_depth: Any) -> dict[str, Array]:
+    return {
+        "acceptance_rate": info.acceptance_rate,
+        "diverging": info.is_divergent,
+        "energy": info.energy,
+        "n_steps": jnp.asarray(info.num_integration_steps, int),
+        "tree_depth": jnp.asarray(tree_depth, int),
+    }
