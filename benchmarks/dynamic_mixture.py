@@ -6,6 +6,7 @@ draws, and our posterior variances as its mass matrix. It is charged twice its s
 warm-up were no dearer than sampling. Our time includes set-up, compilation and warm-up.
 """
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +19,13 @@ from common import Row, alone, cpu_seconds, data_folder, row_of, short_run
 from numpyro.infer import NUTS, init_to_value
 
 import stcluster as stc
+from stcluster.compilation import compiled
 from stcluster.description import description_of
 from stcluster.distributions.ordered import OrderedAR1
 from stcluster.distributions.point_fields import Correlation, carry_over
 from stcluster.fits import posterior_with_fields
+from stcluster.models.dynamic.sweep import DynamicSweep
+from stcluster.sampling.chains import shared_copy
 
 CLUSTERS, WARMUP, DRAWS = 3, 100, 200
 HEADLINE = ["level", "sigma2", "intercept", "beta"]
@@ -89,5 +93,22 @@ def baseline() -> Row:
     return row_of("NumPyro's NUTS", 2 * seconds, {n: draws[n] for n in HEADLINE}, diverging)
 
 
+def cost_of_double_precision() -> float:
+    """What one of our gradients would take wholly in double precision, over what it takes."""
+    sweep = shared_copy(description_of(model_of(*read())).sweep)
+    position = np.random.default_rng(0).normal(size=sweep.coordinates.size)
+
+    def seconds(density: Callable) -> float:
+        gradient = compiled(jax.grad(density, argnums=1))
+        times = [cpu_seconds(lambda: np.asarray(gradient(sweep, position)))[0] for _ in range(500)]
+        return float(np.median(times))
+
+    return seconds(DynamicSweep.logdensity) / seconds(DynamicSweep.rough_logdensity)
+
+
 def compare() -> list[Row]:
-    return [alone(ours), alone(baseline)]
+    factor = alone(cost_of_double_precision)
+    rows = [alone(ours), alone(baseline)]
+    ratio = rows[0].speed / factor / rows[1].speed
+    print(f"Double precision would cost us {factor:.2f} times as much, for a ratio of {ratio:.1f}.")
+    return rows

@@ -44,17 +44,20 @@ def table_lines(model: str, rows: list[Row]) -> list[str]:
 
 
 def main() -> None:
-    everything = [*COMPARISONS, *STUDIES]
+    everything = [*STUDIES, *COMPARISONS]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=everything, help=", ".join(everything))
     names = parser.parse_args().names
     if unknown := set(names) - set(everything):
         parser.error(f"unknown benchmarks {sorted(unknown)}; choose among {everything}")
     lines, failed = [], []
-    for name in (name for name in names if name in COMPARISONS):
-        print(f"== {name}", flush=True)
+    for name in names:
+        print(f"\n== {name}", flush=True)
         try:
-            lines += table_lines(COMPARISONS[name], importlib.import_module(name).compare())
+            if name in STUDIES:
+                importlib.import_module(name).main()
+            else:
+                lines += table_lines(COMPARISONS[name], importlib.import_module(name).compare())
         except DataAbsent as reason:
             print(reason)
         except Exception:  # the others' figures took too long to lose
@@ -62,9 +65,6 @@ def main() -> None:
             failed.append(name)
     if lines:
         print("", HEADER, *lines, sep="\n", flush=True)
-    for name in (name for name in names if name in STUDIES):
-        print(f"\n== {name}", flush=True)
-        importlib.import_module(name).main()
     if failed:
         sys.exit(f"These failed, as shown above: {failed}")
 

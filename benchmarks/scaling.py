@@ -66,13 +66,18 @@ def national() -> str:
 
 
 def main() -> None:
-    print("| model | regions x periods | ms an iteration | leapfrog steps | MB | time | memory |")
-    print("| --- " * 7 + "|")
+    print(
+        "| model | regions x periods | ms an iteration | leapfrog steps | MB | time | time a step "
+        "| memory |"
+    )
+    print("| --- " * 8 + "|")
     for name in WARMUP:
         base = None
         for size in (REGIONS, PERIODS), (10 * REGIONS, PERIODS), (REGIONS, 10 * PERIODS):
-            cost = alone(cost_of, name, *size)
-            ratios = " | " if base is None else "**{0:.1f}x** | **{2:.1f}x**".format(*cost / base)
+            cost, ratios = alone(cost_of, name, *size), " | | "
+            if base is not None:
+                slower, longer, larger = cost / base
+                ratios = f"**{slower:.1f}x** | {slower / longer:.1f}x | **{larger:.1f}x**"
             figures = "{:,.1f} | {:.0f} | {:,.1f}".format(*cost)
             title = f"`{name}`" if base is None else ""
             print(f"| {title} | {size[0]:,} x {size[1]} | {figures} | {ratios} |", flush=True)

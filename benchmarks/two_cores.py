@@ -1,13 +1,16 @@
 """The wall time of two chains side by side, over that of the same two in turn.
 
-The model is compiled before either is timed, and each time is that of the whole call.
+The model is compiled before either is timed, and each time is that of the whole call. Two cores of a
+shared machine may slow each other, so the same ratio is also given for work that shares nothing.
 """
 
 import time
 import warnings
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
 from typing import Any
 
+import numpy as np
 from common import alone
 from panels import model_of
 
@@ -32,10 +35,29 @@ def times_of(name: str) -> tuple[float, float]:
     return wall_seconds(model, ITERATIONS[name], 2), wall_seconds(model, ITERATIONS[name], 1)
 
 
+def arithmetic(seed: int) -> None:
+    values = np.random.default_rng(seed).uniform(size=30_000)
+    for _ in range(30_000):
+        np.sin(values, out=values)
+
+
+def machine() -> tuple[float, float]:
+    def seconds(processes: int) -> float:
+        with ProcessPoolExecutor(processes, mp_context=get_context("spawn")) as pool:
+            list(pool.map(arithmetic, range(processes)))
+            started = time.perf_counter()
+            list(pool.map(arithmetic, range(2)))
+            return time.perf_counter() - started
+
+    return seconds(2), seconds(1)
+
+
 def main() -> None:
     print("| model | side by side, s | in turn, s | ratio |\n" + "| --- " * 4 + "|")
     for name in ITERATIONS:
-        together, in_turn = alone(times_of, name)
-        print(
-            f"| `{name}` | {together:.1f} | {in_turn:.1f} | {together / in_turn:.2f} |", flush=True
-        )
+        show(f"`{name}`", *alone(times_of, name))
+    show("NumPy in separate processes", *machine())
+
+
+def show(title: str, together: float, in_turn: float) -> None:
+    print(f"| {title} | {together:.1f} | {in_turn:.1f} | {together / in_turn:.2f} |", flush=True)

@@ -23,7 +23,7 @@ def mean_steps(step_size):
 @pytest.mark.parametrize("resonant", [0.1, 0.203, 0.208, 0.42, 0.44])
 def test_a_resonant_step_size_is_moved_a_little_and_saves_most_steps(resonant):
     chosen = step_size_of(start_averaging(resonant), False)
-    assert chosen == pytest.approx(resonant, rel=0.06)
+    assert chosen == pytest.approx(resonant, rel=0.1)
     assert mean_steps(chosen) < 0.5 * mean_steps(jnp.array(resonant, chosen.dtype))
 
 

@@ -9,7 +9,7 @@ from scipy import stats
 import stcluster as stc
 from stcluster.description import description_of
 from stcluster.search import annealing, grafting, ledger, refinement, surrogate
-from stcluster.search.judge import Judge, clusters_of
+from stcluster.search.judge import Judge
 
 pytestmark = pytest.mark.usefixtures("double_precision")
 
@@ -114,7 +114,7 @@ def test_it_finds_the_clusters_from_one_and_respects_a_bound(counts, most):
 def test_grafting_takes_a_rivals_good_clusters_and_leaves_its_bad_ones(counts):
     judge, rng = judge_of(counts), np.random.default_rng(0)
     upper_merged, lower_merged = np.maximum(TRUTH, 1), np.minimum(TRUTH, 2)
-    found = grafting.graft(judge, upper_merged, clusters_of(lower_merged), rng)
+    found = grafting.graft(judge, upper_merged, lower_merged, rng)
     assert stc.ari(found, TRUTH) > 0.9
     assert judge.score(found) > max(judge.score(upper_merged), judge.score(lower_merged))
     assert len(set(judge.pieces(found))) == len(set(found))

@@ -14,7 +14,8 @@ from stcluster.kernels.partition import select
 WINDOW_ENDS = np.array([0.03, 0.07, 0.15, 0.3, 0.55, 0.85])
 LEAST_WINDOW = 10
 # On a standard normal, NUTS misses its U-turn if m steps fall just short of half an orbit and
-# 2m + 1 just exceed a whole one. It then takes about ten times the steps. Rows are such ranges.
+# 2m + 1 just exceed a whole one. It then takes about ten times the steps. Rows are such ranges,
+# and just above each it takes the fewest.
 _HALF_ORBITS = np.array([[m + 0.5, m] for m in (7, 15, 31, 63)])
 RESONANT_STEP_SIZES = 2 * np.sin(np.pi / 2 / _HALF_ORBITS) * [0.97, 1.02]
 
@@ -38,8 +39,7 @@ def update_averaging(averaging: Any, acceptance_rate: Array, target: float) -> A
 def step_size_of(averaging: Any, warming: Array) -> Array:
     size = jnp.exp(jnp.where(warming, averaging.log_step_size, averaging.log_step_size_avg))
     for low, high in RESONANT_STEP_SIZES.tolist():
-        nearer = jnp.where(size < (low + high) / 2, low, high)
-        size = jnp.where((low < size) & (size < high), nearer, size)
+        size = jnp.where((low < size) & (size < high), high, size)
     return size
 
 

@@ -1,47 +1,89 @@
-"""Improve a partition by forcing a change on it and annealing only the surroundings.
+"""Improve a partition with parts of a rival, annealing only the surroundings of each.
 
-An annealing of the whole map gets some areas right and others wrong. Taking its clusters one by
-one, each on its merits, keeps the right ones alone.
+An annealing of the whole map gets some areas right and others wrong. Taking the rival's areas one
+by one, each on its merits, keeps the right ones alone.
 """
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from .annealing import new_walker, walk
-from .judge import Cluster, Judge, clusters_of
-from .ledger import Ledger, set_labels, total_value
+from .judge import Judge, clusters_of
+from .ledger import Ledger, set_labels
 
 MOVES_PER_REGION = 12
 WARMEST, COLDEST = 1.5, 0.3
-SMALL_REMNANT = 25  # regions
-HOPELESS = 12.0  # nats lost on the surrogate, beyond which the judge is not asked
+SMALL_REMNANT, LARGE_CLUSTER = 25, 8  # regions
+OVERLAP = 0.25
+# The surrogate favours the partition that it was made around. So a change to this many pairs of
+# regions that loses fewer than this many nats is annealed again, with a surrogate of its own.
+MANY_PAIRS, PROMISING = 150, 30.0
 
 
 def graft(
-    judge: Judge, labels: np.ndarray, scions: list[Cluster], rng: np.random.Generator
+    judge: Judge, labels: np.ndarray, rival: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Try each scion as a cluster. One that already is a cluster is dissolved, to grow again."""
+    """A partition that scores at least as well as ``labels``."""
     ledger = judge.ledger(labels)
-    walker = new_walker(ledger, rng)
-    best, score, value = ledger.label.copy(), judge.score(labels), total_value(ledger)
-    for scion in scions:
-        forced, unsettled = _force(judge, best, scion)
-        nodes = np.flatnonzero(unsettled | (judge.adjacency @ unsettled > 0))
-        _rearrange(ledger, forced)
+    walker, best, score = new_walker(ledger, rng), ledger.label.copy(), judge.score(labels)
+
+    def settled(ledger: Ledger, nodes: np.ndarray) -> np.ndarray:
         walk(ledger, walker, nodes, MOVES_PER_REGION * len(nodes), WARMEST, COLDEST)
-        if total_value(ledger) > value - HOPELESS and (new := judge.score(ledger.label)) > score:
-            best, score, value = ledger.label.copy(), new, total_value(ledger)
-        set_labels(ledger, best)
+        return ledger.label.copy()
+
+    for cluster in clusters_of(rival):
+        for area in _areas(best, rival, np.isin(np.arange(judge.size), cluster)):
+            forced, nodes = _force(judge, best, rival, area)
+            _rearrange(ledger, forced)
+            found = settled(ledger, nodes)
+            if judge.score(found) > score - PROMISING and _pairs(found, best) > MANY_PAIRS:
+                found = max(found, settled(judge.ledger(found), nodes), key=judge.score)
+            if judge.score(found) > score:
+                _rearrange(ledger, found)
+                best, score = ledger.label.copy(), judge.score(found)
+            set_labels(ledger, best)
     return best
 
 
-def _force(judge: Judge, labels: np.ndarray, scion: Cluster) -> tuple[np.ndarray, np.ndarray]:
-    """The new labels, and a mask of the regions that may now be misplaced."""
-    regions, spare = np.arange(judge.size), judge.size + 1
-    members = np.isin(regions, scion)
-    is_present = np.array_equal(members, labels == labels[scion[0]])
-    forced = judge.pieces(np.where(members, spare + is_present * regions, labels))
-    remnants = np.isin(labels, labels[members]) & (np.bincount(forced)[forced] < SMALL_REMNANT)
-    return forced, members | remnants
+def _areas(labels: np.ndarray, rival: np.ndarray, area: np.ndarray) -> Iterator[np.ndarray]:
+    """A cluster of the rival, then with the rival's clusters that would replace what it cuts up."""
+
+    def overlapping(area: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        return (np.bincount(labels, area) >= OVERLAP * np.bincount(labels))[labels]
+
+    yield area
+    for _ in range(2 * (area.sum() >= LARGE_CLUSTER)):
+        wider = area | overlapping(area | overlapping(area, labels), rival)
+        if (wider == area).all():
+            return
+        yield (area := wider)
+
+
+def _force(
+    judge: Judge, labels: np.ndarray, rival: np.ndarray, area: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The new labels, and the regions that may now be misplaced.
+
+    Where the two partitions agree, the area is dissolved instead, to grow again.
+    """
+    spare = judge.size + 1
+    forced = judge.pieces(np.where(area, spare + rival, labels))
+    if not _pairs(forced, labels):
+        forced = np.where(area, spare + np.arange(judge.size), labels)
+    remnants = np.isin(labels, labels[area]) & (np.bincount(forced)[forced] < SMALL_REMNANT)
+    unsettled = area | remnants
+    return forced, np.flatnonzero(unsettled | (judge.adjacency @ unsettled > 0))
+
+
+def _pairs(first: np.ndarray, second: np.ndarray) -> int:
+    """Of regions that are together in one partition and apart in the other."""
+
+    def together(labels: np.ndarray) -> int:
+        return (np.unique(labels, return_counts=True)[1] ** 2).sum()
+
+    both = first.astype(np.int64) * (second.max() + 1) + second
+    return (together(first) + together(second)) // 2 - together(both)
 
 
 def _rearrange(ledger: Ledger, labels: np.ndarray) -> None:

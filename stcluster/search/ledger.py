@@ -81,10 +81,6 @@ def open_ledger(
     return ledger
 
 
-def total_value(ledger: Ledger) -> float:
-    return ledger.kept_value.sum() + ledger.log_prior[ledger.counts[CLUSTERS]]
-
-
 @native
 def set_labels(ledger: Ledger, labels: np.ndarray) -> None:
     """Only slots that change, or have no value yet, are scored."""

@@ -5,12 +5,12 @@ from sklearn.metrics import adjusted_rand_score
 
 from .annealing import new_walker, walk
 from .grafting import graft
-from .judge import Judge, clusters_of, codes_of
+from .judge import Judge, codes_of
 
-MOST_ROUNDS = 10
+GENERATIONS = 4
 AGREEMENT = 0.98
-TEMPERATURES = (*np.geomspace(6.0, 1.5, 7), 0.7)
-MOVES_PER_REGION = 40
+TEMPERATURES = (6.0, 4.5, 3.4, 2.4, 1.0)
+MOVES_PER_REGION = 30
 # More regions get no more moves, and dearer scores get fewer.
 MOST_REGIONS, MOST_COST = 1000, 800
 
@@ -18,21 +18,30 @@ MOST_REGIONS, MOST_COST = 1000, 800
 def refine(judge: Judge, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A partition that scores at least as well as ``labels``.
 
-    The rounds end early when an annealing arrives at the best partition so far.
+    Annealings are crossed in pairs, and their results in pairs again: only a rival that is itself
+    refined can show that a large area is better grouped another way. It ends early on agreement.
     """
-    best = rival = labels
-    seen = clusters_of(labels)
-    for _ in range(MOST_ROUNDS):
-        rival = anneal(judge, rival, rng)
-        if adjusted_rand_score(best, rival) >= AGREEMENT:
+    latest = labels
+
+    def bred(generations: int) -> np.ndarray:
+        nonlocal latest
+        if generations:
+            return crossed(bred(generations - 1), bred(generations - 1))
+        latest = anneal(judge, latest, rng)
+        return latest
+
+    def crossed(*parents: np.ndarray) -> np.ndarray:
+        worse, better = sorted(parents, key=judge.score)
+        return graft(judge, better, worse, rng)
+
+    best = max(labels, bred(0), key=judge.score)
+    for generation in range(GENERATIONS):
+        rival = bred(generation)
+        has_agreed = adjusted_rand_score(best, rival) >= AGREEMENT
+        best = crossed(best, rival)
+        if has_agreed:
             break
-        # The newest clusters all get a turn, and as many of the earlier ones.
-        newest, present = clusters_of(rival), set(clusters_of(best))
-        earlier = [cluster for cluster in dict.fromkeys(seen) if cluster not in present]
-        scions = [earlier[index] for index in rng.permutation(len(earlier))[: len(newest)]]
-        best = graft(judge, max(best, rival, key=judge.score), scions + newest, rng)
-        seen += newest
-    return codes_of(max(best, rival, key=judge.score))
+    return codes_of(best)
 
 
 def anneal(judge: Judge, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:

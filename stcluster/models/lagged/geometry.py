@@ -51,11 +51,9 @@ class Geometry:
 
     def stiffness(self, variances: Array) -> Array:
         """The prior precision of each region's effect given all the others."""
-        parts = jnp.split(1 / variances, [self.bases[0].shape[1]])
-        # In this order XLA keeps no squared copy of the basis.
-        return sum(
-            (basis * part * basis).sum(1) for basis, part in zip(self.bases, parts, strict=True)
-        )
+        # Row by row, or XLA would hold a squared copy of the basis.
+        precisions = 1 / variances
+        return jax.lax.map(lambda rows: jnp.concatenate(rows) ** 2 @ precisions, self.bases)
 
     def unconstrain(self, names: tuple[str, ...], values: Values) -> Array:
         return jnp.array(
