@@ -1,7 +1,7 @@
 """The wall time of two chains side by side, over that of the same two in turn.
 
-The model is compiled before either is timed, and each time is that of the whole call. Two cores of a
-shared machine may slow each other, so the same ratio is also given for work that shares nothing.
+The model is compiled before either is timed, and each time is that of the whole call. Two cores of
+a shared machine may slow each other, so the ratio is also given for work that shares nothing.
 """
 
 import time

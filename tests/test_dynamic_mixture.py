@@ -120,13 +120,23 @@ def test_it_fails_if_the_weights_are_not_normalised(brute_force, monkeypatch):
 
 
 @pytest.mark.slow
+def test_sweeps_with_plain_hmc_match_brute_force(brute_force, monkeypatch):
+    jax.clear_caches()
+    monkeypatch.setattr(block_engine, "sweeps_per_draw", lambda pace, most: jax.numpy.int32(4))
+    try:
+        assert label_error(tiny_fit(), brute_force[0]) < 0.02
+    finally:
+        jax.clear_caches()
+
+
+@pytest.mark.slow
 def test_a_poor_rough_density_is_corrected_over_several_sweeps(brute_force, monkeypatch):
     def biased(self, position):
         return self.logdensity(position) + 0.7 * self.watched({"position": position})[0]
 
     jax.clear_caches()
     monkeypatch.setattr(sweep.DynamicSweep, "rough_logdensity", biased)
-    monkeypatch.setattr(block_engine, "sweeps_per_draw", lambda pace, most: 3)
+    monkeypatch.setattr(block_engine, "sweeps_per_draw", lambda pace, most: jax.numpy.int32(3))
     try:
         fit = tiny_fit()
     finally:

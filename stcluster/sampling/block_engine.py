@@ -30,7 +30,7 @@ class BlockEngine:
     block. ``settled`` rises from 0 to 1 in the first part of warm-up.
     ``sweep.sites(values)`` gives the sites, as a sweep may keep them in coordinates of its own.
     ``sweep.watched(values)`` is a vector whose mixing in warm-up sets the sweeps in a draw, up to
-    ``sweep.most_sweeps``.
+    ``sweep.most_sweeps``. With ``sweep.repeats_with_hmc``, all but the last use plain HMC.
     A sweep that corrects NUTS by Metropolis-Hastings adds the outcome to its values, as ``kept``.
 
     Each block is tuned on its own. The usual sample stats are the first block's in the last sweep,
@@ -59,24 +59,32 @@ class BlockEngine:
         # Warm-up uses the pace as soon as it has one, so that a doubtful chain is watched longer.
         sweeps = sweeps_per_draw(state.pace, self.sweep.most_sweeps)
         # Traced once, though it is asked for its shapes before it runs.
-        sweep = jax.jit(lambda engine, *arguments: engine._sweep(*arguments))
+        sweep = jax.jit(lambda engine, *arguments: engine._sweep(*arguments), static_argnums=6)
+        uses_hmc = self.sweep.repeats_with_hmc
 
-        def again(index: Array, carry: tuple[ChainState, dict]) -> tuple[ChainState, dict]:
+        def again(index: Array, carry: tuple, uses_hmc: bool = uses_hmc) -> tuple:
             own_key, is_last = jax.random.fold_in(key, index), index == sweeps - 1
-            state, stats = sweep(self, own_key, carry[0], iteration, warmup, is_last)
+            state, stats = sweep(self, own_key, carry[0], iteration, warmup, is_last, uses_hmc)
             return state, stats | {n: stats[n] | carry[1][n] for n in stats if "diverging" in n}
 
-        shapes = sweep.eval_shape(self, key, state, iteration, warmup, sweeps == 1)[1]
+        shapes = sweep.eval_shape(self, key, state, iteration, warmup, sweeps == 1, uses_hmc)[1]
         blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
-        state, stats = jax.lax.fori_loop(0, sweeps, again, (state, blank))
+        state, stats = jax.lax.fori_loop(0, sweeps - uses_hmc, again, (state, blank))
+        if uses_hmc:  # Not a branch in the loop, of which vectorised chains would run both sides.
+            state, stats = again(sweeps - 1, (state, stats), uses_hmc=False)
         return state, stats | {"sweeps": sweeps}
 
     def _sweep(
-        self, key: Array, state: ChainState, iteration: Array, warmup: Array, is_last: Array
+        self,
+        key: Array,
+        state: ChainState,
+        iteration: Array,
+        warmup: Array,
+        is_last: Array,
+        uses_hmc: bool,
     ) -> tuple[ChainState, dict]:
-        nuts = BlockMoves(
-            key, state.blocks, iteration, warmup, is_last, self.target_accept, self.max_tree_depth
-        )
+        settings = uses_hmc, self.target_accept, self.max_tree_depth
+        nuts = BlockMoves(key, state.blocks, iteration, warmup, is_last, *settings)
         settled = jnp.minimum((iteration + 1) / (EARLY_SHARE * warmup + 1), 1.0)
         values = self.sweep(jax.random.fold_in(key, 0), state.values, nuts, settled)
         if "kept" in values:

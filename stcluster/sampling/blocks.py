@@ -38,7 +38,8 @@ class BlockMoves:
     blocks: dict[str, Block]
     iteration: Array
     warmup: Array
-    is_last: Array  # of the sweeps in this draw
+    is_last: Any  # of the sweeps in this draw
+    uses_hmc: bool  # in place of NUTS
     target_accept: Any
     max_tree_depth: int
     tuned: dict[str, Block] = field(default_factory=dict)
@@ -53,13 +54,11 @@ class BlockMoves:
         early_depth: int | None = None,
         tuned: Any = True,
         least_target: float = 0.0,
-        repeats_with_hmc: bool = False,
     ) -> Array:
         """``lightness`` multiplies the inverse mass, which is 1 where it is not ``tuned``.
 
         ``early_depth`` caps the trees in the first part of warm-up, where a poor mass matrix makes
-        them needlessly long. ``least_target`` is a floor on the target acceptance rate. With
-        ``repeats_with_hmc``, all but a draw's last sweep use plain HMC, which wastes no steps.
+        them needlessly long. ``least_target`` is a floor on the target acceptance rate.
         """
         block, is_warming = self.blocks[name], self.iteration < self.warmup
         step_size = step_size_of(block.adaptation.averaging, is_warming)
@@ -70,14 +69,14 @@ class BlockMoves:
             step_size,
             jnp.where(tuned, block.adaptation.inverse_mass, 1.0) * lightness,
         )
-        move = partial(_nuts, *arguments, self.max_tree_depth)
-        if early_depth is not None and early_depth < self.max_tree_depth:
+        full = partial(_nuts, *arguments, self.max_tree_depth)
+        if self.uses_hmc:
+            end, figures = _hmc(*arguments, block.usual_steps)
+        elif early_depth is None or early_depth >= self.max_tree_depth:
+            end, figures = full()
+        else:
             is_early = self.iteration < EARLY_SHARE * self.warmup
-            move = partial(jax.lax.cond, is_early, partial(_nuts, *arguments, early_depth), move)
-        if repeats_with_hmc:
-            hmc = partial(_hmc, *arguments, block.usual_steps)
-            move = partial(jax.lax.cond, self.is_last, move, hmc)
-        end, figures = move()
+            end, figures = jax.lax.cond(is_early, partial(_nuts, *arguments, early_depth), full)
         self._report(name, figures | {"step_size": step_size})
 
         adaptation = adapt(

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .ledger import Ledger, log_tree_count, open_ledger
 
-IMPOSSIBLE = -1e9
+FORBIDDEN = 1e9  # nats
 
 Cluster = tuple[int, ...]
 
@@ -61,8 +61,15 @@ class Judge:
         surrogate = self.surrogate_of(records[codes_of(labels)], self._alone)
         ledger = open_ledger(surrogate, self.adjacency, self.log_prior, labels)
         # The surrogate's grids leave out a constant for each cluster.
-        missing = np.median(values - ledger.kept_value[: len(values)]) * np.arange(self.size + 1)
-        return ledger._replace(log_prior=np.maximum(self.log_prior, IMPOSSIBLE) + missing)
+        errors = values - ledger.kept_value[: len(values)]
+        missing = np.median(errors[np.isfinite(errors)]) if np.isfinite(errors).any() else 0.0
+        # A graft may leave the bounds on the number of clusters, and must be pulled back.
+        counts, allowed = np.arange(self.size + 1), np.flatnonzero(np.isfinite(self.log_prior))
+        nearest = counts.clip(allowed[0], allowed[-1])
+        bounded = np.maximum(self.log_prior[nearest], -FORBIDDEN) - FORBIDDEN * abs(
+            counts - nearest
+        )
+        return ledger._replace(log_prior=bounded + missing * counts)
 
     def pieces(self, labels: np.ndarray) -> np.ndarray:
         """A label for each connected piece of each cluster."""

@@ -31,6 +31,7 @@ class DynamicSweep:
 
     summary = "NUTS with label summed out; allocation for label"
     most_sweeps = 16
+    repeats_with_hmc = True
 
     @property
     def block_sizes(self) -> dict[str, int]:
@@ -44,14 +45,8 @@ class DynamicSweep:
     def __call__(
         self, key: Array, state: dict[str, Array], nuts: Callable, settled: Array
     ) -> dict[str, Array]:
-        position = nuts(
-            "parameters",
-            self.rough_logdensity,
-            state["position"],
-            self.coordinates.lightness,
-            early_depth=EARLY_DEPTH,
-            repeats_with_hmc=True,
-        )
+        tuning = {"lightness": self.coordinates.lightness, "early_depth": EARLY_DEPTH}
+        position = nuts("parameters", self.rough_logdensity, state["position"], **tuning)
         # NUTS is reversible under the rough density, so Metropolis-Hastings makes it exact.
         key, accept_key = jax.random.split(key)
         new, old = jax.lax.map(

@@ -27,6 +27,7 @@ class DlnmSweep:
     guesses: tuple[float, float]  # the noise, and the variance of the regions' levels
 
     most_sweeps = 8
+    repeats_with_hmc = False  # three blocks would take too long to compile twice
 
     @property
     def block_sizes(self) -> dict[str, int]:
