@@ -47,7 +47,7 @@ def cholesky(matrix: Array) -> Array:
 def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     factor = cholesky(*primals)
     whitened = solve_triangular(
-        factor, solve_triangular(factor, *tangents, lower=True).T, lower=True
+        factor, solve_triangular(factor, tangents[0], lower=True).T, lower=True
     )
     upper = jnp.triu(whitened) * (1 - 0.5 * jnp.eye(len(factor)))
     barrier = jax.lax.optimization_barrier

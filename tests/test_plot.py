@@ -168,6 +168,14 @@ def test_no_line_or_band_crosses_a_gap_in_time():
     assert np.isnan(data.get_ydata()).sum() == np.isnan(mean.get_ydata()).sum() == 2
 
 
+@pytest.mark.parametrize(("peak", "is_cut"), [(4.0, False), (100.0, True)])
+def test_a_spike_in_the_data_does_not_flatten_the_curves(peak, is_cut):
+    constants = {"response": np.array([[0.0, 1.0, peak]])}
+    figure = plot.curves(fake_fit([[[0]]], curve=np.zeros((1, 1, 1, 3)), constants=constants))
+    assert (figure.axes[0].get_ylim()[1] < peak) == is_cut
+    assert ("cut off" in figure.get_supxlabel()) == is_cut
+
+
 def test_a_region_may_have_several_rows_of_the_map(cells):
     island = gpd.GeoDataFrame({"region": ["r2"]}, geometry=[shapely.box(5, 0, 6, 1)])
     with pytest.warns(UserWarning, match="several shapes"):

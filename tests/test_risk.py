@@ -12,6 +12,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.special import expit
 
 import stcluster as stc
+from stcluster.plot.surfaces import fitted_quantity
 from stcluster.posterior.cell_effects import draw_cell_effects
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -142,6 +143,12 @@ def test_risk_maps_show_the_chosen_times_on_one_scale(strip):
     for ax, time, above in zip(figure.axes, times, ([0.0, 0, 1], [0.0, 1, 1]), strict=False):
         assert ax.get_title() == time
         np.testing.assert_allclose(fills_from_west_to_east(ax), plt.get_cmap("RdBu_r")(above))
+
+
+@pytest.mark.parametrize(("exposure", "name"), [(2, "relative risk"), (1, "rate"), (9000, "rate")])
+def test_a_count_over_a_population_is_called_a_rate(exposure, name):
+    fit = fake_car_fit(np.ones((3, 20)), exposure, curve=np.zeros((1, 4, 3, 20)))
+    assert fitted_quantity(fit) == name
 
 
 def test_bad_input_to_the_maps_is_explained(strip):

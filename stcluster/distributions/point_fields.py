@@ -125,7 +125,7 @@ def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 def _accumulate(rho: Array, series: Array) -> Array:
     """Each pass doubles the lags that a value has gathered: far faster than a loop over time."""
 
-    def gather(series: Array, lag: Array) -> tuple[Array, None]:
+    def gather(series: Array, lag: Any) -> tuple[Array, None]:
         return series + rho**lag * _delayed(series, lag), None
 
     lags = 2 ** np.arange((series.shape[1] - 1).bit_length(), dtype=np.int32)

@@ -18,6 +18,8 @@ from stcluster.posterior.draws import label_draws
 from stcluster.posterior.scales import band_quantiles
 
 PANEL_WIDTH, PANEL_HEIGHT = 3.0, 2.1  # inches
+# Counts this many times above the highest band would flatten the curves, so the axis ends lower.
+SPIKE, HEADROOM = 5.0, 2.0
 
 
 def grid_shape(assigned: np.ndarray, max_panels: int) -> tuple[int, int]:
@@ -44,7 +46,7 @@ def draw_panels(
     regions = label_draws(fit)["region"].to_numpy()
     rows, columns = grid_shape(assigned, max_panels)
 
-    first = None
+    first, is_cut = None, False
     for index, cluster in enumerate(shown):
         ax = figure.add_subplot(
             rows, columns, index + 1, sharex=first, sharey=first if sharey else None
@@ -53,13 +55,17 @@ def draw_panels(
         inside = assigned == cluster
         data = None if observed is None else observed[inside]
         _draw_panel(ax, summary.sel(cluster=cluster), data, colours[cluster])
+        top = float(summary["upper"].sel(cluster=shown if sharey else cluster).max())
+        if data is not None and top > 0 and (data > SPIKE * top).any() and not (data < 0).any():
+            ax.set_ylim(-0.05 * top, HEADROOM * top)
+            is_cut = True
         name = _describe(regions[inside].tolist())
         ax.set_title(f"Cluster {cluster}: {name}", loc="left", fontsize=10, parse_math=False)
         ax.tick_params(labelsize=8, labelleft=not sharey or index % columns == 0)
 
     note = f"Posterior mean and {100 * prob:g}% band"
     if observed is not None:
-        note += "; regions' data in grey"
+        note += "; regions' data in grey" + ", their highest peaks cut off" * is_cut
     if len(shown) < len(colours):
         left_out = int(np.isin(assigned, shown, invert=True).sum())
         note += (

@@ -35,6 +35,7 @@ _DIVERGING = "RdBu_r"
 _EFFECTS = ("space_effect", "time_effect")
 _MOST_MAPS = 12
 _LINK_UNITS = {"gaussian": "response units", "binomial": "logit scale"}
+_MOST_OVERALL_RATIO = 5
 
 
 def effects(
@@ -193,8 +194,11 @@ def fitted_quantity(fit: Fit) -> str:
         return str(attrs.get("response", "response"))
     if attrs["family"] == "binomial":
         return "probability"
-    exposure = group(fit, "constant_data")["exposure"]
-    return "relative risk" if (exposure.fillna(1) != 1).any() else "rate"
+    data = group(fit, "constant_data")
+    ratio = data["response"].sum() / data["exposure"].where(data["response"].notnull()).sum()
+    # 1 does not mean "as expected" when `expected` names a population.
+    is_expected = 1 / _MOST_OVERALL_RATIO < ratio < _MOST_OVERALL_RATIO
+    return "relative risk" if is_expected and (data["exposure"].fillna(1) != 1).any() else "rate"
 
 
 def _mean_scale(means: np.ndarray, centre: float | None, is_ratio: bool) -> ScalarMappable:

@@ -19,7 +19,6 @@ from stcluster.posterior import fitted_risk, membership, partition
 from stcluster.posterior.scales import INVERSE_LINKS
 
 PROB = 0.95
-_MOST_OVERALL_RATIO = 5
 MODELS = ("spanning_tree", "car", "dlnm", "dynamic_mixture")
 
 
@@ -93,20 +92,16 @@ class Results:
 
     @property
     def is_relative(self) -> bool:
-        """Whether 1 means "as expected". It does not when ``expected`` names a population."""
-        if fitted_quantity(self.fit) != "relative risk":
-            return False
-        data = group(self.fit, "constant_data")
-        ratio = data["response"].sum() / data["exposure"].where(data["response"].notnull()).sum()
-        return bool(1 / _MOST_OVERALL_RATIO < ratio < _MOST_OVERALL_RATIO)
+        """Whether 1 means "as expected"."""
+        return fitted_quantity(self.fit) == "relative risk"
 
     @property
     def scale_note(self) -> str:
         """How to read the fitted values, as a sentence to append."""
         if self.is_relative:
             return " A relative risk of 1 is as expected, and 1.5 is 50% more."
-        if fitted_quantity(self.fit) == "relative risk":
-            return " Here that is the count divided by the population or other denominator."
+        if fitted_quantity(self.fit) == "rate":
+            return " That is the count divided by the population or other denominator, if any."
         return ""
 
     @cached_property
