@@ -7,6 +7,7 @@ import argparse
 import importlib
 import sys
 import traceback
+from typing import Any
 
 from common import DataAbsent, Row
 
@@ -44,27 +45,30 @@ def table_lines(model: str, rows: list[Row]) -> list[str]:
 
 
 def main() -> None:
-    everything = [*STUDIES, *COMPARISONS]
+    everything = [*COMPARISONS, *STUDIES]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=everything, help=", ".join(everything))
     names = parser.parse_args().names
     if unknown := set(names) - set(everything):
         parser.error(f"unknown benchmarks {sorted(unknown)}; choose among {everything}")
-    lines, failed = [], []
-    for name in names:
+    failed = []
+
+    def attempt(name: str, function: str) -> Any:
         print(f"\n== {name}", flush=True)
         try:
-            if name in STUDIES:
-                importlib.import_module(name).main()
-            else:
-                lines += table_lines(COMPARISONS[name], importlib.import_module(name).compare())
+            return getattr(importlib.import_module(name), function)()
         except DataAbsent as reason:
             print(reason)
         except Exception:  # the others' figures took too long to lose
             traceback.print_exc()
             failed.append(name)
-    if lines:
+        return []
+
+    results = {COMPARISONS[name]: attempt(name, "compare") for name in names if name in COMPARISONS}
+    if lines := [line for result in results.items() for line in table_lines(*result)]:
         print("", HEADER, *lines, sep="\n", flush=True)
+    for name in (name for name in names if name in STUDIES):
+        attempt(name, "main")
     if failed:
         sys.exit(f"These failed, as shown above: {failed}")
 

@@ -17,6 +17,7 @@ from stcluster.compilation import compiler_options
 from stcluster.description import description_of
 from stcluster.sampling.chains import iterate, shared_copy, without_weak_types
 from stcluster.sampling.cluster_engine import first_state
+from stcluster.sampling.cores import one_blas_thread
 from stcluster.sampling.keys import chain_keys
 from stcluster.sampling.planning import plan
 
@@ -26,6 +27,7 @@ TIMED = 20
 NATIONAL, NATIONAL_ITERATIONS = (5000, 100), 20
 
 
+@one_blas_thread()  # as in stc.sample
 def cost_of(name: str, regions: int, periods: int) -> np.ndarray:
     """An iteration's CPU milliseconds and leapfrog steps, and the loop's megabytes."""
     warnings.simplefilter("ignore")

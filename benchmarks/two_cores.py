@@ -16,7 +16,7 @@ from panels import model_of
 
 import stcluster as stc
 
-ITERATIONS = {"spanning_tree": 150, "car": 500, "dlnm": 300, "dynamic_mixture": 300}
+ITERATIONS = {"spanning_tree": 150, "car": 1000, "dlnm": 1000, "dynamic_mixture": 300}
 REGIONS, PERIODS = 100, 30
 
 
@@ -37,7 +37,7 @@ def times_of(name: str) -> tuple[float, float]:
 
 def arithmetic(seed: int) -> None:
     values = np.random.default_rng(seed).uniform(size=30_000)
-    for _ in range(30_000):
+    for _ in range(8000):
         np.sin(values, out=values)
 
 

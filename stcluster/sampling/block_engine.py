@@ -1,5 +1,6 @@
 """The engine for a zoo model that brings its own sweep over blocks of sites."""
 
+import threading
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -15,6 +16,9 @@ from stcluster.kernels.partition import select
 from .blocks import EARLY_SHARE, Block, BlockMoves, start_block
 from .engine import Draw, read_trace
 from .pace import Pace, observe, start_pace, sweeps_per_draw
+
+# A start is many small NumPy calls. Two at once fight over the GIL, and take longer than in turn.
+_STARTING = threading.Lock()
 
 
 class ChainState(NamedTuple):
@@ -47,7 +51,9 @@ class BlockEngine:
         return self.sweep.summary
 
     def start(self, key: Array) -> ChainState:
-        values = self.sweep.start(np.random.default_rng(np.asarray(jax.random.key_data(key))))
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        with _STARTING:
+            values = self.sweep.start(rng)
         blocks = {name: start_block(n) for name, n in self.sweep.block_sizes.items()}
         with TRACING:
             (size,) = jax.eval_shape(type(self.sweep).watched, self.sweep, values).shape
