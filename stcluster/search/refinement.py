@@ -41,7 +41,8 @@ def refine(judge: Judge, labels: np.ndarray, rng: np.random.Generator) -> np.nda
         best = crossed(best, rival)
         if has_agreed:
             break
-    return codes_of(best)
+    # Heat merges similar clusters for good, which the start may still hold apart.
+    return codes_of(crossed(best, labels))
 
 
 def anneal(judge: Judge, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
