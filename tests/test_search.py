@@ -88,6 +88,17 @@ def test_it_does_so_with_covariates_and_other_terms(settings):
     assert np.median(errors_of_boundary_moves(target)) < 0.1
 
 
+def test_it_does_not_flatter_a_region_whose_outbreaks_no_curve_can_follow():
+    rng = np.random.default_rng(0)
+    noise = np.where(np.arange(36) < 6, 3.0, 0.2)[:, None]
+    y = rng.poisson(5 * np.exp(rng.normal(0, noise, (36, TIMES))))
+    latent = stc.models.seasonal(4)
+    model = stc.models.spanning_tree("y ~ 1", panel_of(y=y), GRAPH, family="poisson", latent=latent)
+    judge, labels = judge_of(description_of(model).clusters), np.minimum(np.arange(36), 6)
+    book = judge.ledger(labels)
+    assert abs(book.kept_value.sum() + LOG_PRIOR[7] - judge.score(labels)) < 25
+
+
 def test_a_hot_walk_keeps_clusters_whole_and_its_books_right(counts):
     book = judge_of(counts).ledger(TRUTH)
     walker = annealing.new_walker(book, np.random.default_rng(0))

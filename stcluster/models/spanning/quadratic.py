@@ -15,6 +15,7 @@ from .cluster import ClusterModel
 
 NOISE_MARGIN = 0.5
 REACH = 1.2  # on the link scale
+SLACK = 1.0  # nats
 
 
 def surrogate_around(model: ClusterModel, records: np.ndarray, alone: np.ndarray) -> Surrogate:
@@ -33,17 +34,22 @@ def surrogate_around(model: ClusterModel, records: np.ndarray, alone: np.ndarray
     )
     precisions, constant = map(np.array, _priors(model, lanes))
 
-    # The level joins the series. The fixed effects' priors are taken as independent.
-    fixed, times = model.num_fixed, model.body.num_times
+    # The fixed effects' priors are taken as independent.
+    fixed, times, joined = model.num_fixed, model.body.num_times, _joined(model)
     covariances = np.linalg.inv(precisions)
     band = np.zeros((0, 1, LATENT_POINTS))
     if has_series:
         series = np.hstack([np.zeros((times, fixed)), *[np.eye(times)] * len(model.body.terms)])
-        series[:, 0] = 1
+        series[:, :joined] = 1
         band, log_determinants = banded_precisions(series @ covariances @ series.T)
         constant += 0.5 * np.repeat(log_determinants - np.log(band[:, 0]).sum(axis=0), NOISE_POINTS)
-    precision = 1 / np.diag(covariances[0])[int(has_series) : fixed]
+    precision = 1 / np.diag(covariances[0])[joined:fixed]
     return Surrogate(statistics, np.repeat(band, NOISE_POINTS, axis=2), precision, constant)
+
+
+def _joined(model: ClusterModel) -> int:
+    """1 if the level is part of the series. That narrows a walk's band, and widens any other's."""
+    return int(any(term.sums_to_zero for term in model.body.terms))
 
 
 def _noise_grid(thetas: np.ndarray) -> np.ndarray:
@@ -88,8 +94,11 @@ def _statistics(model: ClusterModel, theta: Array, records: Array, alone: Array)
             [reach, -reach, (in_cluster - at)[0], jnp.where(rows.y > 0, rows.link - at, 0)[0]]
         )
         curvature = jnp.maximum(curvature, jax.lax.map(bend_through, offsets).max(axis=0))
+        # Nor may it peak far above the most that the cell can give.
+        headroom = jnp.maximum(model.terms_at(theta, rows.link, rows)[0][0] - value, 0.0)
+        curvature = jnp.maximum(curvature, 0.5 * slope**2 / (headroom + SLACK))
         curve = (at - model.curve(model.field_mean, rows))[0]
-        design = rows.design[0, bool(model.body.terms) :]
+        design = rows.design[0, _joined(model) :]
         weighted = jnp.vstack([curvature * design, slope + curvature * curve])
         at_zero = (value - curve * (slope + 0.5 * curvature * curve)).sum()
         last = jnp.zeros(len(weighted)).at[-1].set(-2 * at_zero)
