@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpyro.infer.util import compute_log_probs
+from oracles import panel_of
 
 import stcluster as stc
 from stcluster.cli import main
@@ -148,3 +149,13 @@ def test_chains_agree_on_us_covid(shared):
     )
     assert least >= 0.9
     assert max(r_hats) < 1.05
+
+
+@pytest.mark.slow
+def test_no_nearly_empty_cluster_starts_where_it_cannot_move():
+    y = np.random.default_rng(0).poisson(0.03, (40, 30))
+    model = stc.models.spanning_tree(
+        "y ~ 1", panel_of(y=y), nx.path_graph(40), family="poisson", latent="rw1", min_clusters=40
+    )
+    fit = stc.sample(model, chains=4, warmup=0, draws=30, seed=0, progress=False)
+    assert fit.posterior.cell_sd.isel(draw=slice(10, None)).std("draw").min() > 1e-6

@@ -202,14 +202,17 @@ def _correct(
         changed & is_first_member(state.position),
     )
 
-    def draw(node: Array, values: HMCState) -> HMCState:
-        density = target.standardize(walked.position == node, walked.table.values[node])
-        point = _draw_reference(jax.random.fold_in(draw_key, node), target)
-        return _set_row(values, node, blackjax.nuts.init(point, lambda point: density(point)[0]))
-
     # After a search there are no parameters to compare with, and every cluster needs some.
     is_set = jnp.isfinite(state.continuous.logdensity) | ~is_first_member(state.position)
     comparable = exact & is_set.all()
+
+    def draw(node: Array, values: HMCState) -> HMCState:
+        density = target.standardize(walked.position == node, walked.table.values[node])
+        point = _draw_reference(jax.random.fold_in(draw_key, node), target)
+        # Nothing would refuse a first draw from a far tail, where NUTS can be stuck for good.
+        point = point.at[: target.num_hyperparameters].multiply(comparable)
+        return _set_row(values, node, blackjax.nuts.init(point, lambda point: density(point)[0]))
+
     needed = jnp.where(comparable, made, exact & is_first_member(walked.position))
     unset = jnp.where(exact, state.continuous.logdensity, -jnp.inf)
     continuous = _for_each(needed, draw, state.continuous._replace(logdensity=unset))
