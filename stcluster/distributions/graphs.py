@@ -6,13 +6,17 @@ from functools import lru_cache
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import networkx as nx
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components, laplacian
+from scipy.linalg import eigvals_banded
+from scipy.sparse import coo_array, csr_array
+from scipy.sparse.csgraph import connected_components, laplacian, reverse_cuthill_mckee
 
 from stcluster.data.ids import match_ids
 from stcluster.precision import fresh
+
+MOST_DENSE_NODES = 1000
 
 
 def edge_positions(graph: nx.Graph, regions: Iterable | None) -> np.ndarray:
@@ -36,6 +40,7 @@ class Spectrum:
 
     ``ridge`` is R, which gives an eigenvalue of 1 to some patterns that D - W cannot see.
     ``groups`` numbers the sets of nodes that sum to zero, with -1 for a node in none.
+    A spectrum that is kept sparse has no ``eigenvectors`` and no ``scaling``.
     """
 
     edges: Any
@@ -58,8 +63,25 @@ class Spectrum:
         total = (differences**2).sum(-1)
         return total + ((value @ self.ridge) ** 2).sum(-1) if self.ridge.shape[1] else total
 
+    def spread_over_nodes(self, by_edge: jax.Array, by_ridge: jax.Array) -> jax.Array:
+        """B times these, where S = B Bᵀ."""
+        total = jnp.asarray(self.ridge) @ by_ridge
+        return total.at[self.edges[:, 0]].add(by_edge).at[self.edges[:, 1]].add(-by_edge)
 
-def spectrum(graph: nx.Graph | Spectrum, regions: Iterable | None, kind: str) -> Spectrum:
+    def times(self, value: jax.Array) -> jax.Array:
+        """S x."""
+        differences = value[self.edges[:, 0]] - value[self.edges[:, 1]]
+        return self.spread_over_nodes(differences, value @ self.ridge)
+
+
+def laplacian_of(edges: np.ndarray, size: int) -> csr_array:
+    adjacency = coo_array((np.ones(len(edges)), edges.T.astype(np.int32)), shape=(size, size))
+    return csr_array(laplacian(adjacency + adjacency.T))
+
+
+def spectrum(
+    graph: nx.Graph | Spectrum, regions: Iterable | None, kind: str, may_be_sparse: bool = False
+) -> Spectrum:
     """The modes for one kind of field. The decomposition is done once for each graph.
 
     ``free``: all modes. ``zero_sum``: all but the overall level. ``intrinsic``: all but each
@@ -67,20 +89,23 @@ def spectrum(graph: nx.Graph | Spectrum, regions: Iterable | None, kind: str) ->
     """
     if isinstance(graph, Spectrum):
         return graph
-    return fresh(_spectrum(edge_positions(graph, regions).tobytes(), len(graph), kind))
+    is_dense = not may_be_sparse or len(graph) <= MOST_DENSE_NODES
+    return fresh(_spectrum(edge_positions(graph, regions).tobytes(), len(graph), kind, is_dense))
 
 
 @lru_cache(maxsize=8)
-def _spectrum(edge_bytes: bytes, size: int, kind: str) -> Spectrum:
+def _spectrum(edge_bytes: bytes, size: int, kind: str, is_dense: bool) -> Spectrum:
     edges = np.frombuffer(edge_bytes, np.int64).reshape(-1, 2)
-    adjacency = coo_array((np.ones(len(edges)), edges.T), shape=(size, size)).tocsr()
-    structure = laplacian(adjacency + adjacency.T).tocsr()
-    count, component = connected_components(adjacency, directed=False)
+    structure = laplacian_of(edges, size)
+    count, component = connected_components(structure, directed=False)
     sizes = np.bincount(component)
 
     values, vectors, scaling = [], [], []
     for index in range(count):
         members = np.flatnonzero(component == index)
+        if not is_dense:
+            values.append(_eigenvalues(structure[members][:, members])[1:])
+            continue
         own_values, own_vectors = np.linalg.eigh(structure[members][:, members].toarray())
         values.append(own_values[1:])
         vectors.append(np.zeros((size, len(members) - 1)))
@@ -101,7 +126,21 @@ def _spectrum(edge_bytes: bytes, size: int, kind: str) -> Spectrum:
         edges,
         levels if has_ridge else levels[:, :0],
         np.concatenate([np.full(levels.shape[1], 1.0 * has_ridge), *values]),
-        np.hstack([levels, *vectors]),
-        np.concatenate([np.ones(levels.shape[1]), np.repeat(scaling, sizes - 1)]),
+        np.hstack([levels, *vectors]) if is_dense else None,
+        np.concatenate([np.ones(levels.shape[1]), np.repeat(scaling, sizes - 1)])
+        if is_dense
+        else None,
         tuple(groups.tolist()),
     )
+
+
+def _eigenvalues(matrix: csr_array) -> np.ndarray:
+    """Reordered, a map's matrix is a narrow band."""
+    order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
+    matrix = matrix[order][:, order].tocoo()
+    lags, below = matrix.row - matrix.col, matrix.row >= matrix.col
+    if lags.max(initial=0) > len(order) / 16:  # so wide that dense algebra is faster
+        return np.linalg.eigvalsh(matrix.toarray())
+    band = np.zeros((lags.max(initial=0) + 1, len(order)))
+    band[lags[below], matrix.col[below]] = matrix.data[below]
+    return eigvals_banded(band, lower=True)

@@ -5,6 +5,7 @@ is joined to the graph by id, or else in the graph's own node order.
 """
 
 from collections.abc import Iterable
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import networkx as nx
 import numpy as np
 from jax import Array
+from jax.scipy.sparse.linalg import cg
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
@@ -55,13 +57,13 @@ def leroux_modes(
     graph: nx.Graph | Spectrum, regions: Iterable | None, rho: ArrayLike, zero_sum: bool
 ) -> Spectrum:
     kind = "intrinsic" if _is_one(rho) else "zero_sum" if zero_sum else "free"
-    return spectrum(graph, regions, kind)
+    return spectrum(graph, regions, kind, may_be_sparse=True)
 
 
 def leroux_ar1_modes(
     graph: nx.Graph | Spectrum, regions: Iterable | None, rho: ArrayLike
 ) -> Spectrum:
-    return spectrum(graph, regions, "anchored" if _is_one(rho) else "free")
+    return spectrum(graph, regions, "anchored" if _is_one(rho) else "free", may_be_sparse=True)
 
 
 class Leroux(_Field):
@@ -101,6 +103,11 @@ class Leroux(_Field):
         return (rho * self.modes.eigenvalues + 1 - rho) / self.tau2[..., None]
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        if self.modes.eigenvectors is None:
+            rho = jnp.broadcast_to(self.rho, sample_shape + self.batch_shape).ravel()
+            each = jax.random.split(key, len(rho)), rho
+            draws = jax.lax.map(partial(_sparse_draw, jax.tree.map(jnp.asarray, self.modes)), each)
+            return jnp.sqrt(self.tau2)[..., None] * draws.reshape(self.shape(sample_shape))
         noise = jax.random.normal(key, sample_shape + self.mode_precisions.shape)
         return (noise / jnp.sqrt(self.mode_precisions)) @ self.modes.eigenvectors.T
 
@@ -110,6 +117,21 @@ class Leroux(_Field):
             -1
         )
         return 0.5 * ((jnp.log(self.mode_precisions) - LOG_TWO_PI).sum(-1) - quadratic / self.tau2)
+
+
+def _sparse_draw(modes: Spectrum, key_and_rho: tuple[Array, Array]) -> Array:
+    """Q⁻¹ b, by conjugate gradients, for a b that has covariance Q."""
+    (key, rho), levels = key_and_rho, modes.levels
+    ends = np.cumsum([len(modes.edges), modes.ridge.shape[1], len(modes.groups)])
+    of_edges, of_ridge, own = jnp.split(jax.random.normal(key, (ends[-1],)), ends[:-1])
+    push = jnp.sqrt(rho) * modes.spread_over_nodes(of_edges, of_ridge) + jnp.sqrt(1 - rho) * own
+
+    def precision_times(value: Array) -> Array:
+        # Levels that are ruled out get a precision too, or rounding would grow along them.
+        return rho * modes.times(value) + (1 - rho) * value + levels @ (value @ levels)
+
+    draw = cg(precision_times, push, tol=10 * float(jnp.finfo(push.dtype).eps))[0]
+    return draw - levels @ (draw @ levels)
 
 
 class ICAR(Leroux):

@@ -6,7 +6,7 @@ the hyperparameters would be normal in closed form. NUTS moves their standardise
 that normal. It is only a change of variables: the density is always the model function's.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -23,6 +23,7 @@ from stcluster.distributions.graphs import spectrum
 from stcluster.models.priors import normal_summary
 from stcluster.models.regression import fixed_effect_summary
 
+from .bases import Eigenbasis, PatchBasis, basis_of
 from .body import CarBody
 
 SHRINKAGE = 2.0  # pseudo-counts that pull a cell's working value towards the overall rate
@@ -36,6 +37,7 @@ class CarCoordinates:
     body: CarBody
     bijections: dict[str, Any]
     typical: Any  # each hyperparameter's starting value, unconstrained
+    space_basis: Eigenbasis | PatchBasis
     time_basis: Any
     mode_data: Any  # (column, mode): the data's projection on each mode that has an effect
     mode_size: Any  # how many cells share each mode's coefficient
@@ -80,7 +82,8 @@ class CarCoordinates:
         return values | self._effects(modes), log_jacobian
 
     def _mode_precisions(self, hyper: dict[str, Array]) -> Array:
-        effects = self.body.effects(hyper)
+        modes = replace(self.body.space_modes, eigenvalues=self.space_basis.roughness)
+        effects = replace(self.body, space_modes=modes).effects(hyper)
         if "field" not in effects:
             return jnp.concatenate([prior.mode_precisions for prior in effects.values()])
         # The diagonal of the autoregression's precision in the time basis.
@@ -89,11 +92,11 @@ class CarCoordinates:
         return jnp.outer(field.innovations.mode_precisions, in_time).ravel()
 
     def _effects(self, modes: Array) -> dict[str, Array]:
-        in_space = self.body.space_modes.eigenvectors
+        in_space, count = self.space_basis.to_field, len(self.space_basis.roughness)
         if self.body.time_modes is None:
-            return {"field": in_space @ modes.reshape(len(in_space), -1) @ self.time_basis.T}
-        space, time = jnp.split(modes, [in_space.shape[1]])
-        return {"space_effect": in_space @ space, "time_effect": self.time_basis @ time}
+            return {"field": in_space(modes.reshape(count, -1)) @ self.time_basis.T}
+        space, time = jnp.split(modes, [count])
+        return {"space_effect": in_space(space), "time_effect": self.time_basis @ time}
 
 
 def car_coordinates(body: CarBody, data: Observations) -> CarCoordinates:
@@ -101,21 +104,23 @@ def car_coordinates(body: CarBody, data: Observations) -> CarCoordinates:
     working, variance = _working_values(data)
     mean = body.design.mean(axis=(1, 2))
     columns = np.stack([np.ones_like(working), *(body.design - mean[:, None, None]), working])
-    in_space = body.space_modes.eigenvectors
+    in_space = basis_of(body.space_modes)
 
     if body.time_modes is None:
         time_basis = spectrum(nx.path_graph(times), None, "free").eigenvectors
-        mode_data = (in_space.T @ columns @ time_basis).reshape(len(columns), -1)
+        mode_data = (in_space.to_modes(columns.mT).mT @ time_basis).reshape(len(columns), -1)
         # The model centres the field, so the data say nothing of its first mode.
         mode_size = 1.0 * (np.arange(regions * times) > 0)
         mode_data *= mode_size
         left = columns.mean(axis=(1, 2), keepdims=True) * np.ones_like(working)
     else:
         time_basis = body.time_modes.eigenvectors
-        space, time = columns.mean(axis=2) @ in_space, columns.mean(axis=1) @ time_basis
+        space, time = in_space.to_modes(columns.mean(axis=2)), columns.mean(axis=1) @ time_basis
         mode_data = np.hstack([space * np.sqrt(times), time * np.sqrt(regions)])
         mode_size = np.repeat([1.0 * times, 1.0 * regions], [space.shape[1], time.shape[1]])
-        left = columns - (space @ in_space.T)[:, :, None] - (time @ time_basis.T)[:, None]
+        by_region, levels = columns.mean(axis=2), body.space_modes.levels
+        by_region -= by_region @ levels @ levels.T
+        left = columns - by_region[:, :, None] - (time @ time_basis.T)[:, None]
     left = left.reshape(len(columns), -1)
 
     # One variance for all cells, such that the mean weight is right at a typical interaction.
@@ -137,6 +142,7 @@ def car_coordinates(body: CarBody, data: Observations) -> CarCoordinates:
         body,
         bijections,
         np.array(typical, float),
+        in_space,
         time_basis,
         mode_data,
         mode_size,

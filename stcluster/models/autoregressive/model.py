@@ -13,6 +13,7 @@ import xarray as xr
 from stcluster.data.observations import Observations, prepare
 from stcluster.description import Description, Model, described
 from stcluster.distributions.counts import nodes_for
+from stcluster.distributions.graphs import spectrum
 from stcluster.distributions.spatial import leroux_ar1_modes, leroux_modes
 from stcluster.models.layout import (
     panel_attrs,
@@ -101,7 +102,8 @@ def car(
         space_modes, time_modes = leroux_ar1_modes(position_graph(data), None, in_space), None
     else:
         space_modes = leroux_modes(position_graph(data), None, in_space, zero_sum=True)
-        time_modes = leroux_modes(nx.path_graph(len(data.times)), None, in_time, zero_sum=True)
+        path = nx.path_graph(len(data.times))
+        time_modes = spectrum(path, None, "intrinsic" if in_time == 1 else "zero_sum")
     variances = ["tau2_space"] + ["tau2_time"] * (form == "anova")
     variances += ["tau2_interaction"] * bool(has_interaction)
     y, exposure = data.y[data.observed], data.exposure[data.observed]
