@@ -7,6 +7,7 @@ warm-up were no dearer than sampling. Our time includes set-up, compilation and 
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -95,7 +96,9 @@ def baseline() -> Row:
 
 def cost_of_double_precision() -> float:
     """What one of our gradients would take wholly in double precision, over what it takes."""
-    sweep = shared_copy(description_of(model_of(*read())).sweep)
+    sweep = description_of(model_of(*read())).sweep
+    body = replace(sweep.coordinates.body, space=sweep.coordinates.body.space.for_gradients())
+    sweep = shared_copy(replace(sweep, coordinates=replace(sweep.coordinates, body=body)))
     position = np.random.default_rng(0).normal(size=sweep.coordinates.size)
 
     def seconds(density: Callable) -> float:

@@ -11,7 +11,7 @@ import stcluster as stc
 LAG, CLUSTERS, BLOCK = 3, 3, 5
 
 
-def model_of(name: str, regions: int, periods: int) -> tuple[Any, np.ndarray]:
+def model_of(name: str, regions: int, periods: int, **settings: Any) -> tuple[Any, np.ndarray]:
     """The model, and each region's block. Blocks of 5 x 5 regions share a curve."""
     rng = np.random.default_rng(0)
     width = max(w for w in range(BLOCK, int(regions**0.5) + 1, BLOCK) if regions % w == 0)
@@ -39,7 +39,7 @@ def model_of(name: str, regions: int, periods: int) -> tuple[Any, np.ndarray]:
         {key: (("region", "time"), values) for key, values in cells.items()},
         {"region": np.arange(regions), "time": np.arange(periods)},
     )
-    settings = {"family": "poisson", "expected": "expected"}
+    settings |= {"family": "poisson", "expected": "expected"}
     if name == "spanning_tree":
         return stc.models.spanning_tree("y ~ 1", panel, graph, latent="rw1", **settings), block
     if name == "car":

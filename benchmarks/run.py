@@ -18,7 +18,7 @@ COMPARISONS = {
     "allocation": "a user's mixture",
     "spanning_tree": "spanning tree",
 }
-STUDIES = ("two_cores", "scaling")
+STUDIES = ("two_cores", "scaling")  # the last gives up all cores but one
 HEADER = (
     "| model | sampler | least ESS | CPU s | ESS a second | our ratio | compiling, s | peak GB "
     "| divergences |\n" + "| --- " * 9 + "|"
@@ -67,7 +67,7 @@ def main() -> None:
     results = {COMPARISONS[name]: attempt(name, "compare") for name in names if name in COMPARISONS}
     if lines := [line for result in results.items() for line in table_lines(*result)]:
         print("", HEADER, *lines, sep="\n", flush=True)
-    for name in (name for name in names if name in STUDIES):
+    for name in (name for name in STUDIES if name in names):
         attempt(name, "main")
     if failed:
         sys.exit(f"These failed, as shown above: {failed}")

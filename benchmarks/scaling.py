@@ -1,9 +1,11 @@
 """How an iteration's time and a chain's memory grow with the regions and with the periods.
 
 One chain is warmed up, and then timed. A spanning-tree chain starts from the true clusters, so that
-no search is needed. Memory is that of the compiled loop: its data, state, draws and work space.
+no search is needed. The chain has one core, as it does in a fit.
+Memory is that of the compiled loop: its data, state, draws and work space.
 """
 
+import os
 import time
 import warnings
 
@@ -22,7 +24,7 @@ from stcluster.sampling.keys import chain_keys
 from stcluster.sampling.planning import plan
 
 REGIONS, PERIODS = 100, 20
-WARMUP = {"spanning_tree": 40, "car": 100, "dlnm": 80, "dynamic_mixture": 80}
+WARMUP = {"spanning_tree": 40, "car": 100, "dlnm": 80, "dynamic_mixture": 200}
 TIMED = 20
 NATIONAL, NATIONAL_ITERATIONS = (5000, 100), 20
 
@@ -31,6 +33,7 @@ NATIONAL, NATIONAL_ITERATIONS = (5000, 100), 20
 def cost_of(name: str, regions: int, periods: int) -> np.ndarray:
     """An iteration's CPU milliseconds and leapfrog steps, and the loop's megabytes."""
     warnings.simplefilter("ignore")
+    jax.config.update("jax_num_cpu_devices", 1)
     model, blocks = model_of(name, regions, periods)
     engine = shared_copy(plan(description_of(model), None, 0.9, 10)[0])
     (start_key, key), warmup = chain_keys(0, 0), WARMUP[name]
@@ -55,19 +58,21 @@ def cost_of(name: str, regions: int, periods: int) -> np.ndarray:
     return np.array([milliseconds, np.mean(steps), held / 2**20])
 
 
-def national() -> str:
+def national(form: str) -> str:
     warnings.simplefilter("ignore")
-    building, (model, _) = cpu_seconds(model_of, "car", *NATIONAL)
+    building, (model, _) = cpu_seconds(model_of, "car", *NATIONAL, form=form)
     lengths = {"warmup": NATIONAL_ITERATIONS, "draws": NATIONAL_ITERATIONS, "max_tree_depth": 5}
     seconds, fit = cpu_seconds(stc.sample, model, chains=1, seed=0, progress=False, **lengths)
     return (
-        f"CAR on {NATIONAL[0]} x {NATIONAL[1]}: built in {building:.0f} CPU s; one chain of "
+        f"CAR ({form}) on {NATIONAL[0]} x {NATIONAL[1]}: built in {building:.0f} CPU s; one chain of "
         f"{2 * NATIONAL_ITERATIONS} iterations, of {fit.sample_stats.n_steps.mean():.0f} leapfrog "
         f"steps, in {seconds:.0f} CPU s; peak {peak_gb():.1f} GB"
     )
 
 
 def main() -> None:
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     print(
         "| model | regions x periods | ms an iteration | leapfrog steps | MB | time | time a step "
         "| memory |"
@@ -84,4 +89,5 @@ def main() -> None:
             title = f"`{name}`" if base is None else ""
             print(f"| {title} | {size[0]:,} x {size[1]} | {figures} | {ratios} |", flush=True)
             base = cost if base is None else base
-    print(alone(national), flush=True)
+    for form in ("anova", "ar1"):
+        print(alone(national, form), flush=True)

@@ -16,12 +16,16 @@ def product(left: Any, right: Any) -> Array:
 
 
 @jax.custom_vjp
-def fixed_product(matrix: Array, transposed: Array, columns: Array) -> Array:
+def fixed_product(matrix: Any, transposed: Any, columns: Array) -> Array:
     """``matrix @ columns``, differentiable in ``columns`` alone.
 
     XLA takes several times as long over a transposed operand, and the gradient needs the other
-    side, so the matrix is given both ways round.
+    side, so the matrix is given both ways round. Where memory matters more, one may be None.
     """
+    if transposed is None:
+        return product(matrix, columns)
+    if matrix is None:
+        return product(columns.T, transposed).T
     if columns.shape[1] <= FEW_COLUMNS:
         return product(columns.T, transposed).T
     barrier = jax.lax.optimization_barrier

@@ -266,3 +266,13 @@ def test_bad_settings_are_explained(keywords, message):
 def test_a_station_with_no_place_is_named():
     with pytest.raises(ValueError, match="Only in the panel: 2"):
         stc.models.dynamic_mixture("y ~ 1", panel_of(y=Y), sites_at(POINTS[:2]), clusters=2)
+
+
+def test_only_a_large_field_is_tuned_to_a_lower_acceptance_rate():
+    def targets(periods):
+        data = stc.models.simulate_dynamic_mixture(seed=0, n_sites=100, periods=periods)
+        model = stc.models.dynamic_mixture("y ~ 1", data.panel, data.sites, clusters=3)
+        return description_of(model).sweep.target(np.array([0.5, 0.8, 0.9, 0.99]))
+
+    np.testing.assert_allclose(targets(20), [0.5, 0.8, 0.9, 0.99])
+    np.testing.assert_allclose(targets(120), [0.5, 0.65, 0.656, 0.961], atol=1e-3)

@@ -25,9 +25,9 @@ def test_cholesky():
     )
 
 
-@pytest.mark.parametrize("columns", [2, 20])
-def test_fixed_product(columns):
+@pytest.mark.parametrize(("columns", "has_copy"), [(2, True), (20, True), (20, False)])
+def test_fixed_product(columns, has_copy):
     matrix, at = (np.random.default_rng(0).normal(size=s) for s in [(3, 4), (4, columns)])
     assert_same_value_and_gradient(
-        lambda x: fixed_product(matrix, matrix.T, x), lambda x: matrix @ x, at
+        lambda x: fixed_product(matrix, matrix.T if has_copy else None, x), lambda x: matrix @ x, at
     )

@@ -55,9 +55,9 @@ class PointField(NamedTuple):
     """
 
     loadings: Any  # (station, shared mode), with orthogonal columns, the longest first
-    transposed: Any  # the same, stored the other way round
     point: Any  # (station,): coincident stations have the same point
     own_scale: Any  # (point,), or empty for an exact field
+    transposed: Any = None  # the loadings stored the other way round, for fast gradients
 
     @property
     def size(self) -> int:
@@ -71,9 +71,8 @@ class PointField(NamedTuple):
         values = jax.lax.optimization_barrier(values).reshape(*shared.shape[:-1], -1)
         return values + (self.own_scale * own)[..., self.point] if own.size else values
 
-
-def from_loadings(loadings: np.ndarray, point: np.ndarray, own_scale: np.ndarray) -> PointField:
-    return PointField(loadings, np.ascontiguousarray(loadings.T), point, own_scale)
+    def for_gradients(self) -> "PointField":
+        return self._replace(transposed=np.ascontiguousarray(self.loadings.T))
 
 
 def point_field(
@@ -88,12 +87,12 @@ def point_field(
     projection = vectors[:, kept] / np.sqrt(variances[kept])
     loadings = correlation.between(stations, knots) @ projection
     if is_exact and len(points) == len(stations):
-        return from_loadings(loadings, point, np.zeros(0)), knots, projection
+        return PointField(loadings, point, np.zeros(0)), knots, projection
 
     rotation = np.linalg.eigh(loadings.T @ loadings)[1][:, ::-1]
     left = np.zeros(len(points))
     left[point] = np.sqrt(np.maximum(1 - (loadings**2).sum(axis=1), 0))
-    field = from_loadings(loadings @ rotation, point, np.zeros(0) if is_exact else left)
+    field = PointField(loadings @ rotation, point, np.zeros(0) if is_exact else left)
     return field, knots, projection @ rotation
 
 

@@ -53,12 +53,12 @@ class BlockMoves:
         lightness: Any = 1,
         early_depth: int | None = None,
         tuned: Any = True,
-        least_target: float = 0.0,
+        retarget: Callable[[Any], Any] = lambda target: target,
     ) -> Array:
         """``lightness`` multiplies the inverse mass, which is 1 where it is not ``tuned``.
 
         ``early_depth`` caps the trees in the first part of warm-up, where a poor mass matrix makes
-        them needlessly long. ``least_target`` is a floor on the target acceptance rate.
+        them needlessly long. ``retarget`` adjusts the user's target acceptance rate.
         """
         block, is_warming = self.blocks[name], self.iteration < self.warmup
         step_size = step_size_of(block.adaptation.averaging, is_warming)
@@ -78,13 +78,16 @@ class BlockMoves:
             is_early = self.iteration < EARLY_SHARE * self.warmup
             end, figures = jax.lax.cond(is_early, partial(_nuts, *arguments, early_depth), full)
         self._report(name, figures | {"step_size": step_size})
+        if self.uses_hmc:  # never a draw's last sweep, which alone is tuned on
+            self.tuned[name] = block
+            return end.position
 
         adaptation = adapt(
             block.adaptation,
             end.position,
             end.logdensity_grad,
             figures["acceptance_rate"],
-            jnp.maximum(self.target_accept, least_target),  # type: ignore[arg-type]
+            retarget(self.target_accept),
             self.iteration,
             self.warmup,
         )

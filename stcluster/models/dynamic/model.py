@@ -19,7 +19,7 @@ from stcluster.description import Description, Model, described
 from stcluster.distributions.point_fields import (
     CORRELATIONS,
     Correlation,
-    from_loadings,
+    PointField,
     point_field,
 )
 from stcluster.models.layout import (
@@ -102,7 +102,7 @@ def dynamic_mixture(
 
     space = None
     if weights == "time":
-        space = from_loadings(np.ones((1, 1)), np.zeros(0, int), np.zeros(0))
+        space = PointField(np.ones((1, 1)), np.zeros(0, int), np.zeros(0))
     elif weights != "constant":
         points = stations.points[rows]
         if range_km is None:

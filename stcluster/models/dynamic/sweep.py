@@ -18,6 +18,8 @@ from .coordinates import DynamicCoordinates, dynamic_coordinates
 from .starts import starting_position
 
 EARLY_DEPTH = 5
+MANY_COORDINATES = 20_000
+MOST_EFFICIENT_ACCEPTANCE = 0.65  # of HMC in many dimensions (Beskos et al., 2013)
 
 
 @jax.tree_util.register_dataclass
@@ -46,7 +48,9 @@ class DynamicSweep:
         self, key: Array, state: dict[str, Array], nuts: Callable, settled: Array
     ) -> dict[str, Array]:
         tuning = {"lightness": self.coordinates.lightness, "early_depth": EARLY_DEPTH}
-        position = nuts("parameters", self.rough_logdensity, state["position"], **tuning)
+        position = nuts(
+            "parameters", self.rough_logdensity, state["position"], retarget=self.target, **tuning
+        )
         # NUTS is reversible under the rough density, so Metropolis-Hastings makes it exact.
         key, accept_key = jax.random.split(key)
         new, old = jax.lax.map(
@@ -60,6 +64,12 @@ class DynamicSweep:
         labels = allocation.init(state["label"])
         labels, _ = allocation.build_kernel()(key, labels, joint.T)
         return {"position": position, "label": labels.position.astype(jnp.int8), "kept": is_kept}
+
+    def target(self, asked: Array) -> Array:
+        """A large field's energy error is a sum of many small ones, and no sign of divergence."""
+        if self.coordinates.size < MANY_COORDINATES:
+            return asked
+        return jnp.maximum(asked**4, jnp.minimum(asked, MOST_EFFICIENT_ACCEPTANCE))
 
     def sites(self, state: dict[str, Array]) -> dict[str, Array]:
         return {**self.coordinates(state["position"])[0], "label": state["label"]}
@@ -98,5 +108,6 @@ def dynamic_sweep(body: DynamicBody) -> DynamicSweep:
     coordinates, centre = dynamic_coordinates(body), body.y[body.observed].mean()
     y = np.where(body.observed, body.y - centre, 0.0) / coordinates.level_scale
     design = ((body.design.T - coordinates.covariate_mean) / coordinates.covariate_scale).T
-    y, design, space = jax.tree.map(single, (y, np.ascontiguousarray(design), body.space))
+    space = None if body.space is None else body.space.for_gradients()
+    y, design, space = jax.tree.map(single, (y, np.ascontiguousarray(design), space))
     return DynamicSweep(coordinates, replace(body, y=y, design=design, space=space), centre)

@@ -104,5 +104,6 @@ def move_scales(geometry: Geometry, values: Values, nuts: Callable) -> Values:
         return log_density(body.scale_prior, (), {}, scales)[0] + effects + log_jacobian
 
     # A small scale is flat below and steep above, which takes short steps. They cost little here.
-    position = nuts("scales", logdensity, geometry.unconstrain(names, values), least_target=0.95)
+    start = geometry.unconstrain(names, values)
+    position = nuts("scales", logdensity, start, retarget=lambda target: jnp.maximum(target, 0.95))
     return values | geometry.constrain(names, position)[0]
