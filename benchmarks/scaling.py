@@ -64,7 +64,7 @@ def national(form: str) -> str:
     lengths = {"warmup": NATIONAL_ITERATIONS, "draws": NATIONAL_ITERATIONS, "max_tree_depth": 5}
     seconds, fit = cpu_seconds(stc.sample, model, chains=1, seed=0, progress=False, **lengths)
     return (
-        f"CAR ({form}) on {NATIONAL[0]} x {NATIONAL[1]}: built in {building:.0f} CPU s; one chain of "
+        f"CAR ({form}) on {NATIONAL[0]} x {NATIONAL[1]}: built in {building:.0f} CPU s; "
         f"{2 * NATIONAL_ITERATIONS} iterations, of {fit.sample_stats.n_steps.mean():.0f} leapfrog "
         f"steps, in {seconds:.0f} CPU s; peak {peak_gb():.1f} GB"
     )

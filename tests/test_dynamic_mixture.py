@@ -275,4 +275,4 @@ def test_only_a_large_field_is_tuned_to_a_lower_acceptance_rate():
         return description_of(model).sweep.target(np.array([0.5, 0.8, 0.9, 0.99]))
 
     np.testing.assert_allclose(targets(20), [0.5, 0.8, 0.9, 0.99])
-    np.testing.assert_allclose(targets(120), [0.5, 0.65, 0.656, 0.961], atol=1e-3)
+    np.testing.assert_allclose(targets(160), [0.5, 0.65, 0.656, 0.961], atol=1e-3)

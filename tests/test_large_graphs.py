@@ -73,6 +73,15 @@ def test_a_fit_matches_dense_algebra(case):
     car.test_a_gaussian_fit_matches_dense_algebra(*case)
 
 
+@pytest.mark.usefixtures("double_precision", "small_patches")
+@pytest.mark.parametrize("kind", ["zero_sum", "intrinsic"])
+def test_a_map_of_islands_has_a_basis(kind):
+    basis = bases.basis_of(graphs.spectrum(nx.empty_graph(7), None, kind, may_be_sparse=True))
+    vectors = np.asarray(basis.to_field(np.eye(6 if kind == "zero_sum" else 7)))
+    np.testing.assert_allclose(vectors.T @ vectors, np.eye(vectors.shape[1]), atol=1e-12)
+    np.testing.assert_allclose(basis.roughness, 1.0 * (kind == "intrinsic"), atol=1e-12)
+
+
 def test_a_large_car_model_holds_no_square_matrix():
     graph = nx.convert_node_labels_to_integers(nx.grid_2d_graph(60, 25))
     y = np.random.default_rng(0).normal(size=(1500, 3))

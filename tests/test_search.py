@@ -90,8 +90,8 @@ def test_it_does_so_with_covariates_and_other_terms(settings):
 
 def test_it_does_not_flatter_a_region_whose_outbreaks_no_curve_can_follow():
     rng = np.random.default_rng(0)
-    noise = np.where(np.arange(36) < 6, 3.0, 0.2)[:, None]
-    y = rng.poisson(5 * np.exp(rng.normal(0, noise, (36, TIMES))))
+    rate, noise = np.where(np.arange(36) < 6, [[0.1], [5.0]], [[5.0], [0.5]])[..., None]
+    y = rng.poisson(np.minimum(rate * np.exp(rng.normal(0, noise, (36, TIMES))), 3000))
     latent = stc.models.seasonal(4)
     model = stc.models.spanning_tree("y ~ 1", panel_of(y=y), GRAPH, family="poisson", latent=latent)
     judge, labels = judge_of(description_of(model).clusters), np.minimum(np.arange(36), 6)

@@ -124,7 +124,7 @@ def _spectrum(edge_bytes: bytes, size: int, kind: str, is_dense: bool) -> Spectr
     has_ridge = kind in ("intrinsic", "anchored")
     return Spectrum(
         edges,
-        levels if has_ridge else levels[:, :0],
+        levels if has_ridge else np.zeros((size, 0)),
         np.concatenate([np.full(levels.shape[1], 1.0 * has_ridge), *values]),
         np.hstack([levels, *vectors]) if is_dense else None,
         np.concatenate([np.ones(levels.shape[1]), np.repeat(scaling, sizes - 1)])

@@ -18,7 +18,7 @@ from .coordinates import DynamicCoordinates, dynamic_coordinates
 from .starts import starting_position
 
 EARLY_DEPTH = 5
-MANY_COORDINATES = 20_000
+MANY_COORDINATES = 30_000
 MOST_EFFICIENT_ACCEPTANCE = 0.65  # of HMC in many dimensions (Beskos et al., 2013)
 
 
