@@ -17,7 +17,7 @@ import numpy as np
 from numpyro.infer import MCMC
 
 # NumPyro runs one chain on each device. This must come before JAX starts.
-jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_num_cpu_devices", int(os.environ.get("JAX_NUM_CPU_DEVICES", 2)))
 jax.config.update("jax_enable_x64", True)
 
 DATA = Path(os.environ.get("STCLUSTER_DATA", Path(__file__).parents[2] / "shared")) / "data"

@@ -33,7 +33,6 @@ NATIONAL, NATIONAL_ITERATIONS = (5000, 100), 20
 def cost_of(name: str, regions: int, periods: int) -> np.ndarray:
     """An iteration's CPU milliseconds and leapfrog steps, and the loop's megabytes."""
     warnings.simplefilter("ignore")
-    jax.config.update("jax_num_cpu_devices", 1)
     model, blocks = model_of(name, regions, periods)
     engine = shared_copy(plan(description_of(model), None, 0.9, 10)[0])
     (start_key, key), warmup = chain_keys(0, 0), WARMUP[name]
@@ -71,6 +70,7 @@ def national(form: str) -> str:
 
 
 def main() -> None:
+    os.environ["JAX_NUM_CPU_DEVICES"] = "1"
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     print(

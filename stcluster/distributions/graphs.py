@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components, laplacian, reverse_cuthil
 from stcluster.data.ids import match_ids
 from stcluster.precision import fresh
 
-MOST_DENSE_NODES = 1000
+MOST_DENSE_NODES = 500
 
 
 def edge_positions(graph: nx.Graph, regions: Iterable | None) -> np.ndarray:
