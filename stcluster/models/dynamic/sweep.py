@@ -19,7 +19,7 @@ from .starts import starting_position
 
 EARLY_DEPTH = 5
 MANY_COORDINATES = 30_000
-MOST_EFFICIENT_ACCEPTANCE = 0.65  # of HMC in many dimensions (Beskos et al., 2013)
+MOST_EFFICIENT_ACCEPTANCE = 0.65  # of HMC in many dimensions
 
 
 @jax.tree_util.register_dataclass
