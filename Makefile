@@ -3,10 +3,15 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 LATEST_BIN := .venv-latest/bin
 LATEST_INSTALLED := .venv-latest/.installed
+OLDEST_BIN := .venv-oldest/bin
+OLDEST_INSTALLED := .venv-oldest/.installed
 BENCH_INSTALLED := .venv/.bench-installed
 LATEST_TESTS := tests/test_comparison.py tests/test_storage.py tests/test_predictive.py tests/test_memory.py
+OLDEST_TESTS := $(LATEST_TESTS) tests/test_release.py tests/test_report.py tests/test_cli.py \
+	tests/test_calendar.py tests/test_agency_exports.py tests/test_formula_meaning.py \
+	tests/test_globe.py tests/test_panel_forms.py tests/test_when_things_break.py
 
-.PHONY: test test-manual test-slow test-latest demo bench lint
+.PHONY: test test-manual test-slow test-latest test-oldest demo bench lint
 
 test: $(INSTALLED)
 	$(BIN)/pytest -n 2
@@ -20,6 +25,9 @@ test-slow: $(INSTALLED)
 test-latest: $(LATEST_INSTALLED)
 	$(LATEST_BIN)/pytest $(LATEST_TESTS)
 
+test-oldest: $(OLDEST_INSTALLED)
+	$(OLDEST_BIN)/pytest -n 2 $(OLDEST_TESTS)
+
 demo: $(INSTALLED)
 	$(BIN)/stcluster demo
 
@@ -29,7 +37,7 @@ bench: $(BENCH_INSTALLED)
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy stcluster
+	$(BIN)/mypy stcluster _stcluster_command.py
 
 $(INSTALLED): pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
@@ -44,4 +52,12 @@ $(BENCH_INSTALLED): $(INSTALLED)
 $(LATEST_INSTALLED): pyproject.toml
 	test -x $(LATEST_BIN)/pip || { python=$$(bash .ci/newer-python) && "$$python" -m venv .venv-latest; }
 	$(LATEST_BIN)/python -m pip install --disable-pip-version-check --no-compile -e . pytest
+	touch $@
+
+# Each lower bound in pyproject.toml becomes a pin.
+$(OLDEST_INSTALLED): pyproject.toml
+	test -x $(OLDEST_BIN)/pip || $(PYTHON) -m venv .venv-oldest
+	sed -n 's/^ *"\([a-z0-9-]*\)>=\([0-9.]*\)",$$/\1==\2/p' pyproject.toml > .venv-oldest/pins.txt
+	$(OLDEST_BIN)/python -m pip install --disable-pip-version-check --no-compile --only-binary :all: \
+		-c .venv-oldest/pins.txt -e . hypothesis pytest pytest-xdist xlwt
 	touch $@

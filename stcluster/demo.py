@@ -1,5 +1,6 @@
 """The demo: which US states' incomes rose and fell together, 1929 to 2009."""
 
+import io
 import warnings
 from importlib.util import find_spec
 from pathlib import Path
@@ -15,6 +16,7 @@ from .posterior import partition
 from .sampling.api import sample
 from .sampling.diagnostics import SamplingWarning
 from .storage import save
+from .writing import write_whole
 
 # No two states' series are quite alike, so the data alone would leave most on their own.
 MAX_CLUSTERS = 8
@@ -51,7 +53,9 @@ def run_demo(output: Path, seed: int, warmup: int, draws: int) -> None:
         fit = sample(model, warmup=warmup, draws=draws, seed=seed)
     save(fit, output / "us_income.nc")
     labels = partition(fit)
-    plot.overview(fit, states, labels=labels).savefig(output / "us_income.png", dpi=130)
+    picture = io.BytesIO()
+    plot.overview(fit, states, labels=labels).savefig(picture, format="png", dpi=130)
+    write_whole(picture.getbuffer(), output / "us_income.png", "The picture")
 
     years = panel.time.values
     print(f"Income per head relative to the states' mean, {years[0]} to {years[-1]}")

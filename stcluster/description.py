@@ -10,6 +10,7 @@ import xarray as xr
 from jax.tree_util import Partial
 
 from stcluster.compilation import forgetting_compilations
+from stcluster.handlers import masked_entries_follow_prior
 from stcluster.precision import fresh
 
 Model = Callable[[], None]
@@ -22,7 +23,9 @@ class Description:
     on the same body, for a model whose clusters are independent given a partition.
     ``coordinates`` maps a vector that suits NUTS to the sites' values and a log Jacobian.
     ``sweep`` updates the sites block by block. ``exchangeable`` marks a mixture, whose clusters
-    are matched up across draws.
+    are matched up across draws. ``corrections`` say why version 0.1 built another model from the
+    same input, so that its checkpoint cannot go on. ``rebased`` gives the description in the
+    eigenvectors among a checkpoint's arrays, for a model whose sites are coordinates along them.
     """
 
     body: Any
@@ -34,6 +37,8 @@ class Description:
     coordinates: Any = None
     sweep: Any = None
     exchangeable: bool = False
+    corrections: tuple[str, ...] = ()
+    rebased: Callable[["Description", Mapping[str, np.ndarray]], "Description"] | None = None
 
     def named(
         self, coords: Mapping[str, Any] | None, dims: Mapping[str, Sequence[str]] | None
@@ -85,7 +90,9 @@ def describe(model: Callable, args: tuple, kwargs: Mapping[str, Any]) -> Descrip
     description = description_of(model)
     if description is None:
         own_args, own_kwargs = _fresh_arguments(args, kwargs)
-        return Description(Partial(lambda: model(*own_args, **own_kwargs)))
+        return Description(
+            Partial(lambda: masked_entries_follow_prior(model)(*own_args, **own_kwargs))
+        )
     if args or kwargs:
         raise TypeError(
             "A model from stc.models holds its data and takes no arguments. Give the other "

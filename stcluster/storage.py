@@ -3,19 +3,24 @@
 import io
 import json
 import os
-import tempfile
 from collections.abc import Hashable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from stcluster.data.columns import naive_dates
 from stcluster.fits import Fit, group, group_names, make_fit, without_slashes
+from stcluster.writing import write_whole
 
 FORMAT_VERSION = 1
+# Microseconds, unlike nanoseconds, reach before 1678 and after 2261.
+_DATES = xr.coders.CFDatetimeCoder(time_unit="us")
 _VERSION_ATTR = "stcluster_format_version"
 _JSON_ATTR = "stcluster_json_attrs"
+# zlib brings a checksum, by which a damaged variable is noticed.
 _COMPRESSION = {"zlib": True, "complevel": 1, "shuffle": True}
 
 
@@ -32,8 +37,8 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     encoding = {
         name: {
             key: dict(_COMPRESSION)
-            for key, variable in dataset.data_vars.items()
-            if variable.size > 1 and variable.dtype.kind in "biuf"
+            for key, variable in dataset.variables.items()
+            if variable.ndim and variable.size and variable.dtype.kind in "biufM"
         }
         for name, dataset in datasets.items()
     }
@@ -42,26 +47,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     # HDF5 can crash the process when one of its writes fails, so it never meets the disk.
     content = io.BytesIO()
     tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
-    try:
-        _write_whole(content.getbuffer(), target)
-    except OSError as error:
-        raise OSError(
-            error.errno,
-            f"The fit could not be saved as {target} ({error.strerror}). Any earlier file there "
-            f"is whole. Save it again where you may write {len(content.getbuffer()) / 1e6:.3g} MB.",
-        ) from error
-
-
-def _write_whole(content: memoryview, target: Path) -> None:
-    # A rename is atomic only within one file system, so the draft sits beside the target.
-    with tempfile.TemporaryDirectory(dir=target.parent, prefix=".saving-") as folder:
-        draft = Path(folder) / "fit.nc"
-        with draft.open("wb") as file:
-            file.write(content)
-            file.flush()
-            # A network file system may report a full disk only now.
-            os.fsync(file.fileno())
-        draft.replace(target)
+    write_whole(content.getbuffer(), target, "The fit")
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
@@ -70,38 +56,55 @@ def load(path: str | os.PathLike[str]) -> Fit:
     if not source.is_file():
         raise FileNotFoundError(f"There is no file {source}. Give a path written by stc.save.")
     try:
-        tree = xr.open_datatree(source, engine="h5netcdf")
-    except PermissionError:
+        with xr.open_datatree(source, engine="h5netcdf", decode_times=_DATES) as tree:
+            attrs = _decode_attrs(tree.attrs)
+            version = attrs.pop(_VERSION_ATTR, FORMAT_VERSION)  # ArviZ's own files have none
+            is_known = isinstance(version, int) and version <= FORMAT_VERSION
+            names = list(tree.children) if is_known else []
+            groups = {name: _from_stored(group(tree, name).load()) for name in names}
+    except (PermissionError, MemoryError):
         raise
-    except (OSError, ValueError) as error:
+    except Exception as error:  # HDF5 reports damage as whatever its next step happens to raise.
         raise ValueError(
             f"{source} is not a saved fit: it is damaged or is not a NetCDF-4 file. "
-            "Give a path written by stc.save."
+            "Give a path written by stc.save, or restore the file from a copy."
         ) from error
-
-    with tree:
-        attrs = dict(tree.attrs)
-        version = attrs.pop(_VERSION_ATTR, FORMAT_VERSION)  # ArviZ's own files have none
-        if not isinstance(version, int | np.integer) or version > FORMAT_VERSION:
-            raise ValueError(
-                f"{source} has format version {version}, but this stcluster reads up to version "
-                f"{FORMAT_VERSION}. Upgrade stcluster to load it."
-            )
-        if "posterior" not in tree.children:
-            raise ValueError(
-                f"{source} is not a saved fit: it has no 'posterior' group. "
-                "Give a path written by stc.save."
-            )
-        groups = {name: _from_stored(group(tree, name).load()) for name in tree.children}
-    return make_fit(groups, _decode_attrs(attrs))
+    if not is_known:
+        raise ValueError(
+            f"{source} has format version {version}, but this stcluster reads up to version "
+            f"{FORMAT_VERSION}. Upgrade stcluster to load it."
+        )
+    if "posterior" not in groups:
+        raise ValueError(
+            f"{source} is not a saved fit: it has no 'posterior' group. "
+            "Give a path written by stc.save."
+        )
+    return make_fit(groups, attrs)
 
 
 def _to_stored(dataset: xr.Dataset) -> xr.Dataset:
     stored = without_slashes(dataset.drop_encoding()).copy()
+    for name, coordinate in list(stored.coords.items()):
+        if coordinate.ndim == 1 and not (
+            isinstance(coordinate.dtype, np.dtype) and coordinate.dtype.kind != "O"
+        ):
+            stored.coords[name] = (coordinate.dims, _plain(coordinate.to_index()), coordinate.attrs)
     stored.attrs = _encode_attrs(stored.attrs)
     for variable in stored.variables.values():
         variable.attrs = _encode_attrs(variable.attrs)
     return stored
+
+
+def _plain(labels: pd.Index) -> np.ndarray:
+    """Labels as NetCDF can hold them: dates and periods as datetime64, numbers, or else text."""
+    values = pd.Series(labels.to_flat_index().astype(object)).infer_objects()
+    if isinstance(values.dtype, pd.PeriodDtype):
+        values = values.dt.to_timestamp()
+    elif pd.api.types.infer_dtype(values) == "date":
+        values = pd.to_datetime(values)
+    if values.dtype.kind == "M":
+        return naive_dates(values)
+    return values.to_numpy() if values.dtype.kind in "biufm" else values.map(str).to_numpy(object)
 
 
 def _from_stored(stored: xr.Dataset) -> xr.Dataset:

@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from awkward_fits import MAP, REGIONS, changed
+from tiny_models import files_limited_to
 
 import stcluster as stc
 from stcluster.cli import commands, main, outputs, run_file
 from stcluster.cli.run_file import read_run
 from stcluster.cli.spellings import DISTRIBUTIONS
 from stcluster.fits import group
+from stcluster.writing import write_whole
 
 RUN = """
 [panel]
@@ -250,8 +252,8 @@ def test_an_input_is_never_replaced(project, sampled):
 
 def test_a_failed_report_loses_nothing_and_can_be_made_later(project, sampled, monkeypatch):
     def fail(results, path):
-        path.write_text("half a page")
-        raise OSError("No space left on device")
+        with files_limited_to(4):
+            write_whole(b"a whole page", path, "The report")
 
     project.run()
     with monkeypatch.context() as patch:
@@ -296,9 +298,10 @@ def test_ctrl_c_keeps_the_draws_so_far_and_blocks_no_later_run(project, sampled,
     assert set(RESULTS) < set(project.written())
 
 
-def test_ctrl_c_waits_for_the_fit_to_be_saved(project, sampled, monkeypatch):
+def test_sigterm_waits_for_the_fit_to_be_saved(project, sampled, monkeypatch):
     def save(fit, path):
-        signal.raise_signal(signal.SIGINT)
+        assert signal.getsignal(signal.SIGTERM) is not signal.SIG_DFL
+        signal.raise_signal(signal.SIGTERM)
         stc.save(fit, path)
 
     monkeypatch.setattr(outputs, "save", save)

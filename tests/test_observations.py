@@ -154,10 +154,10 @@ def test_a_bad_cell_is_named_and_shown(panel, name, value, options, message):
         ("log(cases) ~ 1", "name of one column"),
         ("kind ~ 1", "not numbers"),
         ("time", "response ~ terms"),
-        ("cases ~ time | region", "response ~ terms"),
+        ("cases ~ time | region", "own random effects"),
         ("cases ~ time +", "cannot be parsed"),
         ("cases ~ spline(time)", "cannot be evaluated"),
-        ("cases ~ offset(log(size))", "expected="),
+        ("cases ~ time:offset(log(size))", "term of its own"),
         ("cases ~ lag(pm10)", "one region into the next"),
     ],
 )

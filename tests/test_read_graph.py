@@ -78,8 +78,8 @@ def test_bad_maps_name_the_cause(squares, tmp_path):
         ("x,y\ny,z\n", "looks like an edge"),
         ("1,2\n3,4\n", "looks like an edge"),
         ("x,\ny,z\nz,y\n", "looks like an edge"),
-        ("from,to,weight\n1,2,1\n2,3,1\n3,4,1\n", "two columns"),
-        ("from,to,weight\nx,y,1\n", "two columns"),
+        ("from,to,year\n1,2,1\n2,3,1\n3,4,1\n", "two columns"),
+        ("from,to,year\nx,y,1\n", "two columns"),
         ("from,to\n", "no rows"),
     ],
 )

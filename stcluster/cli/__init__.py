@@ -1,6 +1,7 @@
 """The ``stcluster`` command."""
 
 import argparse
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ from stcluster import __version__
 from stcluster.cli.commands import compare_command, fit_command, report_command
 from stcluster.cli.run_file import USER_ERRORS
 from stcluster.demo import run_demo
+from stcluster.sampling.interrupts import stopping_by
 
 _INTERRUPTED = 130  # what shells report for Ctrl-C
 
@@ -23,7 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     del options["command"]
     matplotlib.use("Agg")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), stopping_by(signal.default_int_handler):
             warnings.showwarning = _show_warning
             options.pop("run")(**options)
     except KeyboardInterrupt as stop:

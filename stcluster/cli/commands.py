@@ -1,7 +1,6 @@
 """The work of ``stcluster fit``, ``report`` and ``compare``."""
 
 import shlex
-import tempfile
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -88,11 +87,9 @@ def _write_results(run: Run, results: Results) -> None:
     writers = {outputs.TABLE: write_csv, outputs.LAYER: write_geopackage}
     if results.map is None:
         del writers[outputs.LAYER]
-    with tempfile.TemporaryDirectory(dir=run.folder, prefix=".writing-") as drafts:
-        for name, write in (writers | {outputs.REPORT: write_page}).items():
-            write(results, Path(drafts, name))
-            Path(drafts, name).replace(run.folder / name)
-            print(f"Wrote {run.folder / name}", flush=True)
+    for name, write in (writers | {outputs.REPORT: write_page}).items():
+        write(results, run.folder / name)
+        print(f"Wrote {run.folder / name}", flush=True)
     if results.map is None:
         (run.folder / outputs.LAYER).unlink(missing_ok=True)
 

@@ -1,14 +1,13 @@
 """A run's folder of results: what goes in it, and that nothing in it is lost."""
 
 import itertools
-import signal
 import tempfile
-import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 from stcluster.fits import Fit
+from stcluster.sampling.interrupts import counted_interrupts
 from stcluster.storage import save
 
 FIT, TABLE, LAYER, REPORT = "fit.nc", "regions.csv", "regions.gpkg", "report.html"
@@ -72,15 +71,8 @@ def save_somewhere(fit: Fit, target: Path) -> None:
 
 @contextmanager
 def uninterrupted() -> Iterator[None]:
-    """Put off Ctrl-C until the block ends."""
-    if threading.current_thread() is not threading.main_thread():
+    """Put off Ctrl-C and SIGTERM until the block ends."""
+    with counted_interrupts() as interrupts:
         yield
-        return
-    pressed = []
-    previous = signal.signal(signal.SIGINT, lambda *_: pressed.append(True))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, previous)
-    if pressed:
+    if interrupts.count:
         raise KeyboardInterrupt

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from stcluster.data.bases import Basis
-from stcluster.data.messages import show_values, unknown_name
+from stcluster.data.messages import check_flag, show_values, unknown_name
 
 _PLACEMENT = ("df", "nk", "spacing", "quantiles")
 _OPTIONS = {
@@ -22,9 +22,11 @@ _OPTIONS = {
 }
 
 
-def choose_basis(options: Mapping[str, Any], values: np.ndarray, *, of_lag: bool) -> Basis:
+def choose_basis(
+    options: Mapping[str, Any], values: np.ndarray, *, of_lag: bool, argument: str | None = None
+) -> Basis:
     """The basis that ``options`` describe, for these exposures or lags."""
-    argument = "arglag" if of_lag else "argvar"
+    argument = argument or ("arglag" if of_lag else "argvar")
     if not isinstance(options, Mapping):
         raise TypeError(f'{argument} must be a dict, such as {argument}={{"fun": "ns", "df": 3}}.')
     try:
@@ -36,7 +38,9 @@ def choose_basis(options: Mapping[str, Any], values: np.ndarray, *, of_lag: bool
 def _choose(options: Mapping[str, Any], values: np.ndarray, of_lag: bool) -> Basis:
     fun = options.get("fun", "ns")
     _check_names(fun, options, of_lag)
-    basis = Basis(fun, intercept=bool(options.get("intercept", of_lag)))
+    intercept = options.get("intercept", of_lag)
+    check_flag("intercept", intercept)
+    basis = Basis(fun, intercept=bool(intercept))
     if basis.intercept and not of_lag:
         raise ValueError("an intercept would repeat the model's own. Leave 'intercept' out.")
     if fun in ("ns", "bs"):

@@ -6,25 +6,23 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from stcluster.data.languages import ENGLISH_MONTHS
 from stcluster.data.numerals import matches
 
 DATE = np.dtype("datetime64[us]")
 
-_MONTH_NAMES = (
-    "january february march april may june july august september october november december"
-)
-_MONTHS = {
-    spelling: str(number)
-    for number, name in enumerate(_MONTH_NAMES.split(), start=1)
-    for spelling in (name, name[:3])
-} | {"sept": "9"}
-# The shorthand of the templates below. Text is in lower case by the time it meets them.
+_MONTHS = {name: str(number) for number, name in enumerate(ENGLISH_MONTHS, start=1)}
+# The shorthand of the templates below. Text meets them in lower case, its months in English.
 _PARTS = {
     "Y": r"(?P<year>\d{4})",
     "Z": r"(?P<short_year>\d\d)",
     "M": r"(?P<month>\d\d?)",
     "B": f"(?P<month>{'|'.join(_MONTHS)})",
     "D": r"(?P<day>\d\d?)",
+    # With no separator, all parts but the first have a fixed width.
+    "X": r"(?P<year>(?:19|20)\d\d)",
+    "N": r"(?P<month>\d\d)",
+    "E": r"(?P<day>\d\d)",
     "W": r"(?P<week>\d\d?)",
     "K": r"(?:week|wk|kw|w)",
     "Q": r"(?P<quarter>\d)",
@@ -63,15 +61,20 @@ class Reading:
 
 
 _WEEKS = ("Y~K~W", "K~W-Y")
-_BARE_WEEKS = ("Y~W", "W-Y")
+_BARE_WEEKS = ("X~W", "W~X", "Y~W", "W-Y")
 READINGS = (
     *(Reading("day-first", template) for template in ("D-M-YC", "D-M-ZC", "D~B~YC", "D-B-ZC")),
     *(Reading("month-first", template) for template in ("M-D-YC", "M-D-ZC", "B~D-YC")),
     *(Reading("year-first", template) for template in ("Y-M-DC", "Z-M-DC", "Y-B-DC")),
+    Reading("day-first", "DNX"),
+    Reading("month-first", "MEX"),
+    Reading("day-first", "DNZ", is_automatic=False),
+    Reading("month-first", "MEZ", is_automatic=False),
+    Reading("year-first", "ZNE", is_automatic=False),
     *(Reading("month", template) for template in ("Y-M", "M-Y", "Y~m~M", "Y~B", "B~Y")),
     # Jan-20 is also how a spreadsheet shows the 20th of January.
-    *(Reading("month", template, is_automatic=False) for template in ("YM", "B~Z")),
-    *(Reading("quarter", template) for template in ("Y~q~Q", "qQ-Y")),
+    *(Reading("month", template, is_automatic=False) for template in ("XM", "MX", "YM", "B~Z")),
+    *(Reading("quarter", template) for template in ("Y~q~Q", "qQ-Y", "Y~t~Q", "tQ-Y")),
     Reading("quarter", "Y~Q", is_automatic=False),
     *(Reading("iso-week", template) for template in _WEEKS),
     *(Reading("iso-week", template, is_automatic=False) for template in _BARE_WEEKS),

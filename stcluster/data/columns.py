@@ -33,11 +33,30 @@ def spoiled_numbers(column: pd.Series) -> list[str]:
 
 
 def naive_dates(dates: pd.Series) -> np.ndarray:
-    """Dates as datetime64, in UTC if they have a zone."""
-    if dates.dt.tz is not None:
-        dates = dates.dt.tz_convert(None)
+    """Dates as datetime64 with no zone."""
     # Microseconds, unlike nanoseconds, reach back before 1678.
-    return dates.dt.as_unit("us").to_numpy()
+    local = dates.dt.tz_localize(None).dt.as_unit("us").to_numpy()
+    if dates.dt.tz is None:
+        return local
+    return local_or_utc(local, dates.dt.tz_convert(None).dt.as_unit("us").to_numpy())
+
+
+def local_or_utc(local: np.ndarray, utc: np.ndarray) -> np.ndarray:
+    """Daily stamps keep their local day. Finer ones go to UTC, in which no hour repeats."""
+    is_known = ~np.isnat(utc)
+    local_clock, utc_clock = (
+        np.unique((each - each.astype("datetime64[D]"))[is_known]) for each in (local, utc)
+    )
+    is_daily = len(local_clock) == 1 and not np.isnat(local[is_known]).any()
+    return np.where(is_known, local, utc) if is_daily and utc_clock.any() else utc
+
+
+def category_order(column: pd.Series) -> dict[str, list[str]]:
+    """The attributes by which a panel's variable remembers the order of a pandas Categorical."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return {}
+    levels = distinct_text(pd.Series(column.cat.categories))[2]
+    return {"levels": [level for level in dict.fromkeys(levels) if level]}
 
 
 def _is_typed(column: pd.Series) -> bool:

@@ -11,8 +11,9 @@ import xarray as xr
 
 from stcluster.data.bases import Basis
 from stcluster.data.basis_options import choose_basis
-from stcluster.data.lags import lagged, unbroken_runs
+from stcluster.data.missing_codes import warn_of_missing_codes
 from stcluster.data.panel import DIMS, read_panel
+from stcluster.data.time_axis import TimeAxis
 
 _LONE_REGION = "series"
 _RANK_TOLERANCE = 1e-10
@@ -45,11 +46,17 @@ class CrossBasisSpec:
 
     def evaluate(self, exposure: np.ndarray, times: np.ndarray) -> np.ndarray:
         """The (region, time, term) matrix of (region, time) exposures at increasing times."""
-        columns, runs = self.exposure_basis(exposure), unbroken_runs(times)
-        matrix = np.zeros((*columns.shape, self.lag_basis.df))
-        for lag, weights in zip(self.lags, self.lag_basis(self.lags), strict=True):
-            matrix += lagged(columns, runs, lag)[..., None] * weights
-        return matrix.reshape(*exposure.shape, -1)
+        return self.over_windows(exposure, TimeAxis.of(times).sources(self.lags))
+
+    def over_windows(self, exposure: np.ndarray, windows: np.ndarray) -> np.ndarray:
+        """The matrix of (time, lag) windows, which hold positions in `exposure`, or -1."""
+        columns = self.exposure_basis(
+            np.pad(exposure.astype(float), ((0, 0), (0, 1)), constant_values=np.nan)
+        )
+        matrix = np.zeros((len(exposure), len(windows), columns.shape[-1], self.lag_basis.df))
+        for positions, weights in zip(windows.T, self.lag_basis(self.lags), strict=True):
+            matrix += columns[:, positions, :, None] * weights
+        return matrix.reshape(*matrix.shape[:2], -1)
 
     def contrast(self, at: np.ndarray, reference: float, lags: np.ndarray) -> np.ndarray:
         """Weights over (*at.shape, lag, term) that turn coefficients into effects."""
@@ -124,6 +131,7 @@ def crossbasis(
     values = exposure.to_numpy()
     present = values[~np.isnan(values)]
     _require_variation(present, str(exposure.name))
+    warn_of_missing_codes(present, str(exposure.name))
     first, last = _lag_range(lag)
     times = exposure["time"].to_numpy()
     _require_long_run(times, last)
@@ -211,7 +219,7 @@ def _require_variation(present: np.ndarray, name: str) -> None:
 
 
 def _require_long_run(times: np.ndarray, last_lag: int) -> None:
-    longest = np.bincount(unbroken_runs(times)).max()
+    longest = np.bincount(TimeAxis.of(times).runs).max()
     if longest <= last_lag:
         raise ValueError(
             f"Too few usable rows for the cross-basis: 0 usable rows and rank 0, as a lag of "

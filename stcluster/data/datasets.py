@@ -22,7 +22,12 @@ _ENGINES = {"netcdf3": "scipy", "netcdf4": "h5netcdf"}
 def open_netcdf(content: bytes, path: Path, kind: str) -> xr.Dataset:
     """Open a NetCDF file, leaving its values unread until their size has been checked."""
     try:
-        return xr.open_dataset(io.BytesIO(content), engine=_ENGINES[kind], decode_timedelta=False)
+        return xr.open_dataset(
+            io.BytesIO(content),
+            engine=_ENGINES[kind],
+            decode_times=xr.coders.CFDatetimeCoder(time_unit="us"),
+            decode_timedelta=False,
+        )
     except (OSError, ValueError, TypeError, LookupError) as error:
         if "unable to decode time" in str(error):
             raise ValueError(

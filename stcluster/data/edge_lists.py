@@ -1,27 +1,35 @@
 """Tables with a row for each pair of neighbours."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from stcluster.data.ids import clean_ids, id_key, warn_of_doubtful_ids
+from stcluster.data.matrices import matrix_pairs
 from stcluster.data.messages import show_values, warn_user
+from stcluster.data.spelling import fold
+
+_WEIGHT = re.compile(r"w|wt|wij|weights?|dist(?:ance)?(?:[ _].*)?|length(?:[ _].*)?")
 
 
 def edge_list(table: pd.DataFrame, path: Path | None) -> tuple[np.ndarray, np.ndarray]:
     """The ids, and the positions `(pairs, 2)` of each row's two. `path` is the table's file."""
+    table, weights = _ends_and_weights(table)
     # A column with no name is the row numbering that pandas and R write.
     if table.shape[1] == 3 and table.columns[0] == "":
         table = table.iloc[:, 1:]
     if table.shape[1] != 2:
         raise ValueError(
             f"This table has {len(table)} rows and {table.shape[1]} columns: "
-            f"{show_values(table.columns)}. An edge list has just two columns of region ids, a "
-            "matrix has the same ids along both sides, and a grid has its ids (region=) beside "
-            "x and y, lon and lat, or row and col. Make it one of these, or pass a map of polygons."
+            f"{show_values(table.columns)}. An edge list has two columns of ids and maybe a "
+            "weight, a matrix has the same ids along both sides, and a grid has its ids (region=) "
+            "beside x and y, lon and lat, or row and col. Make it one of these, or pass a map."
         )
-    rows = ([end for end in row if id_key(end)] for row in table.itertuples(index=False))
+    cells = _with_repeats_filled(table.to_numpy(object))
+    rows = [[end for end in row if id_key(end)] for row in cells]
     # An island's row has one id, and becomes a loop that the graph leaves out.
     ends = [end for row in rows if row for end in (row[0], row[-1])]
     if not ends:
@@ -33,7 +41,53 @@ def edge_list(table: pd.DataFrame, path: Path | None) -> tuple[np.ndarray, np.nd
         _require_header(list(table.columns), ids, path)
     warn_of_doubtful_ids(ids, " and ".join(map(str, table.columns)))
     _warn_of_words_among_codes(ids)
-    return ids, positions.reshape(-1, 2)
+    pairs = positions.reshape(-1, 2)
+    if weights is not None:
+        entries = weights[[bool(row) for row in rows]], tuple(pairs.T)
+        pairs = matrix_pairs(sparse.coo_array(entries, shape=(len(ids),) * 2), ids)
+    return ids, pairs
+
+
+def _ends_and_weights(table: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray | None]:
+    """Set aside a column of weights, and the names where each end has a name and a code."""
+    weights = None
+    if table.shape[1] > 2 and _WEIGHT.fullmatch(fold(table.columns[-1])):
+        text = table.iloc[:, -1].map(id_key).str.replace(",", ".")
+        table, weights = table.iloc[:, :-1], pd.to_numeric(text, errors="coerce").to_numpy(float)
+    if table.shape[1] == 4:
+        is_code = [column.map(id_key).str.fullmatch(r"\d*").all() for _, column in table.items()]
+        if is_code in ([True, False] * 2, [False, True] * 2):
+            table = table.loc[:, is_code]
+    return table, weights
+
+
+def _with_repeats_filled(cells: np.ndarray) -> np.ndarray:
+    """A region that is named once, above its further neighbours, is not a row of islands."""
+    first, second = (np.array([id_key(end) for end in ends], dtype=str) for ends in cells.T)
+    above = np.maximum.accumulate(np.where(first != "", np.arange(len(first)), -1))
+    is_open = (first == "") & (second != "") & (above >= 0)
+    if not is_open.any():
+        return cells
+    names, uses = np.unique([first, second], return_counts=True)
+    if not np.isin(second[is_open], names[uses > 1]).any():
+        warn_user(
+            f"The edge list's first cell is empty beside {show_values(second[is_open])}, so these "
+            "are read as islands. If they are neighbours of the region above, fill in its id; if "
+            "they are islands, name them in the first column."
+        )
+        return cells
+    filled = cells.copy()
+    filled[is_open, 0] = cells[above[is_open], 0]
+    links = set(zip(np.where(is_open, first[above], first), second, strict=True))
+    if any(
+        (end, start) not in links
+        for start, end in zip(first[above][is_open], second[is_open], strict=True)
+    ):
+        warn_user(
+            f"In {is_open.sum()} rows of the edge list the first cell is empty, and is filled with "
+            "the id above. If any of these rows is an island, name it in the first column."
+        )
+    return filled
 
 
 def _warn_of_words_among_codes(ids: np.ndarray) -> None:

@@ -12,7 +12,13 @@ from stcluster.data.spelling import tidy
 
 _MISSING_TEXT = ["", "na", "n/a", "#n/a", "n.a.", "#na", "<na>", "nan", "-nan", "null", "\\n"]
 # Among words these may be a category, so they are missing only among numbers.
-_MISSING_NUMBER = r"(?i:none|missing|unknown|no data|not available|n[./]?d\.?|s/d|\.{1,3}|…|:|\?)"
+_MISSING_NUMBER = (
+    r"(?i:none|missing|unknown|unreliable|no data|not available|not applicable|n[./]?d\.?|s/d"
+    r"|\[[xz]\]|\.{1,3}|…|:|\?)"
+)
+# A remark on a value's quality: '153 p' (provisional), ': c', '12 [e]', '7*', '1.2 (Unreliable)'.
+_FLAG = r"(?i: [bcdefinprsuz]{1,3}| ?\[[a-z ,]+\]| ?\((?:[a-z]|unreliable)\)| ?[*†‡]+)"
+_FLAGGED = rf"(:|-?[0-9](?:[0-9., ]*[0-9])?){_FLAG}"
 # Statistical offices use a dash for zero as often as for a missing value.
 _DASH = "-{1,3}|\u2014"
 _SHEET_ERROR = r"#(?:DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)"
@@ -46,10 +52,13 @@ class Entries:
         self.column = column
         self.codes, distinct, self.text = distinct_text(column)
         signed = plain_signs(self.text).str.replace(r"^([0-9][0-9.,]*)-$", r"-\1", regex=True)
+        self.is_replaced = self.text.isin(list(replace)).to_numpy(bool)
+        self.is_flagged = matches(signed, _FLAGGED) & ~self.is_replaced
+        if self.is_flagged.any():
+            signed = signed.str.replace(f"^{_FLAGGED}$", r"\1", regex=True)
         self.readings = {mark: read_numbers(signed, mark) for mark in MARKS}
         if distinct.dtype == object:
             self._keep_typed_numbers(distinct)
-        self.is_replaced = self.text.isin(list(replace)).to_numpy(bool)
         self.replacements = [replace[entry] for entry in self.text[self.is_replaced]]
         self.fits = {mark: ~np.isnan(self.readings[mark]) & ~self.is_replaced for mark in MARKS}
 
@@ -115,6 +124,12 @@ class Entries:
             warn_user(
                 f"In {self.column.name!r}, {show_values(entries)} is read as missing. Confirm that "
                 f"with missing={entries}, or if it means zero pass replace={{{entries[0]!r}: 0}}."
+            )
+        if self.is_flagged.any():
+            warn_user(
+                f"In {self.column.name!r}, {self.is_flagged[self.codes].sum():,} values are read "
+                f"without their flags: {show_values(self.text[self.is_flagged])}. Look up what the "
+                "flags mean, and list in missing= any entries that should not be used."
             )
         numbers = replace_codes(self.readings[mark], notation.replace)
         numbers[self.is_replaced] = self.replacements

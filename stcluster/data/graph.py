@@ -12,12 +12,14 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import shapely
+from pyproj import CRS
 
 from stcluster.data.columns import parse_variables
 from stcluster.data.contiguity import island_links, touching_pairs, warn_of_gaps
 from stcluster.data.files import file_format, read_content
+from stcluster.data.globe import is_in_degrees
 from stcluster.data.ids import require_unique_ids, sorted_unique_ids
-from stcluster.data.lattices import full_grid, grid_cells, grid_pairs
+from stcluster.data.lattices import centre_pairs, full_grid
 from stcluster.data.links import (
     Links,
     links_of_object,
@@ -154,7 +156,7 @@ def _from_file(path: Path, region: str, rule: _Rule, file: FileOptions) -> Links
 def _from_object(source: Any, region: str, rule: _Rule) -> Links:
     if isinstance(source, list | tuple):
         cells = full_grid(source)
-        return np.arange(len(cells)), _cell_pairs(cells, rule)
+        return np.arange(len(cells)), _cell_pairs(cells, None, rule)
     if has_geometry(source):
         if (source.geom_type == "Point").all():
             return _from_centres(Rows(source), region, rule)
@@ -168,7 +170,7 @@ def _from_object(source: Any, region: str, rule: _Rule) -> Links:
 
 
 def _from_polygons(regions: gpd.GeoSeries, rule: _Rule) -> Links:
-    pairs = touching_pairs(regions.to_numpy(), rule.contiguity, rule.tolerance)
+    pairs = touching_pairs(regions, rule.contiguity, rule.tolerance)
     warn_of_gaps(regions, pairs, rule.tolerance)
     if rule.join_islands:
         pairs = np.concatenate([pairs, island_links(regions, pairs)])
@@ -189,19 +191,21 @@ def _from_centres(rows: Rows, region: str, rule: _Rule) -> Links:
     ids, table = split_ids(rows, region, "The map" if has_geometry(rows.frame) else "The grid")
     require_unique_ids(ids, source="the grid", remedy="Keep one row for each cell.")
     if has_geometry(table):
-        centres = points_of_map(table.geometry, ids)
+        centres, crs = points_of_map(table.geometry, ids), table.crs
     else:
         axes = table[find_axes(list(table.columns), _GRID_AXES)]
         values = parse_variables(dict(axes.items()), Notation(delimiter=rows.delimiter))
         centres = points_of_table(list(values.values()), axes, ids)
+        crs = CRS.from_epsg(4326) if find_axes(list(axes), [DEGREES]) else None
     # In the order of ids, so that a tie for an island's nearest cell does not depend on the rows.
     order = np.argsort(ids)
-    return ids[order], _cell_pairs(grid_cells(centres[order]), rule)
+    return ids[order], _cell_pairs(centres[order], crs, rule)
 
 
-def _cell_pairs(cells: np.ndarray, rule: _Rule) -> np.ndarray:
+def _cell_pairs(centres: np.ndarray, crs: CRS | None, rule: _Rule) -> np.ndarray:
     refuse_arguments("a grid", tolerance=rule.tolerance or None)
-    pairs = grid_pairs(cells, rule.contiguity)
+    pairs = centre_pairs(centres, rule.contiguity, in_degrees=is_in_degrees(crs))
     if rule.join_islands:
-        pairs = np.concatenate([pairs, island_links(gpd.GeoSeries(shapely.points(cells)), pairs)])
+        places = gpd.GeoSeries(shapely.points(centres), crs=crs)
+        pairs = np.concatenate([pairs, island_links(places, pairs)])
     return pairs

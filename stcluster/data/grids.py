@@ -8,15 +8,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stcluster.data.columns import parse_variables
+from stcluster.data.columns import category_order, parse_variables
 from stcluster.data.ids import clean_ids, sorted_unique_ids, warn_of_doubtful_ids
 from stcluster.data.limits import check_density, check_regions, check_size, check_stray_times
 from stcluster.data.messages import show_rows, show_values, warn_user
 from stcluster.data.notation import Notation
-from stcluster.data.numerals import TEXT
+from stcluster.data.numbered_times import count_through_new_year
+from stcluster.data.numerals import TEXT, matches
 from stcluster.data.remarks import TOTAL
 from stcluster.data.spelling import fold
-from stcluster.data.times import join_time_columns, looks_like_time, parse_times
+from stcluster.data.times import is_unknown_period, join_time_columns, looks_like_time, parse_times
 
 DIMS = ("region", "time")
 
@@ -34,11 +35,16 @@ class Request:
 
 def from_long(table: pd.DataFrame, request: Request, *, is_text: bool) -> xr.Dataset:
     """Lay out a table that has a row for each region and time."""
+    if (is_unknown := is_unknown_period(table[request.times[0]])).any():
+        warn_user(
+            f"These rows are of an unknown period, and are left out.{show_rows(table[is_unknown])}"
+        )
+        table = table[~is_unknown]
     regions, region_index = _index_regions(table, request.region, is_text)
     written, time_format = table[request.times[0]], request.time_format
     if len(request.times) > 1:
         written, time_format = join_time_columns(table, request.times, time_format)
-    time_index, times = pd.factorize(parse_times(written, time_format), sort=True)
+    time_index, times = _index_times(written, time_format, region_index)
     columns = _variables(table, [request.region, *request.times])
 
     names = request.region, str(written.name)
@@ -47,8 +53,9 @@ def from_long(table: pd.DataFrame, request: Request, *, is_text: bool) -> xr.Dat
     cells = region_index * len(times) + time_index
     _refuse_repeats(cells, table, f"{names[0]!r} and {names[1]!r}")
     check_stray_times(times, time_index, written)
+    shape = (len(regions), len(times))
     variables = {
-        str(name): (DIMS, _scatter(values, cells, (len(regions), len(times))))
+        str(name): (DIMS, _scatter(values, cells, shape), category_order(columns[name]))
         for name, values in parse_variables(columns, request.notation).items()
     }
     return xr.Dataset(variables, coords={"region": regions, "time": times})
@@ -62,12 +69,13 @@ def from_wide(table: pd.DataFrame, request: Request, *, is_text: bool) -> xr.Dat
     periods = {variable: period_columns(others, variable, request) for variable in request.wide}
     for variable, labels in periods.items():
         _require_periods(labels, variable, others, request)
+    left_out = _columns_of_no_period(pd.concat(periods.values()), others)
+    periods = {variable: each.drop(left_out, errors="ignore") for variable, each in periods.items()}
     labels = pd.concat(periods.values()).rename("the header")
-    time_index, times = pd.factorize(parse_times(labels, request.time_format), sort=True)
-    totals = [name for name in others if re.fullmatch(TOTAL, str(name))]
-    if totals:
-        warn_user(f"The column {totals[0]!r} looks like a total, and is left out.")
-    constants = _variables(table, [request.region, *labels.index, *totals])
+    series = np.repeat(np.arange(len(periods)), [len(each) for each in periods.values()])
+    time_index, times = _index_times(labels, request.time_format, series)
+    constants = _variables(table, [request.region, *labels.index, *left_out])
+    _warn_of_unread_periods(labels, list(constants))
     if clashes := [name for name in request.wide if name in (*constants, *DIMS)]:
         raise ValueError(f"wide= names {clashes[0]!r}, which is taken. Choose another name.")
     check_size(
@@ -92,7 +100,8 @@ def from_wide(table: pd.DataFrame, request: Request, *, is_text: bool) -> xr.Dat
             grid = _scatter(values, cells[str(name)], shape)
         else:
             grid = np.repeat(_scatter(values, region_index, (len(regions), 1)), len(times), axis=1)
-        variables[str(name)] = (DIMS, grid)
+        attrs = category_order(constants[name]) if name in constants else {}
+        variables[str(name)] = (DIMS, grid, attrs)
     return xr.Dataset(variables, coords={"region": regions, "time": times})
 
 
@@ -108,6 +117,43 @@ def period_columns(names: Sequence[Hashable], variable: str, request: Request) -
     # R puts an X before a name that starts with a digit.
     labels = text.str.replace(r"^x(\d)", r"\1", regex=True)
     return labels[looks_like_time(labels, request.time_format)]
+
+
+def _columns_of_no_period(labels: pd.Series, names: list[Hashable]) -> list[Hashable]:
+    """Totals, years beside their own months or weeks, and unknown periods; each with a warning."""
+    is_year = matches(labels, r"\d{4}")
+    finer = " ".join(labels[~is_year])
+    years = [name for name, year in labels[is_year].items() if finer.count(year) > 1]
+    totals = [name for name in names if re.fullmatch(TOTAL, str(name))] + years
+    if totals:
+        warn_user(f"The column {show_values(totals)} looks like a total, and is left out.")
+    if unknown := labels.index[is_unknown_period(labels)].tolist():
+        warn_user(f"The column {show_values(unknown)} is of an unknown period, and is left out.")
+    return totals + unknown
+
+
+def _warn_of_unread_periods(labels: pd.Series, others: list[Hashable]) -> None:
+    """Notice a name that is built like those of the periods, but is no time."""
+
+    def pattern(label: str) -> str:
+        return re.sub(r"\d+", "0", re.sub(r"[^\W\d_]+\.?", "a", label))
+
+    patterns = {pattern(label) for label in labels}
+    if unread := [name for name in others if pattern(_label(name)) in patterns]:
+        warn_user(
+            f"The columns {show_values(unread)} are not read as times, so each becomes a variable. "
+            "If they are periods, correct their names, or write all as in 2021-03."
+        )
+
+
+def _index_times(
+    written: pd.Series, time_format: str | None, series: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The position of each entry among the sorted times, and those times."""
+    times = parse_times(written, time_format)
+    if time_format is None:
+        times = count_through_new_year(times, series, written.name)
+    return pd.factorize(times, sort=True)
 
 
 def _label(name: Hashable) -> str:

@@ -1,7 +1,6 @@
 """Region ids: one spelling for each, one order, and the join between two sources."""
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from stcluster.data.messages import show_values, warn_user
-from stcluster.data.spelling import tidy
+from stcluster.data.spelling import tidy, without_accents
 
 # Only text that survives a round trip through int64, so that '01001' stays text.
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
@@ -118,17 +117,17 @@ def _mismatch_remedy(
         )
     if {key.casefold() for key in left} & {key.casefold() for key in right}:
         return "Some differ only by upper and lower case: spell them the same way in both."
-    if set(map(_without_accents, left)) & set(map(_without_accents, right)):
+    if set(map(without_accents, left)) & set(map(without_accents, right)):
         return (
             "Some differ only by accents: spell them the same way in both, and if a file's "
             "accents look garbled, read it with encoding=."
+        )
+    if {key.partition(" ")[0] for key in left} & right:
+        return (
+            f"Those of {wanted_name} are codes followed by names: keep the codes, as with "
+            "panel.assign_coords(region=[name.split()[0] for name in panel.region.values])."
         )
     return (
         f"Use the same ids in both, add these regions to {available_name}, "
         f"or drop them from {wanted_name}."
     )
-
-
-def _without_accents(key: str) -> str:
-    letters = unicodedata.normalize("NFD", key.casefold())
-    return "".join(each for each in letters if not unicodedata.combining(each))

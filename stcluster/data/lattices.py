@@ -24,18 +24,35 @@ def full_grid(shape: Sequence[object]) -> np.ndarray:
     return np.indices(sizes).reshape(2, -1).T
 
 
-def grid_cells(centres: np.ndarray) -> np.ndarray:
+def centre_pairs(centres: np.ndarray, contiguity: str, *, in_degrees: bool) -> np.ndarray:
+    """Positions `(pairs, 2)` of the neighbours among cells' centres `(cells, 2)`."""
+    longitudes = np.unique(centres[:, 0])
+    if not in_degrees or np.ptp(longitudes) < 180:
+        return _pairs(_cells(centres), contiguity)
+    gaps = np.diff(longitudes, append=longitudes[0] + 360)
+    if gaps.max() > 1.5 * gaps.min():
+        # Longitudes start again in the widest gap, wherever the seam is.
+        start = longitudes[(gaps.argmax() + 1) % len(gaps)]
+        centres = np.column_stack([(centres[:, 0] - start) % 360, centres[:, 1]])
+        return _pairs(_cells(centres), contiguity)
+    cells = _cells(centres)
+    first = np.flatnonzero(cells[:, 0] == 0)
+    twins = cells[first] + [len(longitudes), 0]
+    return np.append(np.arange(len(cells)), first)[_pairs(np.vstack([cells, twins]), contiguity)]
+
+
+def _cells(centres: np.ndarray) -> np.ndarray:
     """The whole-number place of each cell in its grid, from centres `(cells, 2)`."""
     cells = np.column_stack([_steps(axis) for axis in centres.T])
     if len(np.unique(cells, axis=0)) < len(cells):
         raise _irregular()
     # Scattered points with rounded coordinates also lie on a grid, but seldom side by side.
-    if len(np.unique(grid_pairs(cells, "rook"))) < len(cells) // 2:
+    if len(np.unique(_pairs(cells, "rook"))) < len(cells) // 2:
         raise _irregular()
     return cells
 
 
-def grid_pairs(cells: np.ndarray, contiguity: str) -> np.ndarray:
+def _pairs(cells: np.ndarray, contiguity: str) -> np.ndarray:
     """Positions `(pairs, 2)` of the cells that share a side (rook) or also a corner (queen)."""
     return KDTree(cells).query_pairs(1.5 if contiguity == "queen" else 1.1, output_type="ndarray")
 

@@ -2,13 +2,13 @@
 
 import re
 from collections import Counter
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 
 import pandas as pd
 
 from stcluster.data.spelling import fold
 
-# How far from the top the header may be, and from the bottom the first note.
+# How far from the top the header may be.
 MARGIN = 100
 
 Rows = Mapping[int, Sequence[object]]
@@ -18,6 +18,7 @@ _LABELLED_NOTE = re.compile(
     r"(?: \d+)? ?:",
     re.IGNORECASE,
 )
+_RULE = re.compile(r"[-_=]{3,}")
 _NOTE_SIGNS = ("#", "*", "†", "©", "```")
 
 
@@ -52,21 +53,23 @@ def find_header(rows: Rows, names: Sequence[str]) -> int | None:
     return next(spanning, named[0] if named else next(n for n in lines if extent(rows[n]) > 1))
 
 
-def last_rows(cells: pd.DataFrame) -> list[tuple[int, list[object]]]:
-    """The rows that could be notes, with their lines, from the bottom up."""
-    tail = cells.tail(MARGIN)
-    return list(zip(tail.index, tail.to_numpy(object).tolist(), strict=True))[::-1]
+def last_rows(cells: pd.DataFrame) -> Iterator[tuple[int, list[object]]]:
+    """The rows with their lines, from the bottom up."""
+    for end in range(len(cells), 0, -MARGIN):
+        block = cells.iloc[max(end - MARGIN, 0) : end][::-1]
+        yield from zip(block.index, block.to_numpy(object).tolist(), strict=True)
 
 
 def drop_marked_notes(cells: pd.DataFrame, ragged: Container[int]) -> pd.DataFrame:
-    """Drop closing footnotes, and a 'Source:' or 'Notes:' with the remarks that follow it."""
+    """Drop closing footnotes, and a rule, 'Source:' or 'Notes:' with the remarks that follow it."""
     end = len(cells)
     for count, (line, row) in enumerate(last_rows(cells), start=1):
         texts = filled(row) or [""]
         is_remark = len(texts) == 1 or line in ragged
         is_last = end == len(cells) - count + 1
         is_footnote = is_last and is_remark and texts[0].startswith(_NOTE_SIGNS)
-        if is_footnote or _LABELLED_NOTE.match(texts[0]):
+        is_rule = len(texts) == 1 and _RULE.fullmatch(texts[0])
+        if is_footnote or is_rule or _LABELLED_NOTE.match(texts[0]):
             end = len(cells) - count
         elif not is_remark:
             break

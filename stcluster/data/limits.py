@@ -39,6 +39,15 @@ def check_size(n_regions: int, n_times: int, n_variables: int, region: str, time
         )
 
 
+def check_rows(n_rows: int, n_columns: int, source: object) -> None:
+    """Raise a ValueError, before it is read, if a long table is over a limit."""
+    if n_rows > MAX_CELLS or n_rows * n_columns > MAX_VALUES:
+        raise ValueError(
+            f"{source} has {n_rows:,} rows of {n_columns:,} columns, and the limits are "
+            f"{MAX_CELLS:,} rows and {MAX_VALUES:,} values. Keep only what the model needs."
+        )
+
+
 def check_density(n_rows: int, n_regions: int, n_times: int, region: str, time: str) -> None:
     """Notice a column of ids or times that has a new value in nearly every row."""
     n_cells = n_regions * n_times

@@ -15,13 +15,19 @@ from stcluster.data.ids import clean_ids, require_unique_ids
 from stcluster.data.matrices import bare_matrix, labelled_matrix, matrix_pairs
 from stcluster.data.messages import show_values, warn_user
 from stcluster.data.neighbour_lists import SUFFIXES, is_neighbour_list, parse_neighbour_list
+from stcluster.data.weights_files import read_weights, weights_format
 
 # The regions' ids, and the positions `(pairs, 2)` of neighbours among them.
 Links = tuple[np.ndarray, np.ndarray]
 
 
 def links_of_text(content: bytes, path: Path, encoding: str | None) -> Links | None:
-    """Read a GAL or INLA file or a bare matrix. None means that the file should be a table."""
+    """Read a file of neighbours or a bare matrix. None means that the file should be a table."""
+    if kind := weights_format(content, path):
+        is_text = kind in ("gwt", "geobugs_text", "mtx")
+        return _mutual(
+            *read_weights(as_utf8(content, path, encoding) if is_text else content, path, kind)
+        )
     is_named = path.suffix.lower() in SUFFIXES
     if file_format(content) != "text":
         return None

@@ -1,7 +1,12 @@
 """One layer of a GeoJSON, GeoPackage or shapefile, zipped or not."""
 
 import json
+import re
+import shutil
+import tempfile
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 
 import geopandas as gpd
@@ -15,6 +20,8 @@ _SUFFIXES = (*_ZIPPED_SUFFIXES, ".zip", ".json", ".topojson", ".fgb", ".gml", ".
 
 # As GDAL takes it: a name, or the content of a file.
 Dataset = str | bytes
+Layer = tuple[Dataset, str]
+_ADDRESS_MARKS = re.compile("[!;?#]")
 
 
 def is_map_file(path: Path) -> bool:
@@ -37,14 +44,8 @@ def read_map_file(
         _require_companions(path.name, [other.name for other in path.parent.iterdir()], path.parent)
     content, features = _json_map(path, encoding) if _is_json(path) else (None, None)
     try:
-        dataset, name = _choose_layer(_layers(path, content), layer, path)
-        # A file in memory has a new name at each reading, and so may its only layer.
-        options = {
-            "layer": None if content and layer is None else name,
-            "encoding": None if content else encoding,
-        }
-        shapes = pyogrio.read_dataframe(dataset, on_invalid="fix", fid_as_index=True, **options)
-        key = pyogrio.read_info(dataset, **options)["fid_column"]
+        with _under_plain_name(path) as plain:
+            shapes, key = _read_layer(_layers(plain, content, path), layer, encoding, path)
     except (UnicodeDecodeError, LookupError):
         raise _wrong_encoding(path, encoding) from None
     except (RuntimeError, ShapelyError, zipfile.BadZipFile) as error:
@@ -58,6 +59,37 @@ def read_map_file(
     if key and key not in shapes.columns:
         return shapes.rename_axis(key)
     return shapes.reset_index(drop=True)
+
+
+def _read_layer(
+    layers: list[Layer], layer: str | None, encoding: str | None, path: Path
+) -> tuple[gpd.GeoDataFrame, str | None]:
+    """The rows, and the name of their primary key."""
+    dataset, name = _choose_layer(layers, layer, path)
+    in_memory = isinstance(dataset, bytes)
+    # A file in memory has a new name at each reading, and so may its only layer.
+    options = {
+        "layer": None if in_memory and layer is None else name,
+        "encoding": None if in_memory else encoding,
+    }
+    shapes = pyogrio.read_dataframe(dataset, on_invalid="fix", fid_as_index=True, **options)
+    return shapes, pyogrio.read_info(dataset, **options)["fid_column"]
+
+
+@contextmanager
+def _under_plain_name(path: Path) -> Iterator[Path]:
+    """pyogrio reads a path as an address, so one with an address's marks is read from a copy."""
+    if _is_json(path) or not _ADDRESS_MARKS.search(str(path.resolve())):
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        plain = Path(folder, _ADDRESS_MARKS.sub("_", path.name))
+        if path.is_dir():
+            shutil.copytree(path, plain)
+        for twin in path.parent.iterdir():
+            if twin.is_file() and twin.stem == path.stem:
+                shutil.copyfile(twin, plain.with_suffix(twin.suffix))
+        yield plain
 
 
 def _is_json(path: Path) -> bool:
@@ -99,11 +131,11 @@ def _wrong_encoding(path: Path, encoding: str | None) -> ValueError:
     )
 
 
-def _layers(path: Path, content: bytes | None) -> list[tuple[Dataset, str]]:
+def _layers(path: Path, content: bytes | None, given: Path) -> list[Layer]:
     """The dataset and the name of each layer that has geometry."""
     datasets: list[Dataset] = [content or str(path)]
     if path.suffix.lower() == ".zip":
-        datasets = list(_zipped_datasets(path))
+        datasets = list(_zipped_datasets(path, given))
     return [
         (dataset, name)
         for dataset in datasets
@@ -112,7 +144,7 @@ def _layers(path: Path, content: bytes | None) -> list[tuple[Dataset, str]]:
     ]
 
 
-def _zipped_datasets(path: Path) -> list[str]:
+def _zipped_datasets(path: Path, given: Path) -> list[str]:
     """GDAL looks only at the top of an archive, but people zip the folder."""
     with zipfile.ZipFile(path) as archive:
         # macOS adds a hidden twin of each file.
@@ -120,7 +152,7 @@ def _zipped_datasets(path: Path) -> list[str]:
     maps = sorted(name for name in members if name.lower().endswith(_ZIPPED_SUFFIXES))
     for name in maps:
         if name.lower().endswith(".shp"):
-            _require_companions(name, members, path)
+            _require_companions(name, members, given)
     return [f"/vsizip/{path.resolve().as_posix()}/{name}" for name in maps]
 
 
@@ -134,12 +166,16 @@ def _require_companions(shapefile: str, present: list[str], place: Path) -> None
         )
 
 
-def _choose_layer(
-    layers: list[tuple[Dataset, str]], layer: str | None, path: Path
-) -> tuple[Dataset, str]:
+def _choose_layer(layers: list[Layer], layer: str | None, path: Path) -> Layer:
     if not layers:
         raise ValueError(f"{path} has no geometry. Use GeoJSON, GeoPackage or a shapefile.")
-    names = [name for _, name in layers]
+    plain = [name for _, name in layers]
+    # Layers of one name are told apart by their files within the archive.
+    files = [re.split(r"(?i)\.zip/", str(dataset), maxsplit=1)[-1] for dataset, _ in layers]
+    names = [
+        name if plain.count(name) == 1 else file if files.count(file) == 1 else f"{file}/{name}"
+        for file, name in zip(files, plain, strict=True)
+    ]
     if layer is None and len(layers) > 1:
         raise ValueError(
             f"{path} has {len(layers)} layers: {show_values(names, limit=20)}. "
@@ -147,6 +183,4 @@ def _choose_layer(
         )
     if layer is not None and layer not in names:
         raise ValueError(unknown_name(f"{path} has no layer {layer!r}", layer, names))
-    if layer is not None and names.count(layer) > 1:
-        raise ValueError(f"{path} has several layers called {layer!r}. Unzip it and pass one file.")
     return layers[0 if layer is None else names.index(layer)]

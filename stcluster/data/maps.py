@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from stcluster.data.globe import cut_at_seam, is_in_degrees
 from stcluster.data.ids import sorted_unique_ids
 from stcluster.data.map_files import read_map_file
 from stcluster.data.messages import show_values, warn_user
@@ -51,6 +52,8 @@ def read_map(
         if not any(shapely.equals_identical(shape, pieces[position])) and shape is not None:
             pieces[position].append(shape)
 
+    if is_in_degrees(rows.crs):
+        pieces = [[cut_at_seam(piece) for piece in each] for each in pieces]
     shapes = np.array([_merged(each) for each in pieces], dtype=object)
     if (is_empty := shapely.is_empty(shapes)).any():
         raise ValueError(

@@ -36,6 +36,14 @@ def unknown_name(problem: str, name: object, choices: Iterable[object]) -> str:
     return f"{problem}.{suggestion} Choose from: {show_values(choices, limit=20)}."
 
 
+def check_flag(name: str, value: object, *, or_none: bool = False) -> None:
+    """Raise a ValueError for what is only true or false by accident, such as "II" or "no"."""
+    is_flag = isinstance(value, bool | int | np.bool_ | np.integer) and value in (0, 1)
+    if not (is_flag or (or_none and value is None)):
+        choices = "True, False or None" if or_none else "True or False"
+        raise ValueError(f"{name}={value!r} is unknown. Use {choices}.")
+
+
 def warn_user(message: str) -> None:
     """Warn at the line that called into the package, however deep the caller is."""
     frame, level = inspect.currentframe(), 1

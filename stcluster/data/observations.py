@@ -1,6 +1,6 @@
 """A formula, a panel and a graph, joined by id into the arrays that a model takes."""
 
-import warnings
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import networkx as nx
@@ -10,14 +10,16 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from stcluster.data.cells import cell_table, require_variable
-from stcluster.data.formula import build_design, parse_formula
+from stcluster.data.design import build_design
+from stcluster.data.formula import parse_formula
 from stcluster.data.ids import clean_ids, id_key, match_ids, sorted_unique_ids
-from stcluster.data.messages import show_values
+from stcluster.data.messages import show_values, warn_user
 from stcluster.data.panel import check_axes
-from stcluster.data.response import check_family, read_response
+from stcluster.data.response import check_family, check_offset, read_response
 
-# Past this module and the model's constructor, to the user's own line.
-_USER_STACK_LEVEL = 4
+_LARGEST_OFFSET = 40
+# From the regions, the times and the cells that have a response, those to leave out, by cause.
+Exclusions = Callable[[np.ndarray, np.ndarray, np.ndarray], Mapping[str, np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,10 @@ class Observations:
         covariates: The names of the p covariates.
         edges: `(E, 2)` sorted pairs of positions in `regions`, the smaller first.
         components: `(n,)` connected components, numbered from 0.
+        recorded: `(n, T)` response, also where a model leaves it out, and NaN where there is none.
+        made_up: `(n, T)` the unobserved cells whose design holds a value that was filled in.
+        left_out: How many cells are not observed, by cause.
+        corrections: Why version 0.1 made other arrays of the same input, if it did.
     """
 
     response: str
@@ -50,6 +56,10 @@ class Observations:
     covariates: tuple[str, ...]
     edges: np.ndarray
     components: np.ndarray
+    recorded: np.ndarray
+    made_up: np.ndarray
+    left_out: Mapping[str, int]
+    corrections: tuple[str, ...]
 
 
 def prepare(
@@ -60,6 +70,7 @@ def prepare(
     family: str,
     expected: str | None = None,
     trials: str | None = None,
+    exclusions: Exclusions | None = None,
 ) -> Observations:
     """Check a model's input and convert it to arrays.
 
@@ -75,6 +86,8 @@ def prepare(
     check_family(family, expected, trials)
     panel = panel.sortby("time")
     parsed = parse_formula(formula, panel)
+    if parsed.offsets:
+        check_offset(family)
     names = [parsed.response, *parsed.variables]
     for argument, name in (("expected=", expected), ("trials=", trials)):
         if name is not None:
@@ -84,22 +97,50 @@ def prepare(
     regions = _join_regions(panel["region"].values, graph)
     cells = cell_table(panel, regions, names)
     y, observed, exposure = read_response(cells, parsed.response, family, expected, trials)
-    design, covariates = build_design(parsed, cells, observed)
+    times, shape = panel["time"].values, (len(regions), panel.sizes["time"])
+    recorded = np.where(observed, y, np.nan).reshape(shape)
+    is_blank = cells[parsed.response].isna().to_numpy()
+    left_out = {"with no response": is_blank.sum(), "with no trials": (~observed & ~is_blank).sum()}
+    if exclusions is not None:
+        for cause, is_excluded in exclusions(regions, times, observed.reshape(shape)).items():
+            is_lost = observed & np.broadcast_to(is_excluded, shape).ravel()
+            left_out[cause], observed = is_lost.sum(), observed & ~is_lost
+    left_out = {cause: int(count) for cause, count in left_out.items() if count}
+    if not observed.any():
+        raise ValueError(
+            f"There are 0 usable rows. Cells left out: {describe_left_out(left_out)}. Check that "
+            "the exposure has the panel's times, or shorten the lag."
+        )
+    design = build_design(parsed, cells, observed)
+    with np.errstate(over="ignore"):
+        exposure = exposure * np.exp(np.where(np.isfinite(design.offset), design.offset, 0.0))
+    if np.abs(design.offset[observed]).max() > _LARGEST_OFFSET:
+        raise ValueError(
+            f"The offset reaches {np.abs(design.offset[observed]).max():.4g}, but it is added to "
+            "the log of the mean. Take the log, as in offset(log(population))."
+        )
     edges = _edge_positions(graph, regions)
-    shape = (len(regions), panel.sizes["time"])
     return Observations(
         response=parsed.response,
         family=family,
         regions=regions,
-        times=panel["time"].values,
-        y=y.reshape(shape),
+        times=times,
+        y=np.where(observed, y, 0.0).reshape(shape),
         observed=observed.reshape(shape),
         exposure=exposure.reshape(shape),
-        design=design.reshape(*shape, len(covariates)),
-        covariates=covariates,
+        design=design.matrix.reshape(*shape, len(design.names)),
+        covariates=design.names,
         edges=edges,
         components=_components(edges, regions),
+        recorded=recorded,
+        made_up=design.made_up.reshape(shape),
+        left_out=left_out,
+        corrections=design.corrections,
     )
+
+
+def describe_left_out(left_out: Mapping[str, int]) -> str:
+    return "; ".join(f"{count:,} {cause}" for cause, count in left_out.items())
 
 
 def check_panel(panel: object) -> None:
@@ -127,11 +168,10 @@ def _join_regions(panel_ids: np.ndarray, graph: nx.Graph) -> np.ndarray:
 
     is_numeric = panel_ids.dtype.kind in "iuf"
     extra = sorted_unique_ids(clean_ids(map(id_key, absent), infer_integers=is_numeric))
-    warnings.warn(
+    warn_user(
         f"The panel has no rows for {len(extra)} of the graph's regions: {show_values(extra)}. "
         "They stay in the model as regions with no data; to leave them out, remove them from "
-        "the graph.",
-        stacklevel=_USER_STACK_LEVEL,
+        "the graph."
     )
     return clean_ids([*panel_ids, *extra])
 
@@ -149,11 +189,10 @@ def _components(edges: np.ndarray, regions: np.ndarray) -> np.ndarray:
     if count > 1:
         sizes = np.bincount(components)
         islands = show_values(regions[sizes[components] == 1], limit=10) or "none"
-        warnings.warn(
+        warn_user(
             f"The graph has {count} connected components, of sizes "
             f"{show_values(sorted(sizes, reverse=True))}; islands: {islands}. Regions in "
             "different components share no contiguous cluster and no spatial smoothing. To link "
-            "them, use graph.add_edge(a, b).",
-            stacklevel=_USER_STACK_LEVEL,
+            "them, use graph.add_edge(a, b)."
         )
     return components.astype(np.int64)

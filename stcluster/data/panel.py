@@ -20,12 +20,18 @@ from stcluster.data.datasets import (
 )
 from stcluster.data.files import file_format, read_content
 from stcluster.data.grids import DIMS, Request, from_long, from_wide, period_columns
-from stcluster.data.limits import MAX_CELLS, MAX_VALUES
+from stcluster.data.limits import check_rows
 from stcluster.data.messages import show_values, unknown_name
 from stcluster.data.notation import make_notation
 from stcluster.data.remarks import observation_rows
 from stcluster.data.spelling import find_name, fold, tidy
-from stcluster.data.table import load_table, number_rows, refuse_arguments, require_unique_columns
+from stcluster.data.table import (
+    load_table,
+    number_rows,
+    refuse_arguments,
+    require_unique_columns,
+    split_joined_keys,
+)
 from stcluster.data.times import check_time_format
 
 __all__ = ["DIMS", "check_axes", "read_panel"]
@@ -139,12 +145,7 @@ def _read_parquet(content: bytes, path: Path) -> pd.DataFrame:
 
     try:
         file = ParquetFile(pa.BufferReader(content))
-        n_rows, n_columns = file.metadata.num_rows, file.metadata.num_columns
-        if n_rows > MAX_CELLS or n_rows * n_columns > MAX_VALUES:
-            raise ValueError(
-                f"{path} has {n_rows:,} rows of {n_columns:,} columns, and the limits are "
-                f"{MAX_CELLS:,} rows and {MAX_VALUES:,} values. Keep only what the model needs."
-            )
+        check_rows(file.metadata.num_rows, file.metadata.num_columns, path)
         return file.read().to_pandas(date_as_object=False)
     except (pa.ArrowException, OSError) as error:
         raise ValueError(
@@ -159,7 +160,9 @@ def _from_any_dataset(dataset: xr.Dataset, request: Request, *, is_file: bool) -
     # Ids and times along one dimension are a long table.
     names = [name for name, variable in dataset.variables.items() if variable.dims == time.dims]
     names = [name for name in names if name not in dataset.dims or name in (region.name, time.name)]
-    return _from_frame(pd.DataFrame({name: dataset[name].values for name in names}), request)
+    check_rows(time.size, len(names), "The Dataset")
+    columns = {name: dataset[name].variable.to_index_variable().to_index() for name in names}
+    return _from_frame(pd.DataFrame(columns), request)
 
 
 def _from_frame(frame: pd.DataFrame, request: Request) -> xr.Dataset:
@@ -175,6 +178,7 @@ def _from_frame(frame: pd.DataFrame, request: Request) -> xr.Dataset:
 def _match_columns(table: pd.DataFrame, request: Request) -> tuple[pd.DataFrame, Request]:
     """Find the columns of ids and times, in any letter case, and spell the request as they are."""
     table = table.rename(columns=lambda name: tidy(name) if isinstance(name, str) else name)
+    table = split_joined_keys(table, request.region)
     require_unique_columns(table)
     wanted = [request.region, *request.times]
     found: list[Any] = [find_name(name, table.columns) for name in wanted]

@@ -24,6 +24,10 @@ def observation_rows(table: Table, region: str, times: Sequence[str]) -> pd.Data
     is_dropped = np.arange(len(cells)) >= end
     for name in (region, *times):
         is_dropped |= _is_total(cells[name])
+    # A total may also leave its region or time empty, and say what it is in another column.
+    lacking = np.flatnonzero((cells[[region, *times]] == "").any(axis=1))
+    for _, column in cells.iloc[lacking].items():
+        is_dropped[lacking] |= _is_total(column)
     if not is_dropped.any():
         return cells
     warn_user(
@@ -61,9 +65,12 @@ def _end_of_wide(table: Table) -> int:
     cells = table.cells
     end = len(cells)
     for count, (line, row) in enumerate(last_rows(cells), start=1):
-        if len(filled(row)) > 1 and (line not in table.ragged or not _SENTENCE.match(str(row[0]))):
+        is_sentence = _SENTENCE.match(str(row[0])) and line in table.ragged
+        if any(cell[0].isdigit() for cell in filled(row)[1:]) and not is_sentence:
             break
         above = cells.index[-count - 1] if count < len(cells) else line
-        if line - above > 1 or _SENTENCE.match(" ".join(filled(row))):
+        is_alone = len(filled(row)) == 1
+        is_note = is_sentence or (is_alone and _SENTENCE.match(filled(row)[0]))
+        if is_note or (is_alone and line - above > 1):
             end = len(cells) - count
     return end

@@ -5,6 +5,7 @@ import pandas as pd
 
 from stcluster.data.cells import numeric_column, refuse_cells
 from stcluster.data.messages import unknown_name
+from stcluster.data.missing_codes import warn_of_absent_zeros, warn_of_missing_codes
 
 FAMILIES = ("gaussian", "poisson", "binomial", "negative_binomial")
 
@@ -31,6 +32,17 @@ def check_family(family: str, expected: str | None, trials: str | None) -> None:
         raise ValueError("The binomial family needs trials=, the column with the number of trials.")
 
 
+def check_offset(family: str) -> None:
+    """Raise a ValueError unless the family has an exposure that an offset can multiply."""
+    if family == "gaussian":
+        raise ValueError("offset() is for counts. Subtract it from a Gaussian response instead.")
+    if family == "binomial":
+        raise ValueError(
+            "offset() is for the poisson and negative_binomial families. Give a binomial's "
+            "denominator with trials=, and anything else as a covariate."
+        )
+
+
 def read_response(
     cells: pd.DataFrame, response: str, family: str, expected: str | None, trials: str | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -53,6 +65,14 @@ def read_response(
             f"{response!r} has no observed cell: each is missing"
             f"{' or has 0 trials' if trials else ''}. Check that it is the right column."
         )
+    if family == "gaussian" and observed.sum() > 1 and np.ptp(y[observed]) == 0:
+        raise ValueError(
+            f"{response!r} is constant at {y[observed][0]:g}, so it has too few different values "
+            "for its noise to have a size. Check that it is the right column."
+        )
+    warn_of_missing_codes(y, response)
+    if family != "gaussian":
+        warn_of_absent_zeros(y, response)
     is_usable = np.isfinite(exposure) & (exposure > 0)
     return np.where(observed, y, 0.0), observed, np.where(is_usable, exposure, 1.0)
 

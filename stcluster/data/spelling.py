@@ -24,3 +24,10 @@ def find_name(name: Hashable, choices: Iterable[Hashable]) -> Hashable | None:
         return name
     alike = [choice for choice in choices if fold(choice) == fold(name)]
     return alike[0] if len(alike) == 1 else None
+
+
+def without_accents(text: str) -> str:
+    """Lower-case text with no accents, for names that are typed both ways."""
+    letters = unicodedata.normalize("NFD", text.casefold())
+    bare = "".join(each for each in letters if not unicodedata.combining(each))
+    return unicodedata.normalize("NFC", bare)

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stcluster.data.columns import category_order
+from stcluster.data.globe import is_distorted
 from stcluster.data.ids import clean_ids, id_key, match_ids
 from stcluster.data.messages import show_values
 from stcluster.data.observations import check_panel
@@ -22,8 +24,13 @@ class Stations(NamedTuple):
     crs: str
 
 
-def station_points(sites: gpd.GeoDataFrame, crs: str | None = None) -> Stations:
-    """``crs`` is a system to convert the sites to."""
+def station_points(
+    sites: gpd.GeoDataFrame, crs: str | None = None, on_globe: bool | None = None
+) -> Stations:
+    """``crs`` is a system to convert the sites to.
+
+    ``on_globe`` measures projected sites in degrees; by default if the projection is distorted.
+    """
     if not isinstance(sites, gpd.GeoDataFrame):
         raise ValueError(
             f"The sites must be a GeoDataFrame of points, not {type(sites).__name__}. "
@@ -37,9 +44,14 @@ def station_points(sites: gpd.GeoDataFrame, crs: str | None = None) -> Stations:
                 "system. Read them with the crs= that the fit's sites had."
             )
         sites = sites.to_crs(crs)
-    coordinates, spherical = sites.get_coordinates().to_numpy(), sites.crs.is_geographic
-    unit = sites.crs.axis_info[0].unit_conversion_factor  # in radians or metres
-    points = coordinates * (np.degrees(unit) if spherical else unit / 1000)
+    on_globe = is_distorted(sites.geometry) if on_globe is None else on_globe
+    measured = sites.to_crs(sites.crs.geodetic_crs) if on_globe else sites
+    spherical = measured.crs.is_geographic
+    unit = measured.crs.axis_info[0].unit_conversion_factor  # in radians or metres
+    points = measured.get_coordinates().to_numpy() * (
+        np.degrees(unit) if spherical else unit / 1000
+    )
+    coordinates = sites.get_coordinates().to_numpy()
     table = pd.DataFrame(sites.drop(columns=sites.active_geometry_name))
     return Stations(table, coordinates, points, spherical, sites.crs.to_string())
 
@@ -62,4 +74,6 @@ def with_site_covariates(panel: xr.Dataset, table: pd.DataFrame) -> xr.Dataset:
         panel = panel.assign_coords(region=every[: len(ids)]).reindex(region=every)
     ordered = table.iloc[np.concatenate([rows, absent])]
     new = (name for name in ordered.columns if name not in panel.variables)
-    return panel.assign({name: ("region", ordered[name].to_numpy()) for name in new})
+    return panel.assign(
+        {name: ("region", ordered[name].to_numpy(), category_order(ordered[name])) for name in new}
+    )

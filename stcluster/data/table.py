@@ -11,7 +11,7 @@ from stcluster.data.delimited import split_text
 from stcluster.data.files import as_utf8, file_format
 from stcluster.data.layout import drop_marked_notes
 from stcluster.data.messages import show_values
-from stcluster.data.spelling import tidy
+from stcluster.data.spelling import find_name, tidy
 from stcluster.data.workbooks import read_sheet
 
 
@@ -62,6 +62,17 @@ def load_table(
     cells = cells.set_axis([tidy(name) for name in cells.columns], axis=1)
     is_used = [bool(name) or (cells.iloc[:, n] != "").any() for n, name in enumerate(cells.columns)]
     return Table(cells.loc[:, is_used], path, delimiter, ragged)
+
+
+def split_joined_keys(table: pd.DataFrame, wanted: str) -> pd.DataFrame:
+    r"""Split a first column such as ``sex,unit,geo\time`` if one of its parts is `wanted`."""
+    names = str(table.columns[0]).partition("\\")[0].split(",") if table.shape[1] else []
+    if find_name(wanted, table.columns) is not None or find_name(wanted, names) is None:
+        return table
+    parts = table.iloc[:, 0].astype(str).str.split(",", n=len(names) - 1, expand=True)
+    if parts.shape[1] != len(names):
+        return table
+    return pd.concat([parts.fillna("").set_axis(names, axis=1), table.iloc[:, 1:]], axis=1)
 
 
 def refuse_arguments(source: str, **arguments: object) -> None:

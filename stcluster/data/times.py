@@ -1,33 +1,35 @@
 """A column of times as numbers or dates, refusing whatever can be read in two ways."""
 
 from collections.abc import Sequence
+from datetime import datetime
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
 from stcluster.data.calendars import READINGS
-from stcluster.data.columns import naive_dates
+from stcluster.data.columns import local_or_utc, naive_dates
 from stcluster.data.entries import distinct_text
+from stcluster.data.languages import in_english, unit_named
 from stcluster.data.messages import show_rows, unknown_name
+from stcluster.data.numbered_times import refuse_disguised_dates, restore_last_zeros
 from stcluster.data.numerals import matches, plain_signs, read_numbers
-from stcluster.data.spelling import fold
 
 TIME_FORMATS = (*dict.fromkeys(reading.name for reading in READINGS), "excel", "number")
 
 _ISO_DATE = r"\d{4}-\d\d-\d\d(?:[t ].+)?|(?:19|20)\d\d[01]\d[0-3]\d"
-_YEAR_AND_PERIOD = r"(?:19|20)\d\d(?:0[1-9]|[1-4]\d|5[0-3])"
-_DOTTED_PERIOD = r"(?:19|20)\d\d\.(?:0[1-9]|[1-4]\d|5[0-3])"
+_COMPACT_DATE = r"\d{3,4}(?:19|20)\d\d"
+_OFFSET = r"(:\d\d(?:\.\d+)?) ?(?:z|[+-]\d\d(?::?\d\d)?)$"
 _DOTTED_MONTH = r"(?:0?[1-9]|1[0-2])\.(?:19|20)\d\d"
 _COUNTER = r"(?:week|wk|w|day|month|year|period|t)[ _]?"
 _EXCEL_EPOCH = np.datetime64("1899-12-30", "us")
-# The days from 1954 to 2064.
-_EXCEL_DAYS = (20_000, 60_000)
-_UNITS = {
-    "epi-week": ("epiweek", "epi week", "epi_week", "mmwr week", "mmwr_week"),
-    "iso-week": ("week", "isoweek", "iso week", "iso_week", "wk", "woche", "kw", "semaine"),
-    "month": ("month", "mes", "mês", "mois", "monat"),
-    "quarter": ("quarter", "trimestre", "quartal"),
+# Statistical offices file what has no known week or month under period 99.
+_UNKNOWN_PERIOD = r"\d{4}[-_ ]?[wmq]99"
+_PERIOD_FORMATS = {
+    "week": "iso-week",
+    "epi-week": "epi-week",
+    "month": "month",
+    "quarter": "quarter",
 }
 
 
@@ -59,13 +61,7 @@ def join_time_columns(
 ) -> tuple[pd.Series, str]:
     """Make one column of a year and a period, or of a year, a month and a day, and its format."""
     if time_format is None:
-        units = (unit for unit, words in _UNITS.items() if fold(names[1]) in words)
-        time_format = "year-first" if len(names) == 3 else next(units, None)
-    if time_format is None:
-        raise ValueError(
-            f"time= takes the year first and then the period, but it is unclear what {names[1]!r} "
-            "counts. Pass time_format='iso-week', 'epi-week', 'month' or 'quarter'."
-        )
+        names, time_format = _calendar_columns(names)
     parts = []
     for name in names:
         codes, _, text = distinct_text(table[name])
@@ -76,11 +72,42 @@ def join_time_columns(
     return joined.rename("-".join(names)), time_format
 
 
+def _calendar_columns(names: Sequence[str]) -> tuple[Sequence[str], str]:
+    """The columns that settle the time, from the year down, and the format that they make."""
+    units = [unit_named(str(name)) for name in names]
+    named = dict(zip(units, names, strict=True))
+    if None in named or len(named) < len(names):
+        usual = (("year", None), ("month", None), ("day", None))
+        if len(names) == 3 and all(unit in each for unit, each in zip(units, usual, strict=True)):
+            return names, "year-first"
+        if len(names) == 2 and units[1] in _PERIOD_FORMATS:
+            return names, _PERIOD_FORMATS[units[1]]
+    elif named.keys() == {"year", "month", "day"}:
+        return [named[unit] for unit in ("year", "month", "day")], "year-first"
+    elif "year" in named and "day" not in named:
+        finest = next(unit for unit in _PERIOD_FORMATS if unit in named)
+        return [named["year"], named[finest]], _PERIOD_FORMATS[finest]
+    raise ValueError(
+        "time= takes the year first and then the period, or a year, a month and a day, but it is "
+        f"unclear what {names[-1]!r} counts. With two columns, pass time_format='iso-week', "
+        "'epi-week', 'month' or 'quarter'; a pattern such as '%Y-%j' reads the columns joined by -."
+    )
+
+
+def is_unknown_period(column: pd.Series) -> np.ndarray:
+    """Which entries name a year but no period of it, as 2021W99 does."""
+    if not (types.is_string_dtype(column) or isinstance(column.dtype, pd.CategoricalDtype)):
+        return np.zeros(len(column), dtype=bool)
+    codes, _, text = distinct_text(column)
+    return matches(text.str.lower(), _UNKNOWN_PERIOD)[codes]
+
+
 def looks_like_time(text: pd.Series, time_format: str | None) -> np.ndarray:
     """Which of some column names are meant as times, even if mistyped."""
     text = _normalise(text)
+    english = in_english(text)
     patterns = [r"-?\d.*", rf"{_COUNTER}\d+", *(reading.pattern for reading in READINGS)]
-    is_time = np.any([matches(text, pattern) for pattern in patterns], axis=0)
+    is_time = np.any([matches(english, pattern) for pattern in patterns], axis=0)
     if time_format is not None and "%" in time_format:
         is_time |= ~np.isnat(_with_pattern(text, time_format))
     return is_time
@@ -102,7 +129,8 @@ def _read(
     if not is_valid.all():
         _require_times(is_valid[codes], column, _remedy(text, name, is_valid, time_format))
     for (other_name, other), score in zip(readings, scores, strict=True):
-        if score == len(codes) and (other != times).any():
+        # Of two readings with one name, the first is the usual one.
+        if score == len(codes) and other_name != name and (other != times).any():
             first = np.flatnonzero(other != times)[0]
             one, another = (f"{pd.Timestamp(each[first]):%d %B %Y}" for each in (times, other))
             raise ValueError(
@@ -113,7 +141,7 @@ def _read(
     if name != "number":
         return times
     if time_format is None:
-        _refuse_disguised_dates(text, times, counts, column)
+        refuse_disguised_dates(text, times, counts, column)
     is_whole = (times == np.round(times)).all() and np.abs(times).max() < 2**53
     return times.astype(np.int64) if is_whole else times
 
@@ -130,19 +158,20 @@ def _readings(text: pd.Series, time_format: str | None) -> list[tuple[str, np.nd
         return [("excel", _EXCEL_EPOCH + seconds.astype("timedelta64[s]"))]
 
     is_iso = matches(text, _ISO_DATE)
-    iso = naive_dates(
-        pd.to_datetime(text.where(is_iso).str.upper(), format="ISO8601", errors="coerce", utc=True)
-    )
+    iso = _iso_dates(text.where(is_iso))
     if not np.isnat(iso).any():
         return [("year-first", iso)]
+    text = in_english(text)
     if time_format is not None:
+        text = restore_last_zeros(text)
         return [(each.name, each.dates(text)) for each in READINGS if each.name == time_format]
     if (years := _fiscal_years(text)) is not None:
         return [("number", years)]
-    # 20200106 and 01.2020 are numbers too, but nobody means them so.
+    # 20200106, 06012020 and 01.2020 are numbers too, but nobody means them so.
     is_date = is_iso | matches(text, _DOTTED_MONTH)
-    as_numbers = [("number", numbers)] if is_date.mean() <= 0.5 else []
     dated = [(each.name, each.dates(text)) for each in READINGS if each.is_automatic]
+    is_date |= matches(text, _COMPACT_DATE) & np.isfinite([dates for _, dates in dated]).any(axis=0)
+    as_numbers = [("number", numbers)] if is_date.mean() <= 0.5 else []
     if as_numbers and np.isfinite(numbers).all():
         return as_numbers
     return [*as_numbers, ("year-first", iso), *dated]
@@ -156,11 +185,24 @@ def _as_numbers(text: pd.Series) -> np.ndarray:
     return comma if matches(bare, r"-?\d+(?:,(?:\d\d?|\d{4,}))?").all() else point
 
 
+def _iso_dates(text: pd.Series) -> np.ndarray:
+    def in_utc(text: pd.Series) -> np.ndarray:
+        dates = pd.to_datetime(text.str.upper(), format="ISO8601", errors="coerce", utc=True)
+        return naive_dates(dates)
+
+    local = text.str.replace(_OFFSET, r"\1", regex=True)
+    return in_utc(text) if local.equals(text) else local_or_utc(in_utc(local), in_utc(text))
+
+
 def _with_pattern(text: pd.Series, pattern: str) -> np.ndarray:
     try:
-        return naive_dates(pd.to_datetime(text, format=pattern, errors="coerce", utc=True))
+        utc = naive_dates(pd.to_datetime(text, format=pattern, errors="coerce", utc=True))
     except ValueError as error:
         raise ValueError(f"time_format={pattern!r} is not a usable pattern: {error}") from None
+    if "%z" not in pattern or np.isnat(utc).any():
+        return utc
+    local = [datetime.strptime(entry.upper(), pattern).replace(tzinfo=None) for entry in text]
+    return local_or_utc(np.array(local, utc.dtype), utc)
 
 
 def _fiscal_years(text: pd.Series) -> np.ndarray | None:
@@ -170,25 +212,6 @@ def _fiscal_years(text: pd.Series) -> np.ndarray | None:
     first, last = (part.astype(np.int64).to_numpy() for part in (text.str[:4], text.str[5:]))
     is_span = (last == first + 1) | (last == (first + 1) % 100)
     return first.astype(np.float64) if is_span.all() and (len(text) > 1 or last[0] > 12) else None
-
-
-def _refuse_disguised_dates(
-    text: pd.Series, numbers: np.ndarray, counts: np.ndarray, column: pd.Series
-) -> None:
-    def is_usual(is_so: np.ndarray) -> bool:
-        return counts[is_so].sum() > 0.9 * counts.sum()
-
-    start = f"The times in {column.name!r}, such as {text[0]},"
-    if is_usual(matches(text, f"{_YEAR_AND_PERIOD}|{_DOTTED_PERIOD}")):
-        raise ValueError(
-            f"{start} look like a year followed by a month or a week. Pass time_format='month', "
-            "'iso-week' or 'epi-week', or time_format='number' if they are plain numbers."
-        )
-    if is_usual((numbers >= _EXCEL_DAYS[0]) & (numbers <= _EXCEL_DAYS[1])):
-        raise ValueError(
-            f"{start} look like Excel's serial numbers for dates. Pass time_format='excel' to "
-            "read them as dates, or time_format='number' if they are plain numbers."
-        )
 
 
 def _remedy(text: pd.Series, name: str, is_valid: np.ndarray, time_format: str | None) -> str:
@@ -205,8 +228,9 @@ def _remedy(text: pd.Series, name: str, is_valid: np.ndarray, time_format: str |
         )
     if time_format is not None:
         return f"They do not fit time_format={time_format!r}. Correct them, or change that."
+    english = in_english(text)
     fitting = dict.fromkeys(
-        repr(each.name) for each in READINGS if not np.isnat(each.dates(text)).any()
+        repr(each.name) for each in READINGS if not np.isnat(each.dates(english)).any()
     )
     if fitting:
         return f"Correct them, or if all are of that kind pass time_format={' or '.join(fitting)}."

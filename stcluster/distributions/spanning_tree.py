@@ -32,6 +32,7 @@ class SpanningTreePartition(Distribution):
 
     pytree_data_fields = ("graph", "log_count_probs")
     pytree_aux_fields = ("tree",)
+    regions: np.ndarray | None = None  # lost where JAX rebuilds the distribution
 
     def __init__(
         self,
@@ -67,6 +68,7 @@ class SpanningTreePartition(Distribution):
         with jax.ensure_compile_time_eval():
             self.graph = trees.make_graph(edges, size)
         self.tree = tree
+        self.regions = _ids(list(graph) if regions is None else np.asarray(regions).tolist())
         super().__init__((), (size,), validate_args=validate_args)
 
     @property
@@ -98,6 +100,12 @@ class SpanningTreePartition(Distribution):
         value = jnp.asarray(value, jnp.int32)
         flat = _log_prob(value.reshape(-1, *self.event_shape), self.graph, self.log_prior)
         return flat.reshape(value.shape[:-1])
+
+
+def _ids(nodes: list) -> np.ndarray:
+    """Nodes as a fit's coordinate. Those that are neither text nor numbers keep their positions."""
+    is_plain = all(isinstance(node, str | int | np.integer) for node in nodes)
+    return np.array(nodes) if is_plain else np.arange(len(nodes))
 
 
 def _bounds(least: int | None, most: int | None, size: int, components: int) -> tuple[int, int]:

@@ -16,6 +16,7 @@ from . import (
     single_site,
     tree_resampling,
 )
+from .partition import refresh
 from .trees import make_graph
 
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "make_graph",
     "merge_split",
     "partition_mixture",
+    "refresh",
     "single_site",
     "tree_resampling",
 ]

@@ -94,6 +94,11 @@ def init(
     return PartitionState(labels, partition.parent, jnp.asarray(loglikelihood_fn(labels), float))
 
 
+def refresh(state: PartitionState, loglikelihood_fn: LogLikelihood) -> PartitionState:
+    """The same labels and forest under a new likelihood. Call it whenever that has changed."""
+    return state._replace(loglikelihood=jnp.asarray(loglikelihood_fn(state.position), float))
+
+
 @jax.jit
 def with_forest(labels: Array, graph: Graph, key: Array | None = None) -> Partition:
     """The minimum spanning forest under weights that are light inside clusters."""

@@ -1,13 +1,14 @@
 """How a panel model lays out its data: names, coordinates, the graph and the time axis."""
 
-import warnings
 from typing import Any
 
 import networkx as nx
 import numpy as np
 import xarray as xr
 
-from stcluster.data.observations import Observations
+from stcluster.data.messages import warn_user
+from stcluster.data.observations import Observations, describe_left_out
+from stcluster.data.time_axis import TimeAxis, coordinate_text
 
 
 def panel_coords(data: Observations) -> dict[str, Any]:
@@ -25,16 +26,36 @@ def panel_constants(data: Observations) -> xr.Dataset:
     """What summaries and plots need, so that they work with no model at hand."""
     return xr.Dataset(
         {
-            "response": (("region", "time"), np.where(data.observed, data.y, np.nan)),
+            "response": (("region", "time"), data.recorded),
             "exposure": (("region", "time"), data.exposure),
+            "made_up": (("region", "time"), data.made_up.astype(np.int8)),
             "edges": (("edge", "end"), data.edges),
+            "position": ("region", np.arange(len(data.regions))),
         },
         coords={"region": data.regions, "time": data.times},
     )
 
 
 def panel_attrs(model: str, formula: str, data: Observations) -> dict[str, Any]:
-    return {"model": model, "family": data.family, "response": data.response, "formula": formula}
+    used = int(data.observed.sum())
+    return {
+        "model": model,
+        "family": data.family,
+        "response": data.response,
+        "formula": formula,
+        "regions": len(data.regions),
+        "design_digest": _digest(data.design[data.observed]),
+        "cells": used + sum(data.left_out.values()),
+        "cells_used": used,
+        "cells_left_out": describe_left_out(data.left_out) or "none",
+    }
+
+
+def _digest(design: np.ndarray) -> float:
+    """A number that tells one design from another, within rounding."""
+    # NumPy promises that this generator's stream will never change.
+    weights = np.random.RandomState(0).normal(size=design.shape)
+    return float((weights * design / np.sqrt((design**2).sum(axis=0))).sum())
 
 
 def with_response(dims: dict[str, tuple[str, ...]], response: str) -> dict[str, tuple[str, ...]]:
@@ -55,12 +76,14 @@ def position_graph(data: Observations) -> nx.Graph:
 
 
 def warn_of_uneven_times(times: np.ndarray) -> None:
-    steps = np.diff(times).astype(float)
-    if len(steps) and steps.max() > 1.5 * np.median(steps):
-        gap = int(steps.argmax())
-        warnings.warn(
-            f"The effects in time treat all steps as equal, but the step from {times[gap]} to "
-            f"{times[gap + 1]} is {steps[gap] / np.median(steps):.1f} times the usual one. Add "
-            "rows with a missing response for the periods in between.",
-            stacklevel=3,
-        )
+    axis = TimeAxis.of(times)
+    if not axis.is_gap.any():
+        return
+    gap = int(np.abs(np.log(axis.lengths / axis.step)).argmax())
+    start, end = map(coordinate_text, times[gap : gap + 2])
+    warn_user(
+        f"The effects in time treat all steps as equal, but {axis.is_gap.sum()} of "
+        f"{len(axis.lengths)} are not the usual {axis.span(axis.step)}: the step from {start} to "
+        f"{end} is {axis.span(axis.lengths[gap])}. Add the periods in between, with a missing "
+        "response, as panel.reindex(time=...) does, or select evenly spaced times."
+    )

@@ -15,6 +15,7 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
 
+from stcluster.data.globe import cut_at_seam, is_in_degrees, side_by_side
 from stcluster.data.ids import match_ids
 from stcluster.data.map_files import read_map_file
 from stcluster.data.maps import read_map
@@ -93,7 +94,9 @@ def region_shapes(fit: Fit, regions_map: RegionsMap, region: str) -> gpd.GeoSeri
         )
     if "region" not in group(fit, "posterior").dims:
         raise ValueError("The fit has no 'region' dim to map. Name one with stc.sample's dims=.")
-    return shapes_of(group(fit, "posterior")["region"].to_numpy(), regions_map, region)
+    return side_by_side(
+        shapes_of(group(fit, "posterior")["region"].to_numpy(), regions_map, region)
+    )
 
 
 def shapes_of(
@@ -109,7 +112,8 @@ def shapes_of(
     blank = shapely.is_missing(shapes.to_numpy()) | shapes.is_empty.to_numpy()
     if blank.any():
         raise ValueError(f"The map has no shape for {show_values(regions[blank])}. Give each one.")
-    return gpd.GeoSeries(shapely.make_valid(shapes.to_numpy(), method="structure"), crs=shapes.crs)
+    drawn = [cut_at_seam(shape) for shape in shapes] if is_in_degrees(shapes.crs) else shapes
+    return gpd.GeoSeries(shapely.make_valid(np.array(drawn), method="structure"), crs=shapes.crs)
 
 
 def height_over_width(shapes: gpd.GeoSeries) -> float:

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 from matplotlib.ticker import MaxNLocator
 
-from stcluster.data.lags import unbroken_runs
+from stcluster.data.time_axis import TimeAxis
 from stcluster.fits import Fit, group, optional_group
 from stcluster.plot.colours import cluster_colours
 from stcluster.plot.maps import counted
@@ -111,7 +111,7 @@ def _draw_panel(ax: Axes, curve: xr.Dataset, data: np.ndarray | None, colour: st
 
 def broken_at_gaps(time: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Times, and values with time last, with a NaN put in each gap so that no line crosses it."""
-    after_gap = np.flatnonzero(np.diff(unbroken_runs(time))) + 1
+    after_gap = np.flatnonzero(TimeAxis.of(time).is_gap) + 1
     return (
         np.insert(time, after_gap, time[after_gap]),
         np.insert(values.astype(float), after_gap, np.nan, axis=-1),
@@ -135,7 +135,10 @@ def draw_band(
 ) -> None:
     """Draw ``mean`` between ``lower`` and ``upper`` along their one dim, of dates or numbers."""
     dim = curve["mean"].dims[0]
-    time, values = curve[dim].to_numpy(), curve[["mean", "lower", "upper"]].to_array().to_numpy()
+    time, values = (
+        curve[dim].to_numpy(),
+        curve[["mean", "lower", "upper"]].to_dataarray().to_numpy(),
+    )
     if dim == "time":
         time, values = broken_at_gaps(time, values)
     (mean, lower, upper), lone = values, _is_lone(values)[0]

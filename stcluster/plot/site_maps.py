@@ -15,13 +15,14 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from stcluster.data.globe import is_in_degrees, moved_east, side_by_side
 from stcluster.data.graph import read_map_file
+from stcluster.data.time_axis import coordinate_text
 from stcluster.fits import Fit, group
 from stcluster.plot.colours import numbered_colour
 from stcluster.plot.maps import RegionsMap
 from stcluster.posterior.cell_joins import match_times
 from stcluster.posterior.dynamic_fit import DynamicFit
-from stcluster.posterior.entries import coordinate_text
 
 _MOST_MAPS = 24
 _MARGIN = 0.06  # around the sites, as a share of their extent
@@ -45,6 +46,8 @@ def period_maps(
     shown = _chosen_times(pd.Index(known), times)
     x, y = (draws.constant(name).to_numpy().astype(float) for name in ("site_x", "site_y"))
     sites = gpd.GeoSeries.from_xy(x, y, crs=group(fit, "posterior").attrs.get("crs") or None)
+    sites = side_by_side(sites)
+    x = sites.x.to_numpy()
     (west, south, east, north), aspect = _frame(sites)
     outlines = (
         [] if background is None else _outlines(background, sites, (west, south, east, north))
@@ -137,6 +140,8 @@ def _outlines(
     parts = shapely.get_parts(background.geometry.to_numpy())
     # Shapes on the far side of the globe can project to infinity.
     parts = parts[np.isfinite(shapely.bounds(parts)).all(axis=1)]
+    if is_in_degrees(sites.crs) and bounds[2] > 180:
+        parts = np.concatenate([parts, moved_east(parts, 360)])
     near = parts[shapely.intersects(shapely.envelope(parts), shapely.box(*bounds))]
     lines = np.concatenate([shapely.get_rings(near), near[shapely.get_dimensions(near) == 1]])
     if not len(lines):

@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from stcluster.data.messages import show_values
+from stcluster.data.time_axis import coordinate_text
 from stcluster.fits import (
     Fit,
     group,
@@ -27,7 +28,6 @@ from stcluster.fits import (
 from stcluster.plot.maps import RegionsMap, height_over_width, new_map_axes, region_shapes
 from stcluster.plot.panels import band, draw_band
 from stcluster.posterior.draws import curve_draws
-from stcluster.posterior.entries import coordinate_text
 from stcluster.posterior.memberships import entropy_of, membership
 from stcluster.posterior.risk import fitted_risk
 
@@ -202,6 +202,7 @@ def fitted_quantity(fit: Fit) -> str:
 
 
 def _mean_scale(means: np.ndarray, centre: float | None, is_ratio: bool) -> ScalarMappable:
+    means = means[np.isfinite(means)] if np.isfinite(means).any() else np.zeros(1)
     if centre is None or not means.min() < centre < means.max():
         return ScalarMappable(Normalize(means.min(), means.max()), "viridis")
     if is_ratio:
@@ -224,6 +225,8 @@ def _draw_map(
     ax: Axes, shapes: gpd.GeoSeries, values: np.ndarray, scale: ScalarMappable, title: str
 ) -> None:
     shapes.plot(ax=ax, color=scale.to_rgba(values), edgecolor="#8c8c8c", linewidth=0.2)
+    if (is_unknown := np.isnan(values)).any():
+        shapes[is_unknown].plot(ax=ax, color="none", edgecolor="#8c8c8c", linewidth=0, hatch="////")
     ax.set_title(title, parse_math=False)
     ax.margins(0.01)
     ax.set_axis_off()

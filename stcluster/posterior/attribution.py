@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 
 from stcluster.data.cross_basis import CrossBasisSpec
-from stcluster.data.lags import lagged, unbroken_runs
 from stcluster.fits import Fit, group
 from stcluster.posterior.cells import blocks
 from stcluster.posterior.draws import label_draws
@@ -46,19 +45,19 @@ def attributable(
     data = group(fit, "constant_data").transpose("region", "time", ...)
     _check_family(model.family, data)
     reference = model.reference(reference)
-    exposure, cases = (
-        data[name].to_numpy().astype(float) for name in ("basis_exposure", "response")
-    )
+    exposure, windows = model.windows()
+    cases = data["response"].to_numpy().astype(float)
     if range is not None:
         low, high = interval(range, "range")
         exposure = np.where((exposure < low) | (exposure > high), reference, exposure)
     view = _backward if direction == "back" else _forward
-    weights, at_risk = view(model.spec, exposure, cases, data["time"].to_numpy(), reference)
+    weights, at_risk = view(model.spec, exposure, cases, windows, reference)
     at_risk = np.where(np.isnan(at_risk + weights.sum(axis=-1)), 0, at_risk)
     if not at_risk.any():
         raise ValueError(
             f"No case has a complete lag window with direction={direction!r}, so there is no "
-            "fraction to estimate. Pass the whole fit; if responses are missing, use 'back'."
+            "fraction to estimate. Pass the whole fit; if responses are missing, or rarer than "
+            "the exposures, use 'back'."
         )
 
     number, counted = _by_cluster(model, _labels(fit, model, data), weights, at_risk)
@@ -96,23 +95,27 @@ def _backward(
     spec: CrossBasisSpec,
     exposure: np.ndarray,
     cases: np.ndarray,
-    times: np.ndarray,
+    windows: np.ndarray,
     reference: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's weights on the coefficients, and the cases that its risk applies to."""
-    at_reference = spec.evaluate(np.full((1, len(times)), reference), times)
-    return spec.evaluate(exposure, times) - at_reference, cases
+    at_reference = spec.over_windows(np.full_like(exposure[:1], reference), windows)
+    return spec.over_windows(exposure, windows) - at_reference, cases
 
 
 def _forward(
     spec: CrossBasisSpec,
     exposure: np.ndarray,
     cases: np.ndarray,
-    times: np.ndarray,
+    windows: np.ndarray,
     reference: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    runs = unbroken_runs(times)
-    following = np.mean([lagged(cases, runs, -lag) for lag in spec.lags], axis=0)
+    """Each exposure's weights, and the mean of the cases whose windows hold it at each lag."""
+    following = np.zeros_like(exposure)
+    for positions in windows.T:
+        at_lag = np.full_like(exposure, np.nan)
+        at_lag[:, positions[positions >= 0]] = cases[:, positions >= 0]
+        following += at_lag / windows.shape[1]
     return spec.cumulative_contrast(exposure, reference), following
 
 

@@ -9,7 +9,7 @@ import xarray as xr
 from stcluster.data.ids import match_ids, require_unique_ids
 from stcluster.data.messages import show_values
 from stcluster.data.panel import DIMS
-from stcluster.posterior.entries import coordinate_text
+from stcluster.data.time_axis import coordinate_text
 
 
 def is_by_cell(values: object) -> TypeGuard[xr.DataArray]:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from stcluster.fits import Fit, group
-from stcluster.posterior.draws import curve_draws, is_dynamic
+from stcluster.posterior.draws import curve_draws, is_dynamic, made_up_cells
 from stcluster.posterior.dynamic_fit import DynamicFit
 from stcluster.posterior.labels import Labels, fit_labels
 from stcluster.posterior.scales import INVERSE_LINKS, band_quantiles
@@ -23,7 +23,8 @@ def cluster_curves(
     """Summarise the curve of each cluster of one partition.
 
     In each draw a cluster's curve is the average of its regions' curves, so the band includes
-    the doubt about which regions belong together. Offsets and cell effects are left out.
+    the doubt about which regions belong together. Offsets and cell effects are left out, and
+    so are cells that lack a covariate.
 
     Args:
         fit: A fit with ``curve`` in its posterior, or that of a dynamic mixture.
@@ -44,13 +45,15 @@ def cluster_curves(
     assigned = fit_labels(fit, labels)
     clusters, sizes = np.unique(assigned, return_counts=True)
 
-    values = curve.to_numpy()
+    values, is_known = curve.to_numpy(), ~made_up_cells(fit, curve)
     summary = np.empty((3, len(clusters), curve.sizes["time"]))
     for row, cluster in enumerate(clusters):
         # One region at a time, as a copy of all the curves may not fit in memory.
         average = np.zeros_like(values[:, :, 0], dtype=float)
         for region in np.flatnonzero(assigned == cluster):
-            average += to_scale(values[:, :, region].astype(float)) / sizes[row]
+            average += np.where(is_known[region], to_scale(values[:, :, region].astype(float)), 0)
+        counts = is_known[assigned == cluster].sum(axis=0)
+        average /= np.where(counts, counts, np.nan)
         summary[0, row] = average.mean(axis=(0, 1))
         summary[1:, row] = np.quantile(average, quantiles, axis=(0, 1))
 

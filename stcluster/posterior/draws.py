@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import sparse
 
@@ -82,12 +83,37 @@ def graph_edges(fit: Fit) -> np.ndarray | None:
     if "edges" not in constants:
         return None
     edges = constants["edges"].to_numpy().astype(int).reshape(-1, 2)
-    if edges.size and edges.max() >= label_draws(fit).shape[-1]:
+    positions = _region_positions(fit, constants)
+    if not np.array_equal(
+        np.sort(positions), np.arange(max(len(positions), edges.max(initial=0) + 1))
+    ):
         raise ValueError(
             "The fit's edges refer to regions that it no longer holds. "
             "Pass the fit with all its regions, and select from the result instead."
         )
-    return edges
+    return np.argsort(positions)[edges]
+
+
+def _region_positions(fit: Fit, constants: xr.Dataset) -> np.ndarray:
+    """Where each of the labels' regions stood when the edges were numbered."""
+    label = label_draws(fit)
+    regions, original = label.get_index(label.dims[-1]), None
+    if "position" in constants and constants["position"].dims == label.dims[-1:]:
+        held = constants["position"].get_index(label.dims[-1]).get_indexer(regions)
+        return np.where(held >= 0, constants["position"].to_numpy()[held], -1)
+    # A fit of version 0.1 has the order only in its cells, which selecting regions leaves alone.
+    if "cell_region" in (cells := optional_group(fit, "observed_data")).coords:
+        original = pd.Index(cells["cell_region"].to_numpy()).unique().get_indexer(regions)
+    return np.arange(len(regions)) if original is None or (original < 0).any() else original
+
+
+def made_up_cells(fit: Fit, curve: xr.DataArray) -> np.ndarray:
+    """Over the curve's (region, time): the cells for which the model had to make up a covariate."""
+    constants = optional_group(fit, "constant_data")
+    if "made_up" not in constants:
+        return np.zeros((curve.sizes["region"], curve.sizes["time"]), bool)
+    marks = constants["made_up"].sel(region=curve["region"], time=curve["time"])
+    return marks.transpose("region", "time").to_numpy().astype(bool)
 
 
 def count_bounds(fit: Fit) -> tuple[int, int]:

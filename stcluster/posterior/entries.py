@@ -3,8 +3,9 @@
 import math
 
 import numpy as np
-import pandas as pd
 import xarray as xr
+
+from stcluster.data.time_axis import coordinate_text
 
 
 def spaced_entries(variable: xr.DataArray, at_most: int) -> np.ndarray:
@@ -22,10 +23,3 @@ def entry_name(variable: xr.DataArray, entry: int) -> str:
     for dim, position in zip(variable.dims[2:], positions, strict=True):
         places.append(f"{dim}={coordinate_text(variable[dim].to_numpy()[position])}")
     return f"{variable.name}[{', '.join(places)}]"
-
-
-def coordinate_text(place: object) -> str:
-    """One coordinate value as text, a date without its midnight."""
-    if isinstance(place, np.datetime64):
-        return str(pd.Timestamp(place)).removesuffix(" 00:00:00")
-    return str(place)

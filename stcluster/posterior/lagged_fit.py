@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from stcluster.data.cross_basis import CrossBasisSpec
 from stcluster.data.messages import show_values
-from stcluster.fits import Fit, group, posterior_variable
+from stcluster.data.time_axis import TimeAxis
+from stcluster.fits import Fit, group, optional_group, posterior_variable
 
 _QUANTITIES = {"gaussian": "difference", "binomial": "odds ratio"}
 _REFERENCE_QUANTILE = 0.05
@@ -16,7 +17,7 @@ _GRID_POINTS = 50
 
 
 class LaggedFit:
-    """``eta`` has dims (chain, draw, cluster, term), and ``exposure`` (region, time)."""
+    """``eta`` has dims (chain, draw, cluster, term), and ``exposure`` all that the lags reach."""
 
     def __init__(self, fit: Fit) -> None:
         attrs = group(fit, "posterior").attrs
@@ -32,8 +33,37 @@ class LaggedFit:
         eta = posterior_variable(fit, "eta")
         eta = eta if "cluster" in eta.dims else eta.expand_dims("cluster")
         self.eta = eta.transpose("chain", "draw", "cluster", "term").astype(float)
-        self.exposure = group(fit, "constant_data")["basis_exposure"].astype(float)
+        self._fit, self._data = fit, group(fit, "constant_data").transpose("region", "time", ...)
+        self.exposure = self._data.get("exposure_history", self._data["basis_exposure"]).astype(
+            float
+        )
         self.low, self.high = float(self.exposure.min()), float(self.exposure.max())
+
+    def windows(self) -> tuple[np.ndarray, np.ndarray]:
+        """The exposures by region, and the model's (time, lag) windows as positions in them."""
+        if "lag_window" in self._data:
+            return self.exposure.to_numpy(), self._data["lag_window"].to_numpy().astype(int)
+        # Version 0.1 kept only the exposures at the panel's times, which are often all there were.
+        times = self._data["time"].to_numpy()
+        order = np.argsort(times)
+        exposure = self.exposure.to_numpy()[:, order]
+        windows = TimeAxis.of(times[order]).sources(self.spec.lags)[np.argsort(order)]
+        is_whole = ~np.isnan(self.spec.over_windows(exposure, windows)[..., 0])
+        cells = optional_group(self._fit, "observed_data")
+        if "cell_time" not in cells.coords:
+            return exposure, windows
+        rows, columns = (
+            self._data.get_index(dim).get_indexer(cells[f"cell_{dim}"].to_numpy())
+            for dim in ("region", "time")
+        )
+        is_kept = (rows >= 0) & (columns >= 0)
+        if lacking := int((~is_whole[rows[is_kept], columns[is_kept]]).sum()):
+            raise ValueError(
+                f"This fit lacks the lag windows of {lacking:,} of its cells: stcluster 0.1 kept "
+                "no exposures from before or between the panel's times. Pass all its times, or "
+                "else fit the model again; with its checkpoint, that samples nothing anew."
+            )
+        return exposure, windows
 
     def reference(self, value: float | None) -> float:
         """The checked reference exposure; the 5th percentile by default."""

@@ -6,26 +6,29 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import entr
 
 from stcluster.fits import Fit
+from stcluster.posterior.components import component_shares
 from stcluster.posterior.draws import aligned_shares, is_dlnm, is_dynamic, label_draws, label_shares
 from stcluster.posterior.dynamic_fit import DynamicFit
-from stcluster.posterior.partitions import partition
+from stcluster.posterior.partitions import least_loss
 
 
 def membership(fit: Fit) -> xr.DataArray:
     """The posterior probability that a region is in a cluster, over (region, cluster).
 
-    Clusters are numbered as in `partition`. The labels of a DLNM fit are counted as they are, and
-    so are those of a dynamic mixture, over (region, time, cluster). In any other fit, each draw's
+    Clusters are numbered as in `partition`. A mixture's labels are counted as they are: a DLNM's,
+    your own, and a dynamic mixture's, over (region, time, cluster). In any other fit, each draw's
     clusters are first matched to those of ``partition(fit)``.
     """
     if is_dynamic(fit):
         dynamic = DynamicFit(fit)
         return dynamic.as_selected(dynamic.membership)
+    if (counted := component_shares(fit)) is not None:
+        return counted
     draws = label_draws(fit)
     if is_dlnm(fit):
         shares = aligned_shares(fit)
     else:
-        estimate = partition(fit).to_numpy()
+        estimate = least_loss(fit)
         shares = label_shares(match_draws(draws.to_numpy(), estimate)[0], estimate.max() + 1)
     dim = draws.dims[-1]
     coords = [(dim, draws[dim].to_numpy()), ("cluster", np.arange(shares.shape[1]))]

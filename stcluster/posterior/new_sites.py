@@ -6,13 +6,22 @@ import pandas as pd
 import xarray as xr
 from scipy.special import softmax
 
-from stcluster.data.cells import cell_table
-from stcluster.data.formula import design_at, parse_formula
+from stcluster.data.cells import cell_table, refuse_cells
+from stcluster.data.covariates import covariate_table
+from stcluster.data.design import design_at
+from stcluster.data.formula import parse_formula
 from stcluster.data.ids import match_ids
 from stcluster.data.panel import DIMS
 from stcluster.data.stations import Stations, station_points
 from stcluster.distributions.point_fields import Correlation
-from stcluster.fits import Fit, by_chain_and_draw, group, posterior_with_fields
+from stcluster.fits import (
+    Fit,
+    by_chain_and_draw,
+    group,
+    optional_group,
+    posterior_with_fields,
+    refuse_wrong_model,
+)
 from stcluster.posterior.cell_joins import match_times
 from stcluster.posterior.dynamic_fit import DynamicFit
 
@@ -33,9 +42,9 @@ def membership_at(
     """
     clusters, posterior = DynamicFit(fit).n_clusters, posterior_with_fields(fit)
     constants, attrs = group(fit, "constant_data"), posterior.attrs
-    if posterior.sizes.get("time") != attrs["periods"]:
-        raise ValueError("This needs all the fit's times. Select times from the result instead.")
-    stations = station_points(sites, attrs["crs"])
+    refuse_wrong_model(fit)
+    _require_whole(fit, posterior, constants)
+    stations = station_points(sites, attrs["crs"], attrs.get("distances") == "globe")
     design = _design(attrs, constants, stations.table, panel)
     loadings, left = _loadings(attrs, constants, stations)
 
@@ -63,6 +72,23 @@ def membership_at(
         ("cluster", np.arange(clusters)),
     ]
     return xr.DataArray(np.moveaxis(total, 0, -1) / len(draws), coords, name="membership")
+
+
+def _require_whole(fit: Fit, posterior: xr.Dataset, constants: xr.Dataset) -> None:
+    """The fields build up over all times, and centres and knots come from all stations."""
+    times = posterior.indexes.get("time")
+    if (
+        times is None
+        or len(times) != posterior.attrs["periods"]
+        or not times.is_monotonic_increasing
+    ):
+        raise ValueError(
+            "This needs all the fit's times, in their order. Select times from the result instead."
+        )
+    regions = constants.indexes.get("region", pd.Index([]))
+    fitted = optional_group(fit, "observed_data").get("cell_region", xr.DataArray([]))
+    if len(regions) < posterior.attrs.get("regions", len(np.unique(fitted))):
+        raise ValueError("This needs all the fit's stations. Pass the fit as it was made.")
 
 
 def _loadings(
@@ -103,8 +129,21 @@ def _design(
                 f"The formula needs {name!r} at every new site. Give it as a column of the sites "
                 "or, if it varies in time, as a variable of panel=."
             )
+        new[name].attrs = constants[f"covariate_{name}"].attrs
     formula = parse_formula(attrs["formula"], new)
     cells = cell_table(new, ids, [formula.response, *formula.variables])
     if not fitted:
         return np.zeros((len(ids), len(times), 0))
-    return design_at(formula, pd.DataFrame(fitted), cells).reshape(len(ids), len(times), -1)
+    table = covariate_table(formula, cells, np.zeros(len(cells), bool))
+    if "time" in fitted:
+        table["time"] = np.tile(fitted["time"][: len(times)], len(ids))
+    observed = constants["response"].transpose(*DIMS).notnull().to_numpy().ravel()
+    design, corrections = design_at(formula, pd.DataFrame(fitted), observed, table)
+    if corrections and "cells_used" not in attrs:
+        raise ValueError(
+            f"This fit is from stcluster 0.1, whose model was wrong: {'; '.join(corrections)}. "
+            "Fit it again."
+        )
+    message = "A term is infinite or undefined at the new places. Correct their covariates."
+    refuse_cells(~np.isfinite(design).all(axis=1), cells, list(formula.variables), message)
+    return design.reshape(len(ids), len(times), -1)

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from stcluster.fits import Fit
+from stcluster.posterior.components import component_shares
 from stcluster.posterior.draws import (
     SampledClusters,
     aligned_shares,
@@ -34,20 +35,24 @@ def partition(fit: Fit, *, loss: Literal["binder", "vi"] = "binder") -> xr.DataA
         If the model has a graph the clusters are contiguous, and their number is always one
         that the prior allows. A DLNM fit gives each region's most probable label, whatever the
         loss, so that the numbers are those of its ``cluster`` dim. So does a dynamic mixture,
-        over (region, time), with clusters numbered by increasing level.
+        over (region, time), with clusters numbered by increasing level, and a mixture of your
+        own, over the dims of its ``label``.
     """
     if loss not in LOSSES:
         raise ValueError(f"Unknown loss {loss!r}. Choose one of {list(LOSSES)}.")
     if is_dynamic(fit):
         dynamic = DynamicFit(fit)
         return dynamic.as_selected(dynamic.partition)
+    if (shares := component_shares(fit)) is not None:
+        return shares.idxmax("cluster").astype(int).rename("cluster")
     draws = label_draws(fit)
-    labels = aligned_shares(fit).argmax(axis=1) if is_dlnm(fit) else _least_loss(fit, loss)
+    labels = aligned_shares(fit).argmax(axis=1) if is_dlnm(fit) else least_loss(fit, loss)
     dim = draws.dims[-1]
     return xr.DataArray(labels, coords=[(dim, draws[dim].to_numpy())], name="cluster")
 
 
-def _least_loss(fit: Fit, loss: str) -> np.ndarray:
+def least_loss(fit: Fit, loss: str = "binder") -> np.ndarray:
+    """The partition of least expected loss, for labels whose values mean nothing."""
     draws = label_draws(fit)
     n_regions = draws.shape[-1]
     expected_loss = LOSSES[loss](SampledClusters.from_labels(draws.to_numpy()))

@@ -3,8 +3,10 @@
 import numpy as np
 import xarray as xr
 
+from stcluster.data.messages import warn_user
 from stcluster.fits import Fit
 from stcluster.posterior.cells import CellDraws, blocks
+from stcluster.posterior.draws import made_up_cells
 from stcluster.posterior.scales import INVERSE_LINKS, band_quantiles
 
 
@@ -24,7 +26,8 @@ def fitted_risk(
 
     Returns:
         ``mean``, ``lower`` and ``upper`` over (region, time). With a threshold, also
-        ``exceedance``: the posterior probability of lying above it.
+        ``exceedance``: the posterior probability of lying above it. All are NaN in a cell that
+        lacks a covariate.
     """
     quantiles = band_quantiles(prob)
     draws = CellDraws(fit, seed)
@@ -48,6 +51,13 @@ def fitted_risk(
         if threshold is not None:
             summary[3, cells] = (risk > threshold).mean(axis=0)
 
+    if (is_made_up := made_up_cells(fit, draws.curve).ravel()).any():
+        summary[:, is_made_up] = np.nan
+        warn_user(
+            f"{is_made_up.sum():,} of the {is_made_up.size:,} cells have no fitted value, because "
+            "they lack a covariate as well as the response, or have a level that no observed cell "
+            "has. To estimate them, give their covariates and fit again."
+        )
     dims = ("region", "time")
     return xr.Dataset(
         {name: (dims, row.reshape(shape)) for name, row in zip(names, summary, strict=True)},

@@ -5,11 +5,11 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from stcluster import plot
+from stcluster.data.time_axis import coordinate_text
 from stcluster.fits import group, posterior_variable
 from stcluster.plot.colours import numbered_colour
 from stcluster.plot.panels import band
 from stcluster.posterior import cluster_curves
-from stcluster.posterior.entries import coordinate_text
 from stcluster.report.markup import estimate, listing, picture, section, table, tag
 from stcluster.report.parts import SURE, cluster_name, direction
 from stcluster.report.results import PROB, Results

@@ -1,6 +1,7 @@
 """Each region's results as a CSV file for spreadsheets and a GeoPackage for QGIS."""
 
 import csv
+import io
 import unicodedata
 import warnings
 from pathlib import Path
@@ -8,9 +9,10 @@ from pathlib import Path
 import geopandas as gpd
 import pandas as pd
 
+from stcluster.data.time_axis import coordinate_text
 from stcluster.plot.maps import shapes_of
-from stcluster.posterior.entries import coordinate_text
 from stcluster.report.results import Results
+from stcluster.writing import write_whole
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _MOST_COLUMNS = 1900  # SQLite, which holds a GeoPackage, allows 2,000
@@ -31,9 +33,9 @@ def write_for_spreadsheet(table: pd.DataFrame, path: Path) -> None:
     for name in inert.select_dtypes(exclude=["number", "datetime", "bool"]):
         inert[name] = inert[name].map(_as_text)
     # Quotes keep text whole where the list separator is ";". The mark makes Excel read UTF-8.
-    inert.round(dict.fromkeys(["probability", "exceedance"], 6)).to_csv(
-        path, index=False, quoting=csv.QUOTE_NONNUMERIC, encoding="utf-8-sig"
-    )
+    rounded = inert.round(dict.fromkeys(["probability", "exceedance"], 6))
+    text = rounded.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC)
+    write_whole(text.encode("utf-8-sig"), path, "The table")
 
 
 def _as_text(value: object) -> object:
@@ -67,7 +69,10 @@ def write_geopackage(results: Results, path: Path) -> None:
         for time in values["time"].to_numpy():
             columns[f"{name}_{coordinate_text(time)}"] = values.sel(time=time).to_numpy()
     layer = gpd.GeoDataFrame(columns, geometry=shapes_of(results.regions, results.map, "region"))
+    # GDAL would read a '!' in the path as part of an address, and words a full disk as SQL.
+    content = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
         # Older QGIS releases warn about the newest version of the format.
-        layer.to_file(path, layer="regions", driver="GPKG", VERSION="1.3")
+        layer.to_file(content, layer="regions", driver="GPKG", VERSION="1.3")
+    write_whole(content.getbuffer(), path, "The map layer")

@@ -18,6 +18,7 @@ from stcluster.report.parts import (
     doubtful_regions,
     effect_sections,
     members_table,
+    unsupported_note,
 )
 from stcluster.report.results import PROB, Results
 
@@ -92,6 +93,11 @@ def _overall(results: Results, model: LaggedFit, reference: float) -> Element:
         picture(figure, "The overall effect at each level", caption),
         f"Half of all values of {name} are below the typical one, and 95% below the high one.",
         table(["Cluster", name, model.quantity.capitalize(), "95% interval", "Reading"], rows),
+        *unsupported_note(
+            rows,
+            "There are too few cases at this level, or the exposure follows the season so closely "
+            "that the two cannot be told apart. Try fewer knots, a shorter lag or fewer clusters.",
+        ),
     )
 
 

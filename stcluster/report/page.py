@@ -7,10 +7,11 @@ from xml.etree.ElementTree import Element, tostring
 
 import matplotlib.style
 
+from stcluster.data.observations import describe_left_out
+from stcluster.data.time_axis import coordinate_text
 from stcluster.fits import group, optional_group
 from stcluster.plot.maps import counted
-from stcluster.posterior.draws import is_dlnm, is_dynamic
-from stcluster.posterior.entries import coordinate_text
+from stcluster.posterior.draws import is_dynamic
 from stcluster.report.checks import checks_section, findings, verdict
 from stcluster.report.dynamic import dynamic_sections
 from stcluster.report.lagged import lagged_sections
@@ -18,6 +19,7 @@ from stcluster.report.markup import section, table, tag
 from stcluster.report.results import Results
 from stcluster.report.smooth import smooth_sections
 from stcluster.report.spanning import spanning_sections
+from stcluster.writing import write_whole
 
 
 class _Kind(NamedTuple):
@@ -89,7 +91,7 @@ def write_page(results: Results, path: Path) -> None:
         tag("style", _STYLE),
     )
     page = tostring(tag("html", head, tag("body", main), lang="en"), "unicode", method="html")
-    path.write_text(f"<!DOCTYPE html>\n{page}\n", encoding="utf-8")
+    write_whole(f"<!DOCTYPE html>\n{page}\n".encode(), path, "The report")
 
 
 def _scope(results: Results) -> str:
@@ -100,16 +102,18 @@ def _scope(results: Results) -> str:
         f"{counted(len(results.regions), noun)} and {counted(len(times), 'period')}, "
         f"{coordinate_text(times[0])} to {coordinate_text(times[-1])}."
     )
+    # A fit of version 0.1 has no account of its cells.
+    recorded = optional_group(results.fit, "observed_data").sizes.get("cell", response.count())
+    used, total = int(results.attrs.get("cells_used", recorded)), response.size
+    if used == total:
+        return f"{scope} The model uses all {total:,} cells."
     missing = int(response.isnull().sum())
-    if missing:
-        scope += f" {missing:,} of the {response.size:,} values are missing."
-    used = optional_group(results.fit, "observed_data").sizes.get("cell")
-    if is_dlnm(results.fit) and used is not None and used < response.size - missing:
-        scope += (
-            f" The model uses {used:,} of the {response.size - missing:,} observations: those "
-            "whose exposure is known at every lag."
-        )
-    return scope
+    causes = {"with no response": missing, "with no whole lag window": total - missing - used}
+    left_out = describe_left_out({cause: count for cause, count in causes.items() if count})
+    return (
+        f"{scope} The model uses {used:,} of the {total:,} cells. Left out: "
+        f"{results.attrs.get('cells_left_out', left_out)}."
+    )
 
 
 def _about(results: Results, kind: _Kind) -> Element:

@@ -26,6 +26,8 @@ from stcluster.report.markup import (
 from stcluster.report.results import PROB, Results
 
 SURE = 0.8
+_ABSURD_RATIO = 100
+_UNSUPPORTED = "Not reliable"
 _MOST_ROWS = 12
 _MOST_CLUSTERS = 20
 
@@ -64,7 +66,26 @@ def doubtful_regions(results: Results) -> list[Element | str]:
 
 
 def direction(lower: float, upper: float, neutral: float) -> str:
+    """An interval in words. A `neutral` of 1 makes it one of ratios."""
+    if neutral == 1 and is_unsupported(lower, upper):
+        return _UNSUPPORTED
     return "Higher" if lower > neutral else "Lower" if upper < neutral else "No clear difference"
+
+
+def is_unsupported(lower: float, upper: float) -> bool:
+    """Whether a ratio's interval is too wide, or too far from 1, to be read as a finding."""
+    return upper > _ABSURD_RATIO * lower or lower > _ABSURD_RATIO or upper < 1 / _ABSURD_RATIO
+
+
+def unsupported_note(rows: list[list], causes: str) -> list[Element]:
+    """A remark to go under a table whose last column holds `direction`."""
+    if not any(row[-1] == _UNSUPPORTED for row in rows):
+        return []
+    remark = (
+        f"The data cannot support the size of the ratios marked “{_UNSUPPORTED}”: each is over "
+        f"{_ABSURD_RATIO} times from 1, or its interval spans such a factor. Do not quote them. "
+    )
+    return [tag("p", remark + causes, class_="note caution")]
 
 
 def covariate_sections(results: Results) -> list[Element]:
@@ -91,6 +112,11 @@ def covariate_sections(results: Results) -> list[Element]:
             "same. A category is compared with the one that is not listed, and the pieces of a "
             "curve mean little one by one. These are associations, which need not be causes.",
             table(["Factor", heading, "95% interval", "With more of it"], rows),
+            *unsupported_note(
+                rows,
+                "One unit may be far more than the factor ever varies, as with the pieces of a "
+                "curve, or a category may have almost no cases.",
+            ),
         )
     ]
 

@@ -5,8 +5,8 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from stcluster import plot
+from stcluster.data.time_axis import coordinate_text
 from stcluster.plot.surfaces import fitted_quantity
-from stcluster.posterior.entries import coordinate_text
 from stcluster.report.markup import estimate, percent, picture, section, table
 from stcluster.report.parts import covariate_sections, effect_sections
 from stcluster.report.results import Results
@@ -38,6 +38,7 @@ def _estimates(results: Results) -> Element:
     rows = [
         [results.titles[i], *estimate(mean[i], lower[i], upper[i])]
         for i in np.argsort(-mean, kind="stable")[:_HIGHEST]
+        if np.isfinite(mean[i])
     ]
     return section(
         "Where and when it is high",

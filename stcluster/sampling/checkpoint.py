@@ -21,10 +21,11 @@ from stcluster.posterior.moments import add_draws
 
 from .archive import Archive
 from .engine import Engine
-from .fingerprint import difference
+from .fingerprint import difference, has_same_form
 from .legs import Chain, Course
 from .store import Arrays, Store, Thinning
 
+_FIRST_RELEASE = "0.1.0"
 SAVE_SECONDS = 30.0
 SAVED_BYTES_A_SECOND = 10**6  # a chain with a large state is saved less often
 
@@ -49,18 +50,48 @@ class Checkpoint:
     def seed(self) -> int | None:
         return self._header.get("settings", {}).get("seed")
 
-    def claim(self, settings: Mapping[str, Any], fingerprint: Callable[[], Arrays]) -> None:
-        """Refuse the checkpoint of any other run."""
+    def claim(
+        self,
+        settings: Mapping[str, Any],
+        fingerprint: Callable[[], Arrays],
+        corrections: Sequence[str],
+    ) -> str:
+        """Refuse the checkpoint of any other run.
+
+        Returns:
+            The ``corrections``, if they are why the checkpoint's model differs; else nothing.
+        """
         if self._archive.is_new:
             self._header = {"settings": dict(settings), "stcluster": version("stcluster")}
             self._fingerprint = fingerprint()
-            return
+            return ""
         saved = self._header["settings"]
         if changed := [name for name in saved if saved[name] != settings[name]]:
             then, now = (", ".join(f"{n}={s[n]!r}" for n in changed) for s in (saved, settings))
             raise self._refusal(f"other settings: {then}, where this call has {now}")
-        if found := difference(self._archive.read("fingerprint"), fingerprint()):
-            raise self._refusal(found)
+        marks = self._archive.read("fingerprint"), fingerprint()
+        if not (found := difference(*marks)):
+            return ""
+        if corrections and self._header["stcluster"] == _FIRST_RELEASE and has_same_form(*marks):
+            return "; ".join(corrections)
+        raise self._refusal(found)
+
+    def require_finished(self, chains: int, warmup: int, draws: int, reason: str) -> None:
+        """Refuse to go on from the states of a wrong model."""
+        names = [name for name in self._archive.names() if name.startswith("chain/")]
+        saved = min(int(self._archive.read(name)["iteration"]) for name in names) - warmup
+        if len(names) >= chains and saved >= draws:
+            return
+        has_draws = len(names) >= chains and saved > 0
+        raise ValueError(
+            f"The checkpoint {self._archive.path} cannot go on, because stcluster 0.1 built its "
+            f"model wrongly: {reason}. It was left as it is. Fit again with another path"
+            + (f"; to see the draws that it has, pass draws={saved}." if has_draws else ".")
+        )
+
+    def arrays(self) -> Arrays:
+        """The arrays of the engine that began the run."""
+        return {} if self._archive.is_new else self._archive.read("engine")
 
     def thinning(self, wanted: Thinning) -> Thinning:
         """Draws that an earlier call thinned away cannot be brought back."""
@@ -75,9 +106,9 @@ class Checkpoint:
         """
         if self._archive.is_new:
             return planned
-        saved, own = self._archive.read("engine"), _engine_arrays(planned)
-        if _shapes(saved) != _shapes(own):
-            return planned
+        saved, own = self.arrays(), _engine_arrays(planned)
+        if not _shapes(own).items() <= _shapes(saved).items():
+            raise self._refusal("a sampler that holds other arrays than this one")
         replaced = {id(own[path]): saved[path] for path in own}
         return jax.tree.map(lambda leaf: replaced.get(id(leaf), leaf), planned)
 
@@ -155,10 +186,11 @@ class Checkpoint:
     def _refusal(self, found: str) -> ValueError:
         then = self._header["stcluster"]
         release = f", with stcluster {then}" * (then != version("stcluster"))
+        corrected = " Some inputs are read otherwise since 0.1: see Upgrading in the manual."
         return ValueError(
             f"The checkpoint {self._archive.path} is of {found}. It was left as it is. To resume "
             f"it, repeat the call that made it{release}; to start afresh, give another path or "
-            "delete it."
+            f"delete it.{corrected * (then == _FIRST_RELEASE)}"
         )
 
 

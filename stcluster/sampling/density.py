@@ -56,6 +56,11 @@ class Density:
     def names(self, kind: str) -> set[str]:
         return {site.name for site in self.sites if site.kind == kind}
 
+    @property
+    def target(self) -> Callable:
+        """Imputed sites are integrated out, and drawn after each step."""
+        return without_priors(self.body, self.names("partition") | self.names("imputed"))
+
     def __call__(self, position: Array, others: Mapping[str, Array]) -> Array:
         """The log density, less the priors of any partitions."""
         model, free = self.split(position, others)
@@ -73,10 +78,16 @@ class Density:
         model, free = self.split(position, others)
         return {**others, **constrain_fn(model, (), {}, free)}
 
+    def imputed(self, key: Array, position: Array, others: Mapping[str, Array]) -> Values:
+        """``others``, with the imputed sites drawn given all the rest."""
+        names = self.names("imputed")
+        rest = {n: value for n, value in self.values(position, others).items() if n not in names}
+        trace = handlers.trace(handlers.substitute(handlers.seed(self.body, key), rest)).get_trace()
+        return {**others, **{n: trace[n]["value"].astype(others[n].dtype) for n in names}}
+
     def log_probs(self, values: Mapping[str, Array]) -> tuple[Values, dict[str, Any]]:
         """Each site's log probability entry by entry, and the trace."""
-        model = without_priors(self.body, self.names("partition"))
-        return compute_log_probs(model, (), {}, dict(values), sum_log_prob=False)
+        return compute_log_probs(self.target, (), {}, dict(values), sum_log_prob=False)
 
     def split(self, position: Array, others: Mapping[str, Array]) -> tuple[Callable, Values]:
         """The model with its discrete sites set, and the continuous sites unconstrained."""
@@ -87,5 +98,4 @@ class Density:
             ends = np.cumsum([math.prod(site.free_shape) for site in self.nuts_sites], dtype=int)
             for site, piece in zip(self.nuts_sites, jnp.split(position, ends), strict=False):
                 free[site.name] = piece.reshape(site.free_shape)
-        model = without_priors(self.body, self.names("partition"))
-        return handlers.substitute(model, data=discrete), free
+        return handlers.substitute(self.target, data=discrete), free

@@ -18,6 +18,7 @@ from stcluster.posterior import ari, partition
 from stcluster.posterior.draws import count_bounds, graph_edges, is_dlnm, is_dynamic, label_draws
 from stcluster.posterior.entries import entry_name, spaced_entries
 from stcluster.posterior.memberships import match_draws
+from stcluster.posterior.partitions import least_loss
 from stcluster.sampling.convergence import rhat_and_ess
 
 _MIN_ESS_PER_CHAIN = 100
@@ -187,10 +188,12 @@ def _different_memberships(fit: Fit, label: xr.DataArray) -> list[str]:
     """Point estimates of doubtful labels differ by chance, so a mixture's probabilities count."""
     if label.sizes["draw"] < _MIN_DRAWS:
         return []
-    estimate, labels = partition(fit).to_numpy(), label.to_numpy()
+    labels = label.to_numpy()
     if is_dlnm(fit) or is_dynamic(fit):
+        estimate = partition(fit).to_numpy()
         at_estimate = labels == estimate
     else:
+        estimate = least_loss(fit)
         renamed, paired = match_draws(labels, estimate)
         at_estimate = paired & (renamed == estimate)
     batches = np.array_split(at_estimate, min(_BATCHES, label.sizes["draw"]), axis=1)

@@ -72,6 +72,16 @@ def difference(saved: Arrays, current: Arrays) -> str | None:
     return None
 
 
+def has_same_form(saved: Arrays, current: Arrays) -> bool:
+    """Whether two models have the same observations, and sites of the same shapes."""
+    if {key: saved[key].shape for key in saved} != {key: current[key].shape for key in current}:
+        return False
+    observations = [key for key in saved if key.startswith("data/")]
+    return not difference(
+        *({key: marks[key] for key in observations} for marks in (saved, current))
+    )
+
+
 def _whole(values: np.ndarray) -> bool:
     return bool((values == values.round()).all())
 
@@ -83,6 +93,8 @@ def _value(
     rng = np.random.RandomState([zlib.crc32(site.name.encode()), number])
     if site.kind == "continuous":
         return rng.uniform(-radius, radius, site.free_shape)
+    if site.kind == "imputed":
+        return np.ones(site.shape)
     values = range(partitions[site.name].slots) if site.kind == "partition" else site.values
     values = values or range(1, 10)
     return rng.randint(values.start, values.stop, site.shape, np.int64)

@@ -16,9 +16,10 @@ from .checkpoint import Checkpoint
 from .cores import one_blas_thread
 from .diagnostics import diagnose
 from .executors import check_executor, is_local
+from .interrupts import counted_interrupts
 from .memory import require_memory
 from .run import Run
-from .scheduler import Scheduler, counted_interrupts
+from .scheduler import Scheduler
 from .settings import Settings
 
 _UNCHECKED = [
@@ -101,8 +102,11 @@ def _naming(request: Request) -> Iterator[None]:
 def _announce(request: Request, run: Run) -> None:
     if run.settings.progress:
         print(request.about(f"Kernels: {run.course.engine.summary}"), file=sys.stderr)
-    if notice := run.thinning_notice():
-        warnings.warn(request.about(notice), stacklevel=5)
+    if run.wrong_model:
+        notice = f"These draws are of a model that stcluster 0.1 built wrongly: {run.wrong_model}."
+        warnings.warn(request.about(f"{notice} Fit it again with a new checkpoint."), stacklevel=5)
+    if thinned := run.thinning_notice():
+        warnings.warn(request.about(thinned), stacklevel=5)
 
 
 def _diagnosed(fits: Sequence[Fit]) -> list[list[str]]:

@@ -17,6 +17,8 @@ from .engine import Draw, read_trace
 from .starts import random_start
 from .updates import SiteKernel
 
+_IMPUTING = 2**20  # far from the keys that splitting gives the kernels
+
 
 class ChainState(NamedTuple):
     kernel: hybrid.HybridState
@@ -38,6 +40,7 @@ class HybridEngine:
         parts = [f"{kernel.name} for {kernel.site.name}" for kernel in self.site_kernels]
         if self.density.nuts_sites:
             parts.append("NUTS for " + ", ".join(site.name for site in self.density.nuts_sites))
+        parts += [f"predictive draws for {name}" for name in sorted(self.density.names("imputed"))]
         return "; ".join(parts)
 
     def start(self, key: Array) -> ChainState:
@@ -51,6 +54,13 @@ class HybridEngine:
         moved, (nuts, rates) = self._move(
             key, state.kernel, step_size, state.adaptation.inverse_mass
         )
+        if self.density.names("imputed"):
+            # Some of JAX's samplers accept its default kind of key alone.
+            own_key = jax.random.key(
+                jax.random.bits(jax.random.fold_in(key, _IMPUTING), dtype=jnp.uint32)
+            )
+            others = self.density.imputed(own_key, *moved.position)
+            moved = moved._replace(position=(moved.position[0], others))
         adaptation = adapt(
             state.adaptation,
             moved.position[0],

@@ -39,7 +39,7 @@ class Footprint:
     def of(cls, description: Description, sites: Mapping[str, Site]) -> "Footprint":
         small, large, pointwise, fields = 0, 0, 0, []
         for name, site in sites.items():
-            if site.kind == "observed":
+            if site.kind in ("observed", "fixed"):
                 pointwise += 8 * math.prod(site.shape[: len(site.dims)])
             elif _is_field(site, description):
                 large += 8 * math.prod(site.shape)
@@ -108,7 +108,17 @@ def require_memory(
 
 def available_bytes() -> float:
     """What this process may still take, on the machine and within any container or batch job."""
-    return min([psutil.virtual_memory().available, *_room_in_cgroups()])
+    return min([psutil.virtual_memory().available, *_room_in_cgroups(), *_room_in_limits()])
+
+
+def _room_in_limits() -> Iterator[int]:
+    """Under ``ulimit -v`` and ``ulimit -d``, as Grid Engine and LSF set them."""
+    process = psutil.Process()
+    if hasattr(process, "rlimit"):
+        used = process.memory_info()
+        for resource, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            if (limit := process.rlimit(resource)[0]) != psutil.RLIM_INFINITY:
+                yield limit - taken
 
 
 def _room_in_cgroups() -> Iterator[int]:

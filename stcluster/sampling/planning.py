@@ -52,7 +52,7 @@ def assign_kernels(
     choices: Mapping[str, Choice],
 ) -> tuple[Density, tuple[SiteKernel, ...]]:
     for_nuts = tuple(s for s in sites.values() if s.kind == "continuous" and s.name not in choices)
-    rest = [site for site in sites.values() if site.is_latent and site not in for_nuts]
+    rest = [s for s in sites.values() if s.is_latent and s.kind != "imputed" and s not in for_nuts]
     coordinates = None if choices else description.coordinates
     density = Density(description.body, coordinates, tuple(sites.values()), for_nuts)
     if not rest:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -28,9 +29,11 @@ from stcluster.fits import (
 from stcluster.precision import in_double_precision
 
 from .engine import Draw
+from .own_labels import with_own_labels
 from .results import SAMPLED, build_fit, check_names
+from .same_inputs import other_inputs
 from .settings import checked_seed, require_count
-from .sites import Site, find_sites, is_likelihood
+from .sites import Site, conditions, find_sites, is_likelihood
 
 Arrays = dict[str, np.ndarray]
 
@@ -60,8 +63,9 @@ def prior_predictive(
     description = describe(model, args, model_kwargs or {}).named(coords, dims)
     with description.compilations():
         description, sites = _inspect(description)
-        values = _simulate(description.body, sites, {}, (1, draws), tuple(sites), seed)
-        prior = {name: values.pop(name) for name in sites if sites[name].kind != "observed"}
+        names = tuple(name for name in sites if sites[name].kind != "fixed")
+        values = _simulate(description.body, sites, {}, (1, draws), names, seed)
+        prior = {name: values.pop(name) for name in names if sites[name].kind != "observed"}
         if description.clusters is not None:
             prior = _by_region(prior, sites)
         groups = _lay_out(description, sites, prior, {"seed": seed})
@@ -103,7 +107,14 @@ def posterior_predictive(
             if site.is_latent
         }
         modelled = _lay_out(description, sites, latent, {})["observed_data"]
+        # Version 0.1 listed fixed parameters among the observations.
+        fixed = [name for name, site in sites.items() if site.kind == "fixed"]
+        observed = observed.drop_vars(fixed, errors="ignore")
         entries = {str(name): _entries(observed[name], modelled) for name in observed.data_vars}
+        if others := other_inputs(fit, description):
+            raise ValueError(
+                f"The model differs from the fit's in its {' and '.join(others)}. {_OTHER_MODEL}."
+            )
         shape = (posterior.sizes.get("chain", 1), posterior.sizes.get("draw", 1))
         values = _simulate(description.body, sites, latent, shape, tuple(entries), seed)
     values = _unmasked(values, modelled, sites)
@@ -116,13 +127,13 @@ def posterior_predictive(
 
 
 def _inspect(description: Description) -> tuple[Description, dict[str, Site]]:
-    sites = find_sites(description.body)[0]
+    sites, partitions = find_sites(description.body)
     if not any(site.kind == "observed" for site in sites.values()):
         raise ValueError(
             "The model has no observed site to replicate. Pass its data, so that a "
             "numpyro.sample statement gets obs=. A numpyro.factor cannot be drawn from."
         )
-    return check_names(description, sites), sites
+    return check_names(with_own_labels(description, sites, partitions), sites), sites
 
 
 def _site_draws(posterior: xr.Dataset, site: Site, description: Description) -> np.ndarray:
@@ -155,7 +166,10 @@ def _lay_out(
         if site.kind == "observed"
     }
     fit = build_fit(
-        Draw(dict[str, Any](values), {}, blank), replace(description, exchangeable=False), attrs
+        Draw(dict[str, Any](values), {}, blank),
+        replace(description, exchangeable=False),
+        attrs,
+        sites=sites,
     )
     return {name: group(fit, name) for name in group_names(fit) if name != "log_likelihood"}
 
@@ -218,24 +232,48 @@ def _by_region(prior: Arrays, sites: Mapping[str, Site]) -> Arrays:
 class _replicate(Messenger):
     """Draw the observed sites. Unlike ``uncondition``, it keeps the data's shape with no plate."""
 
+    def __init__(self, model: Callable, fixed: tuple[str, ...]) -> None:
+        self.fixed = fixed
+        super().__init__(model)
+
     def process_message(self, message: dict[str, Any]) -> None:
-        if is_likelihood(message):
+        if message["type"] == "control_flow":
+            self._enter(message)
+        elif is_likelihood(message) and message["name"] not in self.fixed:
             fn, shape = message["fn"], jnp.shape(message["value"])
             batch = jnp.broadcast_shapes(fn.batch_shape, shape[: len(shape) - fn.event_dim])
             message.update(fn=fn.expand(batch), value=None, is_observed=False)
             message["kwargs"] = {**message["kwargs"], "sample_shape": ()}
 
+    def _enter(self, message: dict[str, Any]) -> None:
+        """Handlers see a scan's sites only afterwards, when the data have set each next step."""
+        message["args"] = tuple(
+            _replicate(each, self.fixed) if callable(each) else each for each in message["args"]
+        )
 
-def _run_batch(body: Callable, keys: Array, given: Arrays, names: tuple[str, ...]) -> dict:
+        def only_fixed(given: Any, site: dict[str, Any]) -> Any:
+            if site["name"] in self.fixed and conditions(given, site):
+                return given(site) if callable(given) else given[site["name"]]
+            return None
+
+        message["kwargs"]["substitute_stack"] = [
+            (kind, partial(only_fixed, given) if kind == "condition" else given)
+            for kind, given in message["kwargs"]["substitute_stack"]
+        ]
+
+
+def _run_batch(
+    body: Callable, keys: Array, given: Arrays, names: tuple[str, ...], fixed: tuple[str, ...]
+) -> dict:
     def run(key: Array, values: dict) -> dict[str, Array]:
-        model = handlers.seed(_replicate(handlers.substitute(body, values)), key)
+        model = handlers.seed(_replicate(handlers.substitute(body, values), fixed), key)
         trace = handlers.trace(model).get_trace()
         return {name: trace[name]["value"] for name in names}
 
     return jax.vmap(run)(keys, given)
 
 
-_compiled_batch = compiled(_run_batch, static_argnums=3)
+_compiled_batch = compiled(_run_batch, static_argnums=(3, 4))
 
 
 def _simulate(
@@ -253,11 +291,12 @@ def _simulate(
     count = math.ceil(total / max(1, _BATCH_ENTRIES // entries))
     batches = np.resize(np.arange(total), (count, math.ceil(total / count)))
     keys = jax.random.split(jax.random.key(seed), total)
+    fixed = tuple(name for name, site in sites.items() if site.kind == "fixed")
     results = []
     for batch in batches:
         values = {name: array[np.unravel_index(batch, shape)] for name, array in given.items()}
         try:
-            results.append(jax.device_get(_compiled_batch(body, keys[batch], values, names)))
+            results.append(jax.device_get(_compiled_batch(body, keys[batch], values, names, fixed)))
         except NotImplementedError as error:
             raise ValueError(
                 "One of the model's distributions cannot be drawn from. Replace any improper "

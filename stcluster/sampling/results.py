@@ -60,11 +60,16 @@ def build_fit(
     thinning: Thinning = UNTHINNED,
     chains: Sequence[int] = (),
     sums: Sequence[Sums] = (),
+    *,
+    sites: Mapping[str, Site],
 ) -> Fit:
     """``chains`` are the chains' numbers, if they may not be 0, 1, 2 and so on."""
     first_draw = {name: values[0, 0] for name, values in draws.posterior.items()}
     observed, masks = jax.tree.map(np.array, _observations(description.body, first_draw))
-    pointwise: dict[str, Any] = dict(draws.log_likelihood)
+    # A fixed parameter is no observation, to be scored or replicated.
+    fixed = {name: observed.pop(name) for name, site in sites.items() if site.kind == "fixed"}
+    masks = {name: mask for name, mask in masks.items() if name in observed}
+    pointwise: dict[str, Any] = {n: v for n, v in draws.log_likelihood.items() if n in observed}
     moments = {
         name: np.stack([moments_of(chain.arrays[name], chain.n_draws) for chain in sums])
         for name in (observed if thinning.needs_sums else ())
@@ -90,7 +95,9 @@ def build_fit(
         "log_likelihood": dataset(pointwise, SAMPLED, of_data, truncate=True),
         MOMENTS: dataset(moments, ("chain", MOMENT_DIM), of_data, truncate=True),
         "observed_data": dataset(observed, (), of_data),
-        "constant_data": description.constant_data.copy(deep=True),
+        "constant_data": description.constant_data.copy(deep=True).merge(
+            dataset(fixed, (), description)
+        ),
     }
     if chains:
         groups["sample_stats"].coords["chain"] = list(chains)

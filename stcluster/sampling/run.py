@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from stcluster.data.transforms import SORTED_LEVELS
 from stcluster.description import Description
 from stcluster.fits import Fit
 
@@ -15,6 +16,7 @@ from .checkpoint import Checkpoint
 from .fingerprint import fingerprint
 from .legs import Chain, Course, Group, Leg, Runner
 from .memory import GB, Footprint
+from .own_labels import with_own_labels
 from .planning import plan
 from .results import Sums, build_fit, check_names
 from .settings import Settings, checked_seed
@@ -31,7 +33,9 @@ class Run:
         self._began, self._ended = time.perf_counter(), 0.0
         self._running: set[int] = set()
         self._sites, self._partitions = find_sites(description.body)
+        description = with_own_labels(description, self._sites, self._partitions)
         self.description = check_names(description, self._sites)
+        self.wrong_model = ""  # why the checkpoint's draws are of another model than this
         self.settings, self._checkpoint = settings, checkpoint
         self.footprint = Footprint.of(self.description, self._sites)
         self.thinning = self.footprint.thinning(
@@ -41,12 +45,20 @@ class Run:
             self.thinning = checkpoint.thinning(self.thinning)
 
     def prepare(self) -> None:
-        settings, checkpoint, body = self.settings, self._checkpoint, self.description.body
+        settings, checkpoint = self.settings, self._checkpoint
         seed = checkpoint.seed if checkpoint and settings.seed is None else settings.seed
         seed = checked_seed(seed)
         if checkpoint:
-            checkpoint.claim(
-                settings.identity(seed), lambda: fingerprint(body, self._sites, self._partitions)
+            if self.description.rebased is not None:
+                self.description = self.description.rebased(self.description, checkpoint.arrays())
+            self.wrong_model = checkpoint.claim(
+                settings.identity(seed),
+                lambda: fingerprint(self.description.body, self._sites, self._partitions),
+                self.description.corrections,
+            )
+        if checkpoint and self.wrong_model:
+            checkpoint.require_finished(
+                settings.chains, settings.warmup, settings.draws, self.wrong_model
             )
         engine, _ = plan(
             self.description,
@@ -54,7 +66,7 @@ class Run:
             float(settings.target_accept),
             settings.max_tree_depth,
         )
-        engine = checkpoint.engine(engine) if checkpoint else engine
+        engine = checkpoint.engine(engine) if checkpoint and not self.wrong_model else engine
         self.course = Course(engine, seed, settings.warmup, settings.draws, self.thinning)
         self.runner = Runner(self.course)
         self.chains = {number: Chain(number) for number in range(settings.chains)}
@@ -137,6 +149,12 @@ class Run:
             "tuning_steps": course.warmup,
             "sampling_time": (self._ended or time.perf_counter()) - self._began,
         }
+        description = self.description
+        if self.wrong_model:
+            attrs["wrong_model"] = self.wrong_model
+            if SORTED_LEVELS in description.corrections:
+                numbered = np.arange(len(description.coords["covariate"]))
+                description = description.named({"covariate": numbered}, None)
         if counts.min() < course.draws:
             attrs["interrupted"] = (
                 f"{length} of {course.draws} draws, in {len(kept)} of {len(chains)} chains"
@@ -146,4 +164,4 @@ class Run:
             self._store.get(numbers if len(kept) < len(chains) else np.s_[:], 0, length)
         )
         sums = [Sums(chain.sums or {}, course.draws_of(chain)) for chain in kept]
-        return build_fit(draws, self.description, attrs, self.thinning, numbers, sums)
+        return build_fit(draws, description, attrs, self.thinning, numbers, sums, sites=self._sites)

@@ -4,48 +4,21 @@ Each leg joins the back of the queue, so chains keep pace even when they outnumb
 Only the calling thread stores draws and writes checkpoints: workers need no shared disk.
 """
 
-import signal
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
 
 import jax
 from tqdm.auto import tqdm
 
 from .cores import core_count
 from .executors import Processes, Threads, is_local
+from .interrupts import Interrupts
 from .legs import Group
 from .run import Run
 
 POLL_SECONDS = 0.1
-
-
-@dataclass
-class Interrupts:
-    count: int = 0
-
-
-@contextmanager
-def counted_interrupts() -> Iterator[Interrupts]:
-    """Count Ctrl-C rather than raise it, which could leave a chain's draws half stored."""
-    interrupts = Interrupts()
-
-    def count(*_: Any) -> None:
-        interrupts.count += 1
-
-    is_main = threading.current_thread() is threading.main_thread()
-    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield interrupts
-        return
-    signal.signal(signal.SIGINT, count)
-    try:
-        yield interrupts
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 class Scheduler:
@@ -58,6 +31,7 @@ class Scheduler:
         self._workers = Threads(executor) if is_local(executor) else Processes(executor)
         self._pending: dict[Future, tuple[Run, Group, Threads | Processes]] = {}
         self._stopping, self._bar_lock = False, threading.Lock()
+        self._has_advanced = False
         self._bar = tqdm(
             total=sum(settings.chains * run.course.iterations for run in runs),
             initial=sum(run.iterations_done for run in runs),
@@ -120,7 +94,8 @@ class Scheduler:
             runs.append(run)
             first, last = group.chains[0].iteration, leg.group.chains[0].iteration
             phase = "warm-up" if last < run.course.warmup else "sampling"
-            self._bar.set_description(phase if last else "compiling", refresh=False)
+            if last or not self._has_advanced:
+                self._bar.set_description(phase if last else "compiling", refresh=False)
             self._go_on(is_remote * (last - first) * len(group.chains))
         return runs
 
@@ -137,6 +112,13 @@ class Scheduler:
 
     def _go_on(self, iterations: int) -> bool:
         with self._bar_lock:
+            if iterations and not self._has_advanced and not self._stopping:
+                self._has_advanced = True
+                is_warm = all(
+                    run.iterations_done >= run.settings.chains * run.course.warmup
+                    for run in self._runs
+                )
+                self._bar.set_description("sampling" if is_warm else "warm-up", refresh=False)
             self._bar.update(iterations)
         return not (self._stopping or self._interrupts.count)
 

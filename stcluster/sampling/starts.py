@@ -49,7 +49,8 @@ def _evaluate(density: Density, position: Array, free: dict, seed: Array) -> hyb
     if discrete:
         model = handlers.substitute(handlers.seed(density.body, seed), substitute_fn=feasible)
         trace = handlers.trace(model).get_trace()
-        free = free | {name: jnp.asarray(trace[name]["value"], int) for name in discrete}
+        types = {name: int if trace[name]["fn"].is_discrete else float for name in discrete}
+        free = free | {name: jnp.asarray(trace[name]["value"], types[name]) for name in discrete}
     return hybrid.init((position, free), density)
 
 

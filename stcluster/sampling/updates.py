@@ -25,6 +25,7 @@ NAMED_KERNELS = {
     "partition": ("partition_mixture", "edge_flip", "birth_death", "boundary", "merge_split"),
     "categorical": ("collapsed", "allocation", "single_site"),
     "unbounded": (),
+    "imputed": (),
 }
 MOST_SUMMED_VALUES = 8
 Choice = str | Callable
@@ -135,6 +136,8 @@ def check_choices(sites: Mapping[str, Site], given: Mapping[str, Any] | None) ->
                 + (f"one of {named}, or " if named else "")
                 + "a function from a log density to a BlackJAX algorithm."
             )
+        if latent[name].kind == "imputed":
+            raise ValueError(f"{name!r} is drawn exactly, and needs no kernel. Leave it out.")
         if choice != "nuts":
             choices[name] = choice
     for name, site in latent.items():

@@ -10,6 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 import xarray as xr
 
+from stcluster.data.messages import check_flag
 from stcluster.data.observations import Observations, prepare
 from stcluster.description import Description, Model, described
 from stcluster.distributions.counts import nodes_for
@@ -74,6 +75,7 @@ def car(
     data = prepare(formula, panel, graph, family=family, expected=expected, trials=trials)
     if form not in ("anova", "ar1"):
         raise ValueError(f"form={form!r} is unknown. Use 'anova' or 'ar1'.")
+    check_flag("interaction", interaction, or_none=True)
     if min(data.y.shape) < 2:
         raise ValueError(
             f"A space-time model needs two regions and two times, and the panel has "
@@ -130,6 +132,7 @@ def car(
         constant_data=panel_constants(data),
         attrs={**panel_attrs("car", formula, data), "form": form, **fixed},
         coordinates=coordinates,
+        corrections=data.corrections,
     )
     return described("car", description)
 

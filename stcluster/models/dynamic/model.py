@@ -1,6 +1,8 @@
 """The dynamic space-time mixture of Paci and Finazzi."""
 
 import warnings
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import geopandas as gpd
@@ -9,9 +11,11 @@ import networkx as nx
 import numpy as np
 import numpyro.distributions as dist
 import xarray as xr
+from pyproj import CRS
 
 from stcluster.data.cells import cell_table
-from stcluster.data.formula import covariate_table, parse_formula
+from stcluster.data.covariates import covariate_table
+from stcluster.data.formula import parse_formula
 from stcluster.data.ids import match_ids
 from stcluster.data.observations import Observations, prepare
 from stcluster.data.stations import station_points, with_site_covariates
@@ -43,6 +47,7 @@ from .variogram import variogram_range
 
 WEIGHTS = ("space_time", "space", "time", "constant")
 MOST_CLUSTERS = 20
+_PROJECTED_DISTANCES = "it took the lengths of a distorted projection for those on the ground"
 DIMS = {
     "label": ("region", "time"),
     "level": ("cluster", "time"),
@@ -84,7 +89,7 @@ def dynamic_mixture(
         warnings.filterwarnings("ignore", ".*connected components")
         nodes = nx.empty_graph(panel["region"].values.tolist())
         data = prepare(formula, panel, nodes, family="gaussian")
-    if data.observed.sum() <= clusters or np.ptp(data.y[data.observed]) == 0:
+    if data.observed.sum() <= clusters:
         raise ValueError(
             f"{data.response!r} has too few different values for {clusters} clusters. Check the "
             "column, or use fewer clusters."
@@ -93,12 +98,13 @@ def dynamic_mixture(
     rows = match_ids(
         data.regions, stations.table.index, wanted_name="the panel", available_name="the sites"
     )
-    constants = panel_constants(data).drop_vars(["edges", "exposure"])
+    constants = panel_constants(data).drop_vars(["edges", "position", "exposure"])
     for name, values in zip(("site_x", "site_y"), stations.coordinates[rows].T, strict=True):
         constants[name] = ("region", values)
     constants.update(_covariates(formula, panel, data))
     attrs = {**panel_attrs("dynamic_mixture", formula, data), "weights": weights}
     attrs |= {"crs": stations.crs, "periods": len(data.times)}
+    attrs["distances"] = "globe" if stations.spherical else "plane"
 
     space = None
     if weights == "time":
@@ -127,6 +133,7 @@ def dynamic_mixture(
             clusters=int(clusters),
         )
     modes = ("contrast", "mode", "time" if "rho_field" in body.priors else "all_times")
+    is_unprojected = stations.spherical and not CRS(stations.crs).is_geographic
     description = Description(
         body=body,
         dims=with_response({**DIMS, "field_modes": modes}, data.response),
@@ -134,8 +141,27 @@ def dynamic_mixture(
         constant_data=constants,
         attrs=attrs,
         sweep=dynamic_sweep(body),
+        rebased=_rebased if "knots" in constants else None,
+        corrections=data.corrections + (_PROJECTED_DISTANCES,) * is_unprojected,
     )
     return described("dynamic_mixture", description)
+
+
+def _rebased(description: Description, saved: Mapping[str, np.ndarray]) -> Description:
+    """The same model along a checkpoint's modes. Another machine finds other eigenvectors."""
+    body, own = description.body, description.body.space.loadings
+    candidates = (array for path, array in saved.items() if path.endswith("space.loadings"))
+    theirs = next((array for array in candidates if array.dtype == own.dtype), own)
+    if theirs.shape != own.shape or np.array_equal(theirs, own):
+        return description
+    probes = np.random.default_rng(0).normal(size=(len(own), 3))
+    if not np.allclose(own @ (own.T @ probes), theirs @ (theirs.T @ probes), atol=1e-8):
+        return description
+    body = replace(body, space=body.space._replace(loadings=theirs))
+    projection = description.constant_data["knot_projection"]
+    turned = projection.copy(data=projection.to_numpy() @ np.linalg.lstsq(own, theirs)[0])
+    constants = description.constant_data.assign(knot_projection=turned)
+    return replace(description, body=body, sweep=dynamic_sweep(body), constant_data=constants)
 
 
 def _covariates(formula: str, panel: xr.Dataset, data: Observations) -> dict[str, tuple]:
@@ -144,7 +170,11 @@ def _covariates(formula: str, panel: xr.Dataset, data: Observations) -> dict[str
     cells = cell_table(panel.sortby("time"), data.regions, [parsed.response, *parsed.variables])
     table = covariate_table(parsed, cells, data.observed.ravel())
     return {
-        f"covariate_{name}": (("region", "time"), np.array(column.tolist()).reshape(data.y.shape))
+        f"covariate_{name}": (
+            ("region", "time"),
+            np.array(column.tolist()).reshape(data.y.shape),
+            {"levels": parsed.levels[name]} if name in parsed.levels else {},
+        )
         for name, column in table.items()
     }
 

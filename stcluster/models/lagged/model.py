@@ -10,7 +10,6 @@ import numpyro.distributions as dist
 import xarray as xr
 
 from stcluster.data.cross_basis import CrossBasis
-from stcluster.data.ids import match_ids
 from stcluster.data.observations import Observations, prepare
 from stcluster.description import Description, Model, described
 from stcluster.distributions.graphs import spectrum
@@ -36,6 +35,7 @@ from stcluster.models.regression import (
 from .body import LABEL_SCALES, DlnmBody
 from .linearization import linearize
 from .sweep import dlnm_sweep
+from .windows import Windows
 
 MOST_WALK_STEPS = 1000
 DIMS = {
@@ -89,8 +89,18 @@ def dlnm(
             if graph is None and isinstance(panel, xr.Dataset)
             else graph
         )
-        whole = prepare(formula, panel, nodes, family=family, expected=expected, trials=trials)
-    data, matrix = _usable(whole, _on_panel(basis.matrix, whole))
+        whole = prepare(
+            formula,
+            panel,
+            nodes,
+            family=family,
+            expected=expected,
+            trials=trials,
+            exclusions=lambda *cells: Windows(basis, *cells).left_out(),
+        )
+    windows = Windows(basis, whole.regions, whole.times, ~np.isnan(whole.recorded))
+    windows.warn_of_losses(whole.left_out, whole.response)
+    data, matrix = _usable(whole, windows.matrix())
     walk = ("rw2" if len(data.regions) > 1 else None) if time_effect == "auto" else time_effect
     _check_settings(data, graph, clusters, assignment, walk)
     if walk:
@@ -118,12 +128,13 @@ def dlnm(
             walk=walk,
         )
         sweep = dlnm_sweep(body, linearize(body, spread))
-    exposure = (("region", "time"), _on_panel(basis.exposure, whole))
     description = Description(
         body=body,
         dims=with_response({**dict.fromkeys(body.priors, ()), **DIMS}, data.response),
         coords={**panel_coords(data), "term": basis.matrix["term"].values},
-        constant_data=panel_constants(whole).drop_vars("edges").assign(basis_exposure=exposure),
+        constant_data=panel_constants(whole)
+        .drop_vars(["edges", "position"])
+        .assign(windows.constants()),
         attrs={
             **panel_attrs("dlnm", formula, data),
             "crossbasis": basis.spec.to_json(),
@@ -131,36 +142,19 @@ def dlnm(
         },
         sweep=sweep,
         exchangeable=clusters > 1,
+        corrections=data.corrections,
     )
     return described("dlnm", description)
 
 
-def _on_panel(values: xr.DataArray, data: Observations) -> np.ndarray:
-    """Values of the basis, joined to the data by region id and time, with NaN where it has none."""
-    has_data = data.observed.any(axis=1)
-    rows = np.zeros(has_data.sum(), int)
-    if values.sizes["region"] > 1 or len(data.regions) > 1:
-        rows = match_ids(
-            data.regions[has_data],
-            values["region"].values,
-            wanted_name="the panel",
-            available_name="the cross-basis",
-        )
-    columns = values.get_index("time").get_indexer(data.times)
-    found = values.transpose(..., "region", "time").to_numpy()[..., rows, :][..., columns]
-    result = np.full((*found.shape[:-2], *data.y.shape), np.nan)
-    result[..., has_data, :] = np.where(columns >= 0, found, np.nan)
-    return result
-
-
 def _usable(data: Observations, matrix: np.ndarray) -> tuple[Observations, np.ndarray]:
-    """The cells with a response and a whole lag window, from the first such time to the last."""
-    observed = data.observed & np.isfinite(matrix).all(axis=0)
+    """The data from the first time that has a response and a whole lag window to the last."""
+    observed = data.observed
     columns = np.column_stack(
         [np.ones(observed.sum()), data.design[observed], matrix[:, observed].T]
     )
     lengths = np.linalg.norm(columns, axis=0)
-    rank = np.linalg.matrix_rank(columns / np.where(lengths > 0, lengths, 1)) if len(columns) else 0
+    rank = np.linalg.matrix_rank(columns / np.where(lengths > 0, lengths, 1))
     if rank < columns.shape[1]:
         raise ValueError(
             f"The {len(columns)} usable rows, which have a response and a whole lag window, give "
@@ -173,10 +167,12 @@ def _usable(data: Observations, matrix: np.ndarray) -> tuple[Observations, np.nd
     kept = replace(
         data,
         times=data.times[first : last + 1],
-        y=np.where(observed, data.y, 0.0)[span],
+        y=data.y[span],
         observed=observed[span],
         exposure=data.exposure[span],
         design=data.design[span],
+        recorded=data.recorded[span],
+        made_up=data.made_up[span],
     )
     return kept, np.ascontiguousarray(np.where(observed, matrix, 0.0)[:, :, first : last + 1])
 

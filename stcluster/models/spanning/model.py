@@ -7,6 +7,7 @@ import networkx as nx
 import numpy as np
 import xarray as xr
 
+from stcluster.data.messages import check_flag
 from stcluster.data.observations import prepare
 from stcluster.description import Description, Model, described
 from stcluster.distributions import SpanningTreePartition
@@ -68,6 +69,7 @@ def spanning_tree(
                 "it. Give one or the other."
             )
         min_clusters = max_clusters = clusters
+    check_flag("cell_effect", cell_effect, or_none=True)
     if cell_effect and family == "gaussian":
         raise ValueError(
             "A Gaussian cell effect cannot be told from the noise, sigma. Leave cell_effect unset."
@@ -118,6 +120,7 @@ def spanning_tree(
         ),
         attrs=panel_attrs("spanning_tree", formula, data),
         clusters=LaplaceClusters(model, median, np.tile(median, (len(data.y), 1)), roughness),
+        corrections=data.corrections,
     )
     return described("spanning_tree", description)
 

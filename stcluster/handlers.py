@@ -1,0 +1,45 @@
+"""What NumPyro's masks mean at the latent sites of a user's model."""
+
+from typing import Any
+
+import numpyro.distributions as dist
+from numpyro.primitives import Messenger
+
+# numpyro.sample(..., obs_mask=...) makes a latent site with this ending for the missing entries.
+_MISSING_ENTRIES = "_unobserved"
+
+
+def layers(fn: dist.Distribution) -> list[dist.Distribution]:
+    """A distribution, and those that its masks, plates and events are wrapped around."""
+    wrappers = dist.MaskedDistribution | dist.ExpandedDistribution | dist.Independent
+    return [fn, *layers(fn.base_dist)] if isinstance(fn, wrappers) else [fn]
+
+
+def holds_missing_entries(message: dict[str, Any]) -> bool:
+    return message["infer"].get("holds_missing_entries", False)
+
+
+class masked_entries_follow_prior(Messenger):
+    """A mask takes an entry's prior out of the density, which would leave a label uniform and an
+    entry of ``obs_mask`` improper. A whole site under ``.mask(False)`` is flat on purpose.
+    """
+
+    def process_message(self, message: dict[str, Any]) -> None:
+        if message["type"] != "sample" or message["is_observed"]:
+            return
+        masks = [
+            fn._mask for fn in layers(message["fn"]) if isinstance(fn, dist.MaskedDistribution)
+        ]
+        if masks and message["name"].endswith(_MISSING_ENTRIES):
+            message["infer"] = {**message["infer"], "holds_missing_entries": True}
+            message["fn"] = _unmasked(message["fn"])
+        elif masks and message["fn"].is_discrete and not any(mask is False for mask in masks):
+            message["fn"] = _unmasked(message["fn"])
+
+
+def _unmasked(fn: dist.Distribution) -> dist.Distribution:
+    if isinstance(fn, dist.Independent):
+        return _unmasked(fn.base_dist).to_event(fn.reinterpreted_batch_ndims)
+    if isinstance(fn, dist.MaskedDistribution | dist.ExpandedDistribution):
+        return _unmasked(fn.base_dist).expand(fn.batch_shape)
+    return fn

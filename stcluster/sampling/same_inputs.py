@@ -1,0 +1,45 @@
+"""Tell whether a zoo model is the one that a fit was made with."""
+
+import numpy as np
+import xarray as xr
+
+from stcluster.description import Description
+from stcluster.fits import Fit, group, optional_group, refuse_wrong_model
+
+_ATTRS = {"model": "model", "family": "family", "crossbasis": "cross-basis"}
+_CONSTANTS = {
+    "exposure": "expected counts or trials",
+    "basis_exposure": "exposures",
+    "exposure_history": "exposures",
+    "site_x": "sites",
+    "site_y": "sites",
+}
+
+
+def other_inputs(fit: Fit, description: Description) -> list[str]:
+    """What the model has other than the fit, apart from the observations."""
+    refuse_wrong_model(fit)
+    attrs, own = group(fit, "posterior").attrs, description.attrs
+    if "model" not in attrs or "model" not in own:
+        return []
+    others = [meaning for name, meaning in _ATTRS.items() if attrs.get(name) != own.get(name)]
+    if "design_digest" in attrs:
+        if abs(attrs["design_digest"] - own["design_digest"]) > 1e-6:
+            others.append("covariates")
+    elif description.corrections:
+        reason = "; ".join(description.corrections)
+        raise ValueError(
+            f"This fit is of a model that stcluster 0.1 built wrongly: {reason}. Fit it again."
+        )
+    constants = optional_group(fit, "constant_data")
+    for name, meaning in _CONSTANTS.items():
+        if name in constants and name in description.constant_data:
+            others += [meaning] * _differ(constants[name], description.constant_data[name])
+    return list(dict.fromkeys(others))
+
+
+def _differ(fitted: xr.DataArray, own: xr.DataArray) -> bool:
+    if fitted.dims != own.dims:
+        return False
+    fitted, own = xr.align(fitted, own, join="inner")
+    return not np.allclose(fitted, own, rtol=1e-6, atol=0, equal_nan=True)

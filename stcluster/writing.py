@@ -1,0 +1,25 @@
+"""Write a file whole or not at all, with a plain message if that fails."""
+
+import os
+import tempfile
+from pathlib import Path
+
+
+def write_whole(content: bytes | memoryview, target: Path, what: str) -> None:
+    """Replace `target` only once the new file is on the disk. `what` names it, as in "The fit"."""
+    try:
+        # A rename is atomic only within one file system, so the draft sits beside the target.
+        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".saving-") as folder:
+            draft = Path(folder) / "draft"
+            with draft.open("wb") as file:
+                file.write(content)
+                file.flush()
+                # A network file system may report a full disk only now.
+                os.fsync(file.fileno())
+            draft.replace(target)
+    except OSError as error:
+        raise OSError(
+            error.errno,
+            f"{what} could not be saved as {target} ({error.strerror}). Any earlier file there "
+            f"is whole. Save it again where you may write {len(content) / 1e6:.3g} MB.",
+        ) from error

@@ -1,0 +1,120 @@
+"""Files laid out as statistical offices and GIS programs export them. All figures are invented."""
+
+import shutil
+import zipfile
+
+import libpysal
+import numpy as np
+import pytest
+import released
+from heard import heard
+from panel_files import read_saved
+
+import stcluster as stc
+
+PATH = {(1, 2), (2, 3), (3, 4)}
+
+
+def test_totals_in_a_column_of_notes_and_a_long_epilogue(tmp_path):
+    rows = [
+        '"Notes","County Code","Month Code",Deaths,Crude Rate',
+        ',"06001","2019/01",12,Unreliable',
+        ',"06001","2019/02",25,3.1',
+        '"Total","06001",,37,4.5',
+        ',"06003","2019/01",31,2.2',
+        ',"06003","2019/02",18,1.9 (Unreliable)',
+        '"Total",,,86,Not Applicable',
+        '"---"',
+        *(f'"{number}. A caveat, which ends in 2019."' for number in range(250)),
+    ]
+    options = {"region": "County Code", "time": "Month Code"}
+    panel, said = heard(lambda: read_saved(tmp_path, "\r\n".join(rows), **options))
+    assert panel["Deaths"].values.tolist() == [[12, 25], [31, 18]]
+    np.testing.assert_array_equal(panel["Crude Rate"], [[np.nan, 3.1], [2.2, 1.9]])
+    assert "totals" in said
+
+
+def test_months_indented_under_their_year(tmp_path):
+    rows = [
+        " Óbitos por Residência",
+        "Período:2020-2021",
+        '"UF";"2020";"..Novembro/2020";"..Dezembro/2020";"2021";"..Janeiro/2021";"..Março/2021"',
+        '"12 Acre";3;1;2;7;3;4',
+        " Fonte: inventada",
+    ]
+    panel, said = heard(lambda: read_saved(tmp_path, "\n".join(rows), region="UF", wide="y"))
+    assert panel["y"].values.tolist() == [[1, 2, 3, 4]]
+    assert panel.get_index("time").month.tolist() == [11, 12, 1, 3]
+    assert "'2020', '2021'" in said
+
+
+def test_joined_keys_and_flags(tmp_path):
+    text = "freq,unit,geo\\TIME_PERIOD\t2020-Q4 \t2021-Q1 \n"
+    text += "Q,NR,AA1\t: c\t12.5 ep\nQ,NR,AA2\t7 b\t9 \n"
+    panel, said = heard(lambda: read_saved(tmp_path, text, region="geo", wide="y"))
+    assert panel["region"].values.tolist() == ["AA1", "AA2"]
+    np.testing.assert_array_equal(panel["y"], [[np.nan, 12.5], [7, 9]])
+    assert "3 values are read without their flags" in said
+    options = {"region": "geo", "wide": "y", "missing": ["7 b"]}
+    assert np.isnan(heard(lambda: read_saved(tmp_path, text, **options))[0]["y"][1, 0])
+
+
+def test_a_key_to_the_flags_below_a_wide_table_is_no_region(tmp_path):
+    text = "region;2019;2020\nAA1;1;2\nAA2;:;:\n;;\nSpecial value;;\n:;not available;\n"
+    panel, said = heard(lambda: read_saved(tmp_path, text, wide="y"))
+    assert panel["region"].values.tolist() == ["AA1", "AA2"]
+    assert "Special value" in said
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("kind", ["gwt", "swm", "mtx", "mat", "wk1", "geobugs_text"])
+def test_the_formats_that_libpysal_writes(tmp_path, kind):
+    weights = libpysal.weights.W({1: [2], 2: [1, 3], 3: [2, 4], 4: [3]})
+    path = tmp_path / f"map.{kind.replace('geobugs_text', 'txt')}"
+    file = libpysal.io.open(str(path), "w", kind)
+    file.write(weights)
+    file.close()
+    assert set(stc.read_graph(path, ids=[1, 2, 3, 4]).edges) == PATH
+
+
+def test_a_gwt_file_is_known_by_its_lines_and_counts_its_islands(tmp_path):
+    (tmp_path / "map").write_text("0 4 map id\r\n01 02 1.5\r\n02 01 1.5\r\n02 03 2\r\n03 02 2\r\n")
+    with pytest.warns(UserWarning, match="announces 4 regions but names 3"):
+        assert set(stc.read_graph(tmp_path / "map").edges) == {("01", "02"), ("02", "03")}
+    (tmp_path / "cut.gwt").write_text("0 4 map id\n1 2 1.5\n2")
+    with pytest.raises(ValueError, match=r"cut\.gwt cannot be read as a gwt file"):
+        stc.read_graph(tmp_path / "cut.gwt")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '"","from","to","weights"\n"1",1,2,1\n"2",2,3,0.5\n"3",3,4,0.5\n"4",1,4,0\n',
+        "from;to;weight\n1;2;0,5\n2;3;1\n3;4;1\n",
+        "Name|GEOID|Neighbor Name|Neighbor GEOID\nA|1|A|1\nA|1|B|2\nB|2|C|3\nC|3|D|4\nD|4|D|4\n",
+    ],
+)
+def test_edge_lists_with_further_columns(tmp_path, text):
+    (tmp_path / "edges.csv").write_text(text)
+    assert set(stc.read_graph(tmp_path / "edges.csv").edges) == PATH
+
+
+def test_layers_of_one_name_are_chosen_by_their_files(tmp_path):
+    with zipfile.ZipFile(tmp_path / "maps.zip", "w") as archive:
+        for year, size in (("2011", 6), ("2021", 4)):
+            released.regions_map().head(size).to_file(tmp_path / "wards.gpkg")
+            archive.write(tmp_path / "wards.gpkg", f"{year}/wards.gpkg")
+    with pytest.raises(ValueError, match=r"'2011/wards\.gpkg', '2021/wards\.gpkg'"):
+        stc.read_graph(tmp_path / "maps.zip")
+    assert len(stc.read_graph(tmp_path / "maps.zip", layer="2021/wards.gpkg")) == 4
+
+
+@pytest.mark.parametrize("folder", ["done!", "a;b", "#3", "why?"])
+@pytest.mark.parametrize("name", ["map.shp", "map.zip", ""])
+def test_a_path_is_no_address(tmp_path, folder, name):
+    (tmp_path / "plain").mkdir()
+    released.regions_map().to_file(tmp_path / "plain" / "map.shp")
+    shutil.copytree(tmp_path / "plain", tmp_path / folder)
+    if name == "map.zip":
+        shutil.make_archive(tmp_path / folder / "map", "zip", tmp_path / "plain")
+    assert stc.read_graph(tmp_path / folder / name).number_of_edges() == 11
