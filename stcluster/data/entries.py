@@ -7,7 +7,7 @@ import pandas as pd
 
 from stcluster.data.messages import show_rows, show_values, warn_user
 from stcluster.data.notation import Notation, replace_codes
-from stcluster.data.numerals import MARKS, TEXT, matches, plain_signs, read_numbers
+from stcluster.data.numerals import MARKS, TEXT, matches, plain_signs, read_numbers, with_entries
 from stcluster.data.spelling import tidy
 
 _MISSING_TEXT = ["", "na", "n/a", "#n/a", "n.a.", "#na", "<na>", "nan", "-nan", "null", "\\n"]
@@ -40,9 +40,7 @@ def distinct_text(column: pd.Series) -> tuple[np.ndarray, pd.Index, pd.Series]:
     as_text = distinct if isinstance(distinct.dtype, pd.StringDtype) else distinct.astype(object)
     text = pd.Series(as_text).astype(TEXT).fillna("")
     is_untidy = ~matches(text, "(?:[!-~]+(?: [!-~]+)*)?")
-    if is_untidy.any():
-        text[is_untidy] = [tidy(entry) for entry in text[is_untidy]]
-    return codes, distinct, text
+    return codes, distinct, with_entries(text, is_untidy, list(map(tidy, text[is_untidy])))
 
 
 class Entries:

@@ -5,7 +5,7 @@ import re
 
 import pandas as pd
 
-from stcluster.data.numerals import TEXT, matches
+from stcluster.data.numerals import matches, with_entries
 from stcluster.data.spelling import without_accents
 
 _LANGUAGES = (
@@ -47,9 +47,7 @@ def in_english(text: pd.Series) -> pd.Series:
         _WORD.sub(lambda word: months.get(word[0], word[0]), _EAST_ASIAN_MARKS.sub("-", entry))
         for entry in entries
     )
-    text = text.copy()
-    text[has_word] = pd.array([entry.strip(".- ") for entry in translated], TEXT)
-    return text
+    return with_entries(text, has_word, [entry.strip(".- ") for entry in translated])
 
 
 def unit_named(name: str) -> str | None:

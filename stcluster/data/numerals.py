@@ -35,10 +35,16 @@ def matches(text: pd.Series, pattern: str) -> np.ndarray:
 def plain_signs(text: pd.Series) -> pd.Series:
     """Replace typographic minus signs, apostrophes and full-width digits with ASCII ones."""
     is_fancy = ~matches(text, "[ -~]*")
-    if is_fancy.any():
-        text = text.copy()
-        text[is_fancy] = [entry.translate(_TYPOGRAPHY) for entry in text[is_fancy]]
-    return text
+    return with_entries(text, is_fancy, [entry.translate(_TYPOGRAPHY) for entry in text[is_fancy]])
+
+
+def with_entries(text: pd.Series, is_chosen: np.ndarray, entries: list[str]) -> pd.Series:
+    """The text with some entries replaced. Assigning them fails in pandas 3.0 if there is one."""
+    if not entries:
+        return text
+    values = text.to_numpy(object)
+    values[is_chosen] = entries
+    return pd.Series(values, text.index, TEXT, text.name)
 
 
 def read_numbers(text: pd.Series, mark: str) -> np.ndarray:
