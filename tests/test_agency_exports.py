@@ -118,3 +118,45 @@ def test_a_path_is_no_address(tmp_path, folder, name):
     if name == "map.zip":
         shutil.make_archive(tmp_path / folder / "map", "zip", tmp_path / "plain")
     assert stc.read_graph(tmp_path / folder / name).number_of_edges() == 11
+
+
+@pytest.mark.parametrize("mark", [".", ","])
+def test_years_that_a_spreadsheet_wrote_with_thousands(tmp_path, mark):
+    rows = ["region;time;y", *(f"A;{year};1" for year in (f"1{mark}999", f"2{mark}000"))]
+    assert read_saved(tmp_path, "\n".join(rows))["time"].values.tolist() == [1999, 2000]
+
+
+def test_a_row_of_units_is_left_out_with_a_word(tmp_path):
+    text = "region,time,pm10\n,-,µg/m3\nA,1,20\nA,2,30"
+    panel, said = heard(lambda: read_saved(tmp_path, text))
+    assert panel["pm10"].values.tolist() == [[20, 30]]
+    assert "units" in said
+
+
+def test_joined_keys_may_stand_in_any_column(tmp_path):
+    text = "2021W01\t2021W02\tsex,geo\\time\n5\t6\tT,AT\n7\t8\tT,BE"
+    panel = read_saved(tmp_path, text, region="geo", wide="deaths")
+    assert panel["deaths"].sel(region="BE").values.tolist() == [7, 8]
+
+
+@pytest.mark.parametrize("other", ["Ash.", "\uff21\uff53\uff48"])
+def test_ids_that_look_alike_are_pointed_out(tmp_path, other):
+    _, said = heard(lambda: read_saved(tmp_path, f"region,time,y\nAsh,1,2\n{other},2,3"))
+    assert "read as different regions" in said
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["weight,to,from\n1,2,1\n1,3,2\n1,4,3", "neighbour,county\n2,1\n1,2\n3,\n2,3\n4,\n3,4"],
+)
+def test_the_columns_of_an_edge_list_may_stand_in_any_order(tmp_path, text):
+    (tmp_path / "edges.csv").write_text(text)
+    edges = stc.read_graph(tmp_path / "edges.csv").edges
+    assert {tuple(sorted(edge)) for edge in edges} == PATH
+
+
+def test_remarks_beside_an_edge_list_are_left_out_with_a_word(tmp_path):
+    (tmp_path / "edges.csv").write_text("from,to,remark\n1,2,\n2,3,by ferry\n3,4,")
+    graph, said = heard(lambda: stc.read_graph(tmp_path / "edges.csv"))
+    assert {tuple(sorted(edge)) for edge in graph.edges} == PATH
+    assert "'remark'" in said

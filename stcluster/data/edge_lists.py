@@ -49,22 +49,34 @@ def edge_list(table: pd.DataFrame, path: Path | None) -> tuple[np.ndarray, np.nd
 
 
 def _ends_and_weights(table: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray | None]:
-    """Set aside a column of weights, and the names where each end has a name and a code."""
+    """Set aside weights, remarks, and the names where each end has a name and a code."""
     weights = None
-    if table.shape[1] > 2 and _WEIGHT.fullmatch(fold(table.columns[-1])):
-        text = table.iloc[:, -1].map(id_key).str.replace(",", ".")
-        table, weights = table.iloc[:, :-1], pd.to_numeric(text, errors="coerce").to_numpy(float)
+    is_weight = np.array([bool(_WEIGHT.fullmatch(fold(name))) for name in table.columns])
+    if table.shape[1] > 2 and is_weight.sum() == 1:
+        text = table.iloc[:, is_weight.argmax()].map(id_key).str.replace(",", ".")
+        table, weights = table.loc[:, ~is_weight], pd.to_numeric(text, "coerce").to_numpy(float)
     if table.shape[1] == 4:
         is_code = [column.map(id_key).str.fullmatch(r"\d*").all() for _, column in table.items()]
         if is_code in ([True, False] * 2, [False, True] * 2):
             table = table.loc[:, is_code]
+    if table.shape[1] == 3 and table.columns[0] != "":
+        *ends, last = (set(column.map(id_key)) - {""} for _, column in table.items())
+        has_number = pd.to_numeric(pd.Series(list(last)), "coerce").notna().any()
+        if ends[0] & ends[1] and not last & (ends[0] | ends[1]) and not has_number:
+            warn_user(f"The edge list's column {table.columns[2]!r} holds no ids, and is not used.")
+            table = table.iloc[:, :2]
     return table, weights
 
 
 def _with_repeats_filled(cells: np.ndarray) -> np.ndarray:
     """A region that is named once, above its further neighbours, is not a row of islands."""
     first, second = (np.array([id_key(end) for end in ends], dtype=str) for ends in cells.T)
-    above = np.maximum.accumulate(np.where(first != "", np.arange(len(first)), -1))
+    # The columns may stand the other way round, if the ids beside the blanks are no islands.
+    if (first != "").all() and np.isin(first[second == ""], second).any():
+        mirrored = second[_rows_named(second)]
+        if set(zip(first, mirrored, strict=True)) == set(zip(mirrored, first, strict=True)):
+            return np.column_stack([cells[:, 0], cells[_rows_named(second), 1]])
+    above = _rows_named(first)
     is_open = (first == "") & (second != "") & (above >= 0)
     if not is_open.any():
         return cells
@@ -88,6 +100,11 @@ def _with_repeats_filled(cells: np.ndarray) -> np.ndarray:
             "the id above. If any of these rows is an island, name it in the first column."
         )
     return filled
+
+
+def _rows_named(keys: np.ndarray) -> np.ndarray:
+    """For each row, the last one up to it that has an id, or -1."""
+    return np.maximum.accumulate(np.where(keys != "", np.arange(len(keys)), -1))
 
 
 def _warn_of_words_among_codes(ids: np.ndarray) -> None:

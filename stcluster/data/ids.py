@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -63,12 +64,12 @@ def warn_of_doubtful_ids(ids: np.ndarray, column: str) -> None:
             f"A spreadsheet has rounded some ids in {column!r}: {show_values(rounded)}. Export "
             "them again from the original, with the column formatted as text."
         )
-    bare = {key: key.casefold().lstrip("0") for key in keys}
+    bare = {key: normalize("NFKC", key).casefold().lstrip("0").rstrip(".") for key in keys}
     uses = Counter(bare.values())
     if alike := sorted((key for key in keys if uses[bare[key]] > 1), key=bare.__getitem__):
         warn_user(
-            f"Some ids in {column!r} differ only by leading zeros or letter case, and are read as "
-            f"different regions: {show_values(alike, limit=6)}. Spell each region one way."
+            f"Some ids in {column!r} differ only by leading zeros, a full stop or letter case, and "
+            f"are read as different regions: {show_values(alike, limit=6)}. Spell each one way."
         )
 
 

@@ -1,4 +1,4 @@
-"""Rows of a panel's file that are not observations: totals, and notes that have no marker."""
+"""Rows of a panel's file that are not observations: units, totals and unmarked notes."""
 
 import dataclasses
 import re
@@ -28,13 +28,20 @@ def observation_rows(table: Table, region: str, times: Sequence[str]) -> pd.Data
     lacking = np.flatnonzero((cells[[region, *times]] == "").any(axis=1))
     for _, column in cells.iloc[lacking].items():
         is_dropped[lacking] |= _is_total(column)
+    is_dropped[:1] |= _gives_units(cells.iloc[:1], region)
     if not is_dropped.any():
         return cells
     warn_user(
-        f"These rows of {table.path} look like totals or notes, and are left out. Delete them if "
-        f"they are; if not, the file may be cut short.{show_rows(cells[is_dropped])}"
+        f"These rows of {table.path} look like units, totals or notes, and are left out. Delete "
+        f"them if they are; if not, the file may be cut short.{show_rows(cells[is_dropped])}"
     )
     return cells[~is_dropped]
+
+
+def _gives_units(row: pd.DataFrame, region: str) -> bool:
+    """Whether the row below the header has no region, and no cell that starts as a number does."""
+    cells = filled(row.to_numpy(object).ravel().tolist())
+    return bool((row[region] == "").all()) and not any(re.match(r"-?\d", cell) for cell in cells)
 
 
 def _is_total(column: pd.Series) -> np.ndarray:

@@ -65,14 +65,19 @@ def load_table(
 
 
 def split_joined_keys(table: pd.DataFrame, wanted: str) -> pd.DataFrame:
-    r"""Split a first column such as ``sex,unit,geo\time`` if one of its parts is `wanted`."""
-    names = str(table.columns[0]).partition("\\")[0].split(",") if table.shape[1] else []
-    if find_name(wanted, table.columns) is not None or find_name(wanted, names) is None:
+    r"""Split a column such as ``sex,unit,geo\time`` if one of its parts is `wanted`."""
+    if find_name(wanted, table.columns) is not None:
         return table
-    parts = table.iloc[:, 0].astype(str).str.split(",", n=len(names) - 1, expand=True)
-    if parts.shape[1] != len(names):
-        return table
-    return pd.concat([parts.fillna("").set_axis(names, axis=1), table.iloc[:, 1:]], axis=1)
+    for position, joined in enumerate(table.columns):
+        names = str(joined).partition("\\")[0].split(",")
+        if find_name(wanted, names) is not None:
+            parts = (
+                table.iloc[:, position].astype(str).str.split(",", n=len(names) - 1, expand=True)
+            )
+            if parts.shape[1] == len(names):
+                others = table.loc[:, table.columns != joined]
+                return pd.concat([parts.fillna("").set_axis(names, axis=1), others], axis=1)
+    return table
 
 
 def refuse_arguments(source: str, **arguments: object) -> None:

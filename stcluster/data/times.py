@@ -21,6 +21,7 @@ _ISO_DATE = r"\d{4}-\d\d-\d\d(?:[t ].+)?|(?:19|20)\d\d[01]\d[0-3]\d"
 _COMPACT_DATE = r"\d{3,4}(?:19|20)\d\d"
 _OFFSET = r"(:\d\d(?:\.\d+)?) ?(?:z|[+-]\d\d(?::?\d\d)?)$"
 _DOTTED_MONTH = r"(?:0?[1-9]|1[0-2])\.(?:19|20)\d\d"
+_YEAR_IN_THOUSANDS = r"1[.,]9\d\d|2[.,]0\d\d"
 _COUNTER = r"(?:week|wk|w|day|month|year|period|t)[ _]?"
 _EXCEL_EPOCH = np.datetime64("1899-12-30", "us")
 # Statistical offices file what has no known week or month under period 99.
@@ -161,6 +162,8 @@ def _readings(text: pd.Series, time_format: str | None) -> list[tuple[str, np.nd
     iso = _iso_dates(text.where(is_iso))
     if not np.isnat(iso).any():
         return [("year-first", iso)]
+    if time_format is None and matches(text, _YEAR_IN_THOUSANDS).all():
+        return [("number", _as_numbers(text.str.replace(r"\D", "", regex=True)))]
     text = in_english(text)
     if time_format is not None:
         text = restore_last_zeros(text)
