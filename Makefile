@@ -6,10 +6,10 @@ LATEST_INSTALLED := .venv-latest/.installed
 OLDEST_BIN := .venv-oldest/bin
 OLDEST_INSTALLED := .venv-oldest/.installed
 BENCH_INSTALLED := .venv/.bench-installed
-LATEST_TESTS := tests/test_comparison.py tests/test_storage.py tests/test_predictive.py tests/test_memory.py
-OLDEST_TESTS := $(LATEST_TESTS) tests/test_release.py tests/test_report.py tests/test_cli.py \
-	tests/test_calendar.py tests/test_agency_exports.py tests/test_formula_meaning.py \
-	tests/test_globe.py tests/test_panel_forms.py tests/test_when_things_break.py
+LATEST_TESTS := tests/posterior/test_comparison.py tests/test_storage.py tests/sampling/test_predictive.py tests/sampling/test_memory.py
+OLDEST_TESTS := $(LATEST_TESTS) tests/test_release.py tests/report/test_report.py tests/cli/test_cli.py \
+	tests/data/test_calendar.py tests/data/test_agency_exports.py tests/data/test_formula_meaning.py \
+	tests/data/test_globe.py tests/data/test_panel_forms.py tests/sampling/test_when_things_break.py
 
 .PHONY: test test-manual test-slow test-latest test-oldest demo bench lint
 

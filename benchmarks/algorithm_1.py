@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import networkx as nx
 import numpy as np
 
-from stcluster.compilation import compiled
 from stcluster.distributions import SpanningTreePartition
 from stcluster.kernels import birth_death, cluster_cache, tree_resampling
 from stcluster.kernels import partition as moves
-from stcluster.sampling.chains import without_weak_types
-from stcluster.sampling.keys import chain_keys
+from stcluster.samplers.chains import without_weak_types
+from stcluster.samplers.keys import chain_keys
+from stcluster.util.compilation import compiled
 
 BATCH, HYPER_SHARE = 20, 0.05
 Path = Iterator[tuple[int, np.ndarray]]

@@ -20,8 +20,8 @@ from common import Row, alone, cpu_seconds, data_folder, row_of, short_run
 from numpyro.infer import NUTS, init_to_value
 
 import stcluster as stc
-from stcluster.description import description_of
-from stcluster.models.lagged.body import LABEL_SCALES
+from stcluster.samplers.description import description_of
+from stcluster.zoo.dlnm.body import LABEL_SCALES
 
 REGIONS, CLUSTERS, WARMUP, DRAWS = 150, 5, 100, 50
 

@@ -20,13 +20,13 @@ from common import Row, alone, cpu_seconds, data_folder, row_of, short_run
 from numpyro.infer import NUTS, init_to_value
 
 import stcluster as stc
-from stcluster.compilation import compiled
-from stcluster.description import description_of
 from stcluster.distributions.ordered import OrderedAR1
 from stcluster.distributions.point_fields import Correlation, carry_over
 from stcluster.fits import posterior_with_fields
-from stcluster.models.dynamic.sweep import DynamicSweep
-from stcluster.sampling.chains import shared_copy
+from stcluster.samplers.chains import shared_copy
+from stcluster.samplers.description import description_of
+from stcluster.util.compilation import compiled
+from stcluster.zoo.dynamic_mixture.sweep import DynamicSweep
 
 CLUSTERS, WARMUP, DRAWS = 3, 100, 200
 HEADLINE = ["level", "sigma2", "intercept", "beta"]

@@ -15,13 +15,13 @@ from common import alone, cpu_seconds, peak_gb
 from panels import model_of
 
 import stcluster as stc
-from stcluster.compilation import compiler_options
-from stcluster.description import description_of
-from stcluster.sampling.chains import iterate, shared_copy, without_weak_types
-from stcluster.sampling.cluster_engine import first_state
-from stcluster.sampling.cores import one_blas_thread
-from stcluster.sampling.keys import chain_keys
-from stcluster.sampling.planning import plan
+from stcluster.samplers.chains import iterate, shared_copy, without_weak_types
+from stcluster.samplers.cores import one_blas_thread
+from stcluster.samplers.description import description_of
+from stcluster.samplers.keys import chain_keys
+from stcluster.samplers.partition.sampler import first_state
+from stcluster.samplers.planning import plan
+from stcluster.util.compilation import compiler_options
 
 REGIONS, PERIODS = 100, 20
 WARMUP = {"spanning_tree": 40, "car": 100, "dlnm": 80, "dynamic_mixture": 200}

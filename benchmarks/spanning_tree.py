@@ -16,10 +16,10 @@ from common import Row, alone, compile_seconds, data_folder, peak_gb
 from threadpoolctl import threadpool_limits
 
 import stcluster as stc
-from stcluster.description import description_of
-from stcluster.sampling.chains import advance, without_weak_types
-from stcluster.sampling.keys import chain_keys
-from stcluster.sampling.planning import plan
+from stcluster.samplers.chains import advance, without_weak_types
+from stcluster.samplers.description import description_of
+from stcluster.samplers.keys import chain_keys
+from stcluster.samplers.planning import plan
 
 SEEDS = range(5)
 MARGIN = 3.0

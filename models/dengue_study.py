@@ -19,9 +19,9 @@ from scipy.optimize import brentq
 from study import data_folder, main, measured, picture
 
 import stcluster as stc
-from stcluster.description import description_of
-from stcluster.sampling.chains import without_weak_types
-from stcluster.search.agglomeration import agglomerate
+from stcluster.samplers.chains import without_weak_types
+from stcluster.samplers.description import description_of
+from stcluster.samplers.partition.agglomeration import agglomerate
 
 sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
 from algorithm_1 import algorithm_1, timed

@@ -4,33 +4,27 @@ from importlib.metadata import version
 
 from . import distributions, kernels, models, plot
 from .data import crossbasis, read_graph, read_panel, read_sites
-from .level_selection import choose_levels
-from .models.spanning.marginal import log_marginal
-from .posterior import (
-    ari,
-    attributable,
-    cluster_curves,
-    coclustering,
-    compare,
-    entropy,
-    fitted_risk,
-    geweke,
-    impute,
-    membership,
-    membership_at,
-    nid,
-    partition,
-    predictive_coverage,
-    relative_risk,
-    transitions,
-    waic,
-)
+from .posterior.curves import cluster_curves
+from .posterior.partitions.agreement import ari, nid
+from .posterior.partitions.estimates import coclustering, partition
+from .posterior.partitions.memberships import entropy, membership
+from .posterior.risk import fitted_risk
+from .posterior.scores.comparison import compare
+from .posterior.scores.criterion import waic
+from .posterior.stationarity import geweke
+from .samplers.numpyro_gibbs import gibbs_block
 from .sampling.api import sample, sample_many
 from .sampling.diagnostics import SamplingWarning
-from .sampling.numpyro_gibbs import gibbs_block
 from .sampling.predictive import posterior_predictive, prior_predictive
-from .selection import compare_cluster_counts
 from .storage import load, save
+from .zoo.dlnm.attribution import attributable
+from .zoo.dlnm.risk import relative_risk
+from .zoo.dlnm.selection import compare_cluster_counts
+from .zoo.dynamic_mixture.imputation import impute, predictive_coverage
+from .zoo.dynamic_mixture.moves import transitions
+from .zoo.dynamic_mixture.new_sites import membership_at
+from .zoo.dynamic_mixture.selection import choose_levels
+from .zoo.spanning_tree.marginal import log_marginal
 
 __version__ = version("stcluster")
 

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stcluster.data.columns import naive_dates
-from stcluster.fits import Fit, group, group_names, make_fit, without_slashes
-from stcluster.writing import write_whole
+from .data.tables.columns import naive_dates
+from .fits import Fit, group, group_names, make_fit, without_slashes
+from .util.writing import write_whole
 
 FORMAT_VERSION = 1
 # Microseconds, unlike nanoseconds, reach before 1678 and after 2261.

@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import jax
@@ -8,6 +9,11 @@ import pytest
 matplotlib.use("Agg")
 
 REPOSITORY = Path(__file__).resolve().parents[1]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def child_processes_find_the_tests():
+    os.environ["PYTHONPATH"] = os.pathsep.join(sys.path)
 
 
 @pytest.fixture(scope="session")

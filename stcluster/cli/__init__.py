@@ -11,10 +11,11 @@ from typing import Any
 import matplotlib
 
 from stcluster import __version__
-from stcluster.cli.commands import compare_command, fit_command, report_command
-from stcluster.cli.run_file import USER_ERRORS
-from stcluster.demo import run_demo
 from stcluster.sampling.interrupts import stopping_by
+
+from .commands import compare_command, fit_command, report_command
+from .demo import run_demo
+from .run_file import USER_ERRORS
 
 _INTERRUPTED = 130  # what shells report for Ctrl-C
 

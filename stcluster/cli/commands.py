@@ -5,15 +5,16 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from stcluster.cli import outputs
-from stcluster.cli.run_file import Run, located, read_run
-from stcluster.description import describe
+from stcluster.figures.maps import shapes_of
 from stcluster.fits import Fit, group
-from stcluster.plot.maps import shapes_of
-from stcluster.posterior import compare
+from stcluster.posterior.scores.comparison import compare
 from stcluster.report import Results, write_csv, write_geopackage, write_page
+from stcluster.samplers.description import describe
 from stcluster.sampling.api import sample
 from stcluster.storage import load
+
+from . import outputs
+from .run_file import Run, located, read_run
 
 _COMPARED = ["waic", "elpd_waic", "se", "p_waic", "elpd_diff", "dse", "weight"]
 

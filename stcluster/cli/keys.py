@@ -8,8 +8,9 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from stcluster.cli.spellings import SPELLINGS
-from stcluster.data.messages import unknown_name
+from stcluster.util.messages import unknown_name
+
+from .spellings import SPELLINGS
 
 _WORDS = {
     bool: "true or false",

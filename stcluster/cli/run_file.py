@@ -13,15 +13,16 @@ import pandas as pd
 import shapely
 
 from stcluster import models
-from stcluster.cli.keys import arguments, keys_of, may_be_none, require_known
 from stcluster.data import crossbasis, read_graph, read_panel, read_sites
-from stcluster.data.map_files import is_map_file, read_map_file
-from stcluster.data.maps import read_map
-from stcluster.data.messages import unknown_name
-from stcluster.data.region_rows import Rows, split_ids
-from stcluster.description import Model
+from stcluster.data.geography.map_files import is_map_file, read_map_file
+from stcluster.data.geography.maps import read_map
+from stcluster.data.geography.region_rows import Rows, split_ids
 from stcluster.report import ReportOptions
+from stcluster.samplers.description import Model
 from stcluster.sampling.api import sample
+from stcluster.util.messages import unknown_name
+
+from .keys import arguments, keys_of, may_be_none, require_known
 
 USER_ERRORS = (ValueError, TypeError, OSError, MemoryError, ImportError)
 

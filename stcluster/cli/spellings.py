@@ -8,8 +8,8 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
-from stcluster.data.messages import unknown_name
 from stcluster.models import seasonal
+from stcluster.util.messages import unknown_name
 
 DISTRIBUTIONS: dict[str, Callable[..., dist.Distribution]] = {
     "Beta": dist.Beta,

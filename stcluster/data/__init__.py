@@ -1,11 +1,11 @@
 """From a user's files to the checked arrays that the models take."""
 
-from stcluster.data.cross_basis import CrossBasis, CrossBasisSpec, crossbasis
-from stcluster.data.graph import read_graph
-from stcluster.data.maps import read_map
-from stcluster.data.observations import Observations, prepare
-from stcluster.data.panel import read_panel
-from stcluster.data.sites import read_sites
+from .design.cross_basis import CrossBasis, CrossBasisSpec, crossbasis
+from .design.observations import Observations, prepare
+from .geography.graph import read_graph
+from .geography.maps import read_map
+from .geography.sites import read_sites
+from .panels.panel import read_panel
 
 __all__ = [
     "CrossBasis",

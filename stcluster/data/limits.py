@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from stcluster.data.messages import show_rows, warn_user
+from stcluster.util.messages import show_rows, warn_user
 
 MAX_REGIONS = 100_000
 MAX_CELLS = 50_000_000

@@ -13,8 +13,8 @@ from scipy.linalg import eigvals_banded
 from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components, laplacian, reverse_cuthill_mckee
 
-from stcluster.data.ids import match_ids
-from stcluster.precision import fresh
+from stcluster.util.ids import match_ids
+from stcluster.util.precision import fresh
 
 MOST_DENSE_NODES = 500
 

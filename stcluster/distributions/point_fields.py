@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from sklearn.cluster import KMeans
 from sklearn.metrics.pairwise import haversine_distances
 
-from stcluster.products import fixed_product
+from stcluster.util.products import fixed_product
 
 EARTH_RADIUS_KM = 6371.0088
 CORRELATIONS = ("exponential", "matern32", "matern52")

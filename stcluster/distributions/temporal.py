@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
-from stcluster.precision import fresh
+from stcluster.util.precision import fresh
 
 
 class AR1(Distribution):

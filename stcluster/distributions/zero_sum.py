@@ -9,7 +9,7 @@ from jax import Array
 from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.transforms import Transform
 
-from stcluster.precision import fresh
+from stcluster.util.precision import fresh
 
 
 @cache

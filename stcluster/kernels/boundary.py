@@ -7,15 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from . import trees
-from .partition import (
-    Kernel,
-    LogLikelihood,
-    Partition,
-    as_algorithm,
-    init,
-    metropolis_kernel,
-    pick,
-)
+from .partition import Kernel, LogLikelihood, Partition, as_algorithm, init, metropolis_kernel, pick
 from .trees import Graph
 
 __all__ = ["as_top_level_api", "build_kernel", "init"]

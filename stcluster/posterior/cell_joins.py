@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stcluster.data.ids import match_ids, require_unique_ids
-from stcluster.data.messages import show_values
-from stcluster.data.panel import DIMS
+from stcluster.data.panels.panel import DIMS
 from stcluster.data.time_axis import coordinate_text
+from stcluster.util.ids import match_ids, require_unique_ids
+from stcluster.util.messages import show_values
 
 
 def is_by_cell(values: object) -> TypeGuard[xr.DataArray]:

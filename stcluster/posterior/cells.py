@@ -8,9 +8,10 @@ from scipy import stats
 from scipy.special import betaln, gammaln
 
 from stcluster.fits import Fit, by_chain_and_draw, group, optional_group, posterior_with_fields
-from stcluster.posterior.cell_effects import draw_cell_effects
-from stcluster.posterior.draws import curve_draws
-from stcluster.posterior.scales import INVERSE_LINKS
+
+from .cell_effects import draw_cell_effects
+from .partitions.draws import curve_draws
+from .scales import INVERSE_LINKS
 
 _BLOCK_ENTRIES = 2**16  # small enough for the temporary arrays to stay in cache
 

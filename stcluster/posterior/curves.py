@@ -7,10 +7,11 @@ import numpy as np
 import xarray as xr
 
 from stcluster.fits import Fit, group
-from stcluster.posterior.draws import curve_draws, is_dynamic, made_up_cells
-from stcluster.posterior.dynamic_fit import DynamicFit
-from stcluster.posterior.labels import Labels, fit_labels
-from stcluster.posterior.scales import INVERSE_LINKS, band_quantiles
+
+from .dynamic_fit import DynamicFit
+from .partitions.draws import curve_draws, is_dynamic, made_up_cells
+from .partitions.labels import Labels, fit_labels
+from .scales import INVERSE_LINKS, band_quantiles
 
 
 def cluster_curves(

@@ -5,10 +5,11 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from stcluster.data.panel import DIMS
+from stcluster.data.panels.panel import DIMS
 from stcluster.fits import Fit, group, posterior_variable
-from stcluster.posterior.draws import is_dynamic, label_shares
-from stcluster.posterior.scales import band_quantiles
+
+from .partitions.draws import is_dynamic, label_shares
+from .scales import band_quantiles
 
 
 class DynamicFit:

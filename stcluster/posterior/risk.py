@@ -3,11 +3,12 @@
 import numpy as np
 import xarray as xr
 
-from stcluster.data.messages import warn_user
 from stcluster.fits import Fit
-from stcluster.posterior.cells import CellDraws, blocks
-from stcluster.posterior.draws import made_up_cells
-from stcluster.posterior.scales import INVERSE_LINKS, band_quantiles
+from stcluster.util.messages import warn_user
+
+from .cells import CellDraws, blocks
+from .partitions.draws import made_up_cells
+from .scales import INVERSE_LINKS, band_quantiles
 
 
 def fitted_risk(

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from stcluster.data.messages import unknown_name
 from stcluster.fits import Fit, by_chain_and_draw, group, optional_group, posterior_variables
-from stcluster.posterior.cells import blocks
+from stcluster.util.messages import unknown_name
+
+from .cells import blocks
 
 _LEAST_DRAWS = 10
 

@@ -4,11 +4,12 @@ import re
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
-from stcluster import plot
+from stcluster.figures.overviews import traces
 from stcluster.fits import group, optional_group
-from stcluster.report.markup import folded, picture, section, table, tag
-from stcluster.report.results import Results
 from stcluster.sampling.diagnostics import compares_labels, diagnose
+
+from .markup import folded, picture, section, table, tag
+from .results import Results
 
 UNSOUND, CAUTION, PASSED = "Failed", "Caution", "Passed"
 
@@ -163,7 +164,7 @@ def checks_section(results: Results, found: list[Finding]) -> Element:
             "Each colour is one chain, and lp scores how well a draw fits. In a sound run the "
             "colours overlap in a level band, with no drift."
         )
-        traces = picture(plot.traces(results.fit), "The course of the simulation", caption)
-        content.append(traces)
+        course = picture(traces(results.fit), "The course of the simulation", caption)
+        content.append(course)
     content.set("id", "checks")
     return content

@@ -10,9 +10,10 @@ import geopandas as gpd
 import pandas as pd
 
 from stcluster.data.time_axis import coordinate_text
-from stcluster.plot.maps import shapes_of
-from stcluster.report.results import Results
-from stcluster.writing import write_whole
+from stcluster.figures.maps import shapes_of
+from stcluster.util.writing import write_whole
+
+from .results import Results
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _MOST_COLUMNS = 1900  # SQLite, which holds a GeoPackage, allows 2,000

@@ -7,19 +7,20 @@ from xml.etree.ElementTree import Element, tostring
 
 import matplotlib.style
 
-from stcluster.data.observations import describe_left_out
+from stcluster.data.design.observations import describe_left_out
 from stcluster.data.time_axis import coordinate_text
+from stcluster.figures.maps import counted
 from stcluster.fits import group, optional_group
-from stcluster.plot.maps import counted
-from stcluster.posterior.draws import is_dynamic
-from stcluster.report.checks import checks_section, findings, verdict
-from stcluster.report.dynamic import dynamic_sections
-from stcluster.report.lagged import lagged_sections
-from stcluster.report.markup import section, table, tag
-from stcluster.report.results import Results
-from stcluster.report.smooth import smooth_sections
-from stcluster.report.spanning import spanning_sections
-from stcluster.writing import write_whole
+from stcluster.posterior.partitions.draws import is_dynamic
+from stcluster.util.writing import write_whole
+from stcluster.zoo.car.report import smooth_sections
+from stcluster.zoo.dlnm.report import lagged_sections
+from stcluster.zoo.dynamic_mixture.report import dynamic_sections
+from stcluster.zoo.spanning_tree.report import spanning_sections
+
+from .checks import checks_section, findings, verdict
+from .markup import section, table, tag
+from .results import Results
 
 
 class _Kind(NamedTuple):

@@ -7,23 +7,14 @@ from xml.etree.ElementTree import Element
 import matplotlib.pyplot as plt
 import numpy as np
 
-from stcluster import plot
+from stcluster.figures.colours import cluster_colours
+from stcluster.figures.maps import counted
+from stcluster.figures.panels import band
+from stcluster.figures.surfaces import draw_time_effect, effect_draws, effects
 from stcluster.fits import group, posterior_variable, posterior_variables
-from stcluster.plot.colours import cluster_colours
-from stcluster.plot.maps import counted
-from stcluster.plot.panels import band
-from stcluster.plot.surfaces import draw_time_effect, effect_draws
-from stcluster.report.markup import (
-    estimate,
-    folded,
-    listing,
-    percent,
-    picture,
-    section,
-    table,
-    tag,
-)
-from stcluster.report.results import PROB, Results
+
+from .markup import estimate, folded, listing, percent, picture, section, table, tag
+from .results import PROB, Results
 
 SURE = 0.8
 _ABSURD_RATIO = 100
@@ -128,7 +119,7 @@ def effect_sections(results: Results) -> list[Element]:
     space, time, titles = effect_draws(results.fit)
     caption = []
     if space is not None and results.map is not None:
-        figure = plot.effects(results.fit, results.map, prob=PROB)
+        figure = effects(results.fit, results.map, prob=PROB)
         caption.append("Red regions are above the average and blue ones below it.")
     elif time is not None:
         figure, ax = plt.subplots(figsize=(7, 3.5), layout="constrained")

@@ -9,14 +9,16 @@ import geopandas as gpd
 import numpy as np
 import xarray as xr
 
-from stcluster.data.ids import id_key, match_ids
-from stcluster.data.messages import unknown_name
+from stcluster.figures.maps import shapes_of
+from stcluster.figures.panels import band
+from stcluster.figures.surfaces import fitted_quantity
 from stcluster.fits import Fit, group, posterior_variable
-from stcluster.plot.maps import shapes_of
-from stcluster.plot.panels import band
-from stcluster.plot.surfaces import fitted_quantity
-from stcluster.posterior import fitted_risk, membership, partition
+from stcluster.posterior.partitions.estimates import partition
+from stcluster.posterior.partitions.memberships import membership
+from stcluster.posterior.risk import fitted_risk
 from stcluster.posterior.scales import INVERSE_LINKS
+from stcluster.util.ids import id_key, match_ids
+from stcluster.util.messages import unknown_name
 
 PROB = 0.95
 MODELS = ("spanning_tree", "car", "dlnm", "dynamic_mixture")

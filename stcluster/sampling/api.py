@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 from urllib.parse import quote
 
-from stcluster.data.messages import unknown_name
 from stcluster.fits import Fit
+from stcluster.util.messages import unknown_name
 
 from .diagnostics import SamplingWarning
 from .fitting import Outcome, Request, fit_all

@@ -17,11 +17,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from stcluster.posterior.moments import add_draws
+from stcluster.posterior.scores.moments import add_draws
+from stcluster.samplers.fingerprint import difference, has_same_form
+from stcluster.samplers.sampler import Engine
 
 from .archive import Archive
-from .engine import Engine
-from .fingerprint import difference, has_same_form
 from .legs import Chain, Course
 from .store import Arrays, Store, Thinning
 

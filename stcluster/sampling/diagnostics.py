@@ -14,12 +14,18 @@ from stcluster.fits import (
     optional_group,
     posterior_variables,
 )
-from stcluster.posterior import ari, partition
-from stcluster.posterior.draws import count_bounds, graph_edges, is_dlnm, is_dynamic, label_draws
+from stcluster.posterior.convergence import rhat_and_ess
 from stcluster.posterior.entries import entry_name, spaced_entries
-from stcluster.posterior.memberships import match_draws
-from stcluster.posterior.partitions import least_loss
-from stcluster.sampling.convergence import rhat_and_ess
+from stcluster.posterior.partitions.agreement import ari
+from stcluster.posterior.partitions.draws import (
+    count_bounds,
+    graph_edges,
+    is_dlnm,
+    is_dynamic,
+    label_draws,
+)
+from stcluster.posterior.partitions.estimates import least_loss, partition
+from stcluster.posterior.partitions.memberships import match_draws
 
 _MIN_ESS_PER_CHAIN = 100
 _MAX_RHAT = 1.05

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 import jax
 
-from stcluster.compilation import separate_compilations
+from stcluster.util.compilation import separate_compilations
 
 from .legs import Group, Leg, Runner
 from .run import Run

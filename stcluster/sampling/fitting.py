@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from typing import NamedTuple
 
-from stcluster.compilation import TRACING
-from stcluster.description import describe
 from stcluster.fits import Fit, group
-from stcluster.precision import in_double_precision
+from stcluster.samplers.cores import one_blas_thread
+from stcluster.samplers.description import describe
+from stcluster.util.compilation import TRACING
+from stcluster.util.precision import in_double_precision
 
 from .checkpoint import Checkpoint
-from .cores import one_blas_thread
 from .diagnostics import diagnose
 from .executors import check_executor, is_local
 from .interrupts import counted_interrupts

@@ -15,14 +15,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from stcluster.compilation import TRACING
-from stcluster.posterior.moments import add_draws
+from stcluster.posterior.scores.moments import add_draws
+from stcluster.samplers.chains import advance, advance_together, shared_copy, without_weak_types
+from stcluster.samplers.cores import ALL_BUT_ONE_CORE, one_blas_thread, turn_for
+from stcluster.samplers.keys import chain_keys, iteration_keys
+from stcluster.samplers.sampler import Draw, Engine
+from stcluster.samplers.site_sampler import HybridEngine
+from stcluster.util.compilation import TRACING
 
-from .chains import advance, advance_together, shared_copy, without_weak_types
-from .cores import ALL_BUT_ONE_CORE, one_blas_thread, turn_for
-from .engine import Draw, Engine
-from .hybrid_engine import HybridEngine
-from .keys import chain_keys, iteration_keys
 from .store import Arrays, Thinning, flatten
 
 CHUNK_SECONDS = 0.5  # a chain can be stopped only between chunks

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import psutil
 
-from stcluster.description import Description
-from stcluster.posterior.moments import MOMENT_NAMES
+from stcluster.posterior.scores.moments import MOMENT_NAMES
+from stcluster.samplers.chains import chunk_length
+from stcluster.samplers.description import Description
+from stcluster.samplers.sites import Site
 
-from .chains import chunk_length
-from .sites import Site
 from .store import Thinning, rows_before
 
 GB = 10**9

@@ -6,10 +6,9 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from stcluster.description import Description
 from stcluster.distributions import SpanningTreePartition
-
-from .sites import Site
+from stcluster.samplers.description import Description
+from stcluster.samplers.sites import Site
 
 
 def with_own_labels(

@@ -14,8 +14,6 @@ from jax import Array
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
-from stcluster.compilation import compiled
-from stcluster.description import Description, describe
 from stcluster.fits import (
     MOMENTS,
     Fit,
@@ -26,14 +24,16 @@ from stcluster.fits import (
     optional_group,
     posterior_with_fields,
 )
-from stcluster.precision import in_double_precision
+from stcluster.samplers.description import Description, describe
+from stcluster.samplers.sampler import Draw
+from stcluster.samplers.sites import Site, conditions, find_sites, is_likelihood
+from stcluster.util.compilation import compiled
+from stcluster.util.precision import in_double_precision
 
-from .engine import Draw
 from .own_labels import with_own_labels
 from .results import SAMPLED, build_fit, check_names
 from .same_inputs import other_inputs
 from .settings import checked_seed, require_count
-from .sites import Site, conditions, find_sites, is_likelihood
 
 Arrays = dict[str, np.ndarray]
 

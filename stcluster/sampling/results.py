@@ -10,14 +10,14 @@ import numpy as np
 import xarray as xr
 from numpyro import handlers
 
-from stcluster.compilation import compiled
-from stcluster.description import Description
 from stcluster.fits import MOMENTS, THINNED, Fit, make_fit
-from stcluster.posterior.moments import MOMENT_DIM, MOMENT_NAMES, moments_of
-from stcluster.posterior.relabelling import relabel
+from stcluster.posterior.partitions.relabelling import relabel
+from stcluster.posterior.scores.moments import MOMENT_DIM, MOMENT_NAMES, moments_of
+from stcluster.samplers.description import Description
+from stcluster.samplers.sampler import Draw
+from stcluster.samplers.sites import Site, is_likelihood, observation_mask
+from stcluster.util.compilation import compiled
 
-from .engine import Draw
-from .sites import Site, is_likelihood, observation_mask
 from .store import Arrays, Thinning
 
 SAMPLED = ("chain", "draw")

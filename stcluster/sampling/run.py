@@ -8,19 +8,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from stcluster.data.transforms import SORTED_LEVELS
-from stcluster.description import Description
+from stcluster.data.design.transforms import SORTED_LEVELS
 from stcluster.fits import Fit
+from stcluster.samplers.description import Description
+from stcluster.samplers.fingerprint import fingerprint
+from stcluster.samplers.planning import plan
+from stcluster.samplers.sites import find_sites
 
 from .checkpoint import Checkpoint
-from .fingerprint import fingerprint
 from .legs import Chain, Course, Group, Leg, Runner
 from .memory import GB, Footprint
 from .own_labels import with_own_labels
-from .planning import plan
 from .results import Sums, build_fit, check_names
 from .settings import Settings, checked_seed
-from .sites import find_sites
 from .store import Store, rows_before, unflatten
 
 

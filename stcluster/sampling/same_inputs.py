@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from stcluster.description import Description
 from stcluster.fits import Fit, group, optional_group, refuse_wrong_model
+from stcluster.samplers.description import Description
 
 _ATTRS = {"model": "model", "family": "family", "crossbasis": "cross-basis"}
 _CONSTANTS = {

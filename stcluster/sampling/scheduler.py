@@ -12,7 +12,8 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ThreadPo
 import jax
 from tqdm.auto import tqdm
 
-from .cores import core_count
+from stcluster.samplers.cores import core_count
+
 from .executors import Processes, Threads, is_local
 from .interrupts import Interrupts
 from .legs import Group

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from stcluster.data.messages import unknown_name
+from stcluster.util.messages import unknown_name
 
 CHAIN_METHODS = ("threads", "vectorized", "sharded")
 

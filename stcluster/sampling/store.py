@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .engine import Draw
+from stcluster.samplers.sampler import Draw
 
 Arrays = dict[str, np.ndarray]
 

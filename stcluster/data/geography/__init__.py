@@ -1,0 +1,1 @@
+"""Maps, neighbours and sites."""

@@ -1,0 +1,1 @@
+"""From columns to a Dataset over region and time."""

@@ -1,0 +1,28 @@
+"""Pictures of a fit. Each function returns Matplotlib objects to adjust, show or save."""
+
+from .figures.maps import boundaries, cluster_map
+from .figures.overviews import curves, overview, traces
+from .figures.surfaces import effects, entropy_map, risk_maps
+from .zoo.dlnm.plots import coefficients, cumulative_risk, lag_curves, lag_surfaces
+from .zoo.dlnm.selection_plot import cluster_counts
+from .zoo.dynamic_mixture.plots import levels, transitions
+from .zoo.dynamic_mixture.site_maps import period_maps
+
+__all__ = [
+    "boundaries",
+    "cluster_counts",
+    "cluster_map",
+    "coefficients",
+    "cumulative_risk",
+    "curves",
+    "effects",
+    "entropy_map",
+    "lag_curves",
+    "lag_surfaces",
+    "levels",
+    "overview",
+    "period_maps",
+    "risk_maps",
+    "traces",
+    "transitions",
+]

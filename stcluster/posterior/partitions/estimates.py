@@ -1,0 +1,79 @@
+"""The point estimate of the partition, and how often pairs of regions share a cluster."""
+
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+
+from stcluster.fits import Fit
+from stcluster.posterior.dynamic_fit import DynamicFit
+
+from .components import component_shares
+from .draws import (
+    SampledClusters,
+    aligned_shares,
+    count_bounds,
+    graph_edges,
+    is_dlnm,
+    is_dynamic,
+    label_draws,
+)
+from .losses import LOSSES
+from .region_sets import Adjacency, positions_in
+from .search import PartitionSearch
+
+
+def partition(fit: Fit, *, loss: Literal["binder", "vi"] = "binder") -> xr.DataArray:
+    """Estimate the partition by a deterministic search on posterior expected loss.
+
+    Args:
+        fit: A fit with ``label`` in its posterior. One chain of a fit will do.
+        loss: ``"binder"`` counts the pairs of regions wrongly joined or parted. ``"vi"``, the
+            variation of information, tends to give fewer small clusters.
+
+    Returns:
+        Each region's cluster, numbered from 0 by decreasing size and then by first region.
+        If the model has a graph the clusters are contiguous, and their number is always one
+        that the prior allows. A DLNM fit gives each region's most probable label, whatever the
+        loss, so that the numbers are those of its ``cluster`` dim. So does a dynamic mixture,
+        over (region, time), with clusters numbered by increasing level, and a mixture of your
+        own, over the dims of its ``label``.
+    """
+    if loss not in LOSSES:
+        raise ValueError(f"Unknown loss {loss!r}. Choose one of {list(LOSSES)}.")
+    if is_dynamic(fit):
+        dynamic = DynamicFit(fit)
+        return dynamic.as_selected(dynamic.partition)
+    if (shares := component_shares(fit)) is not None:
+        return shares.idxmax("cluster").astype(int).rename("cluster")
+    draws = label_draws(fit)
+    labels = aligned_shares(fit).argmax(axis=1) if is_dlnm(fit) else least_loss(fit, loss)
+    dim = draws.dims[-1]
+    return xr.DataArray(labels, coords=[(dim, draws[dim].to_numpy())], name="cluster")
+
+
+def least_loss(fit: Fit, loss: str = "binder") -> np.ndarray:
+    """The partition of least expected loss, for labels whose values mean nothing."""
+    draws = label_draws(fit)
+    n_regions = draws.shape[-1]
+    expected_loss = LOSSES[loss](SampledClusters.from_labels(draws.to_numpy()))
+    adjacency = Adjacency(n_regions, graph_edges(fit))
+    found = PartitionSearch(expected_loss, adjacency, count_bounds(fit)).run()
+
+    clusters = [list(positions_in(cluster)) for cluster in found]
+    labels = np.empty(n_regions, dtype=int)
+    for number, regions in enumerate(sorted(clusters, key=lambda c: (-len(c), c[0]))):
+        labels[regions] = number
+    return labels
+
+
+def coclustering(fit: Fit) -> xr.DataArray:
+    """The posterior probability that two regions share a cluster, over (region, other_region).
+
+    Of a dynamic mixture, select one time first.
+    """
+    draws = label_draws(fit)
+    dim = draws.dims[-1]
+    ids = draws[dim].to_numpy()
+    together = SampledClusters.from_labels(draws.to_numpy()).coclustering()
+    return xr.DataArray(together, coords=[(dim, ids), (f"other_{dim}", ids)], name="coclustering")

@@ -1,0 +1,1 @@
+"""WAIC, and comparisons by it."""

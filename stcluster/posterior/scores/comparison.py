@@ -1,0 +1,120 @@
+"""Rank fits of the same observations by WAIC."""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import LinearConstraint, minimize
+
+from stcluster.fits import Fit, optional_group
+
+from .criterion import Waic, waic
+from .matching import ScoredSite, aligned_elpd, scored_site
+
+
+def compare(
+    fits: Mapping[str, Fit],
+    *,
+    conditional: bool = False,
+    var_name: str | None = None,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """Tabulate the WAIC of several fits, best first. The keywords are those of `waic`.
+
+    Returns:
+        The columns of ``az.compare(ic="waic")`` on the log scale, then ``waic`` on the deviance
+        scale and ``conditions_on``. ``elpd_diff`` is the distance from the best fit, ``dse`` its
+        standard error, and ``weight`` the fit's share in the best-predicting mixture (stacking).
+
+    Raises:
+        ValueError: If the fits differ in their observed cells or values.
+    """
+    # A fit is itself a mapping, of its groups.
+    if not isinstance(fits, Mapping) or hasattr(fits, "attrs"):
+        raise TypeError('Pass the fits by name, as in stc.compare({"car": fit, "tree": other}).')
+    if len(fits) < 2:
+        raise ValueError("A comparison needs two or more fits. For one, use stc.waic(fit).")
+    scores = {}
+    for name, fit in fits.items():
+        try:
+            scores[name] = waic(fit, conditional=conditional, var_name=var_name, seed=seed)
+        except ValueError as error:
+            raise ValueError(f"In {name!r}: {error}") from error
+
+    elpd = _pointwise_elpd(fits, scores)
+    _warn_of_mixed_measures(fits)
+    shortfall = elpd[elpd.sum(axis=1).argmax()] - elpd
+
+    def column(name: str) -> list:
+        return [getattr(score, name) for score in scores.values()]
+
+    table = pd.DataFrame(
+        {
+            "elpd_waic": column("elpd_waic"),
+            "p_waic": column("p_waic"),
+            "elpd_diff": shortfall.sum(axis=1),
+            "weight": _stacking_weights(elpd),
+            "se": column("se"),
+            "dse": np.sqrt(elpd.shape[1] * shortfall.var(axis=1)),
+            "warning": column("warning"),
+            "scale": "log",
+            "waic": column("waic"),
+            "conditions_on": column("conditions_on"),
+        },
+        index=list(fits),
+    ).sort_values("elpd_diff", kind="stable")
+    table.insert(0, "rank", range(len(table)))
+    return table.rename_axis(columns="(waic: deviance scale)")
+
+
+def _pointwise_elpd(fits: Mapping[str, Fit], scores: Mapping[str, Waic]) -> np.ndarray:
+    """Shaped (fit, observation), with the observations in one order."""
+    names = {name: sorted(map(str, score.pointwise.data_vars)) for name, score in scores.items()}
+    # Fits with one site each may call it what they like.
+    if len({tuple(own) if len(own) > 1 else () for own in names.values()}) > 1:
+        raise ValueError(f"The fits observe different sites: {names}. Choose one with var_name.")
+    sites: list[list[ScoredSite]] = []
+    for name, fit in fits.items():
+        observed = optional_group(fit, "observed_data")
+        sites.append([scored_site(name, scores[name].pointwise[n], observed) for n in names[name]])
+        if any(site.values is None for site in sites[-1]):
+            warnings.warn(
+                f"The fit {name!r} lacks its observed_data, so its values could not be checked "
+                "against the others'. Make sure that all were fitted to the same data.",
+                stacklevel=3,
+            )
+    return aligned_elpd(sites)
+
+
+def _warn_of_mixed_measures(fits: Mapping[str, Fit]) -> None:
+    family = {n: optional_group(fit, "posterior").attrs.get("family") for n, fit in fits.items()}
+    densities = [name for name in fits if family[name] == "gaussian"]
+    probabilities = [name for name in fits if family[name] not in (None, "gaussian")]
+    if densities and probabilities:
+        warnings.warn(
+            f"{densities} score a density and {probabilities} score probabilities. The two agree "
+            "only where the Gaussian noise is well above one count. Prefer count families for all.",
+            stacklevel=3,
+        )
+
+
+def _stacking_weights(elpd: np.ndarray) -> np.ndarray:
+    """The mixture of the fits' pointwise predictions that has the best mean log score."""
+    # The floor keeps the score finite when the optimiser tries a weight of zero.
+    relative = np.maximum(np.exp(elpd - elpd.max(axis=0)), 1e-100)
+
+    def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
+        mixed = weights @ relative
+        return -np.log(mixed).mean(), -(relative / mixed).mean(axis=1)
+
+    found = minimize(
+        loss,
+        np.full(len(elpd), 1 / len(elpd)),
+        jac=True,
+        method="SLSQP",
+        bounds=[(1e-12, 1)] * len(elpd),
+        constraints=LinearConstraint(np.ones(len(elpd)), 1, 1),
+        options={"ftol": 1e-14, "maxiter": 1000},
+    )
+    return (found.x / found.x.sum()).round(9)

@@ -1,0 +1,173 @@
+"""Start, warm-up and bookkeeping around the cluster hybrid kernel."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import handlers
+
+from stcluster.distributions import SpanningTreePartition
+from stcluster.kernels import cluster_hybrid
+from stcluster.kernels.cluster_cache import is_first_member, total_score
+from stcluster.kernels.cluster_hybrid import ClusterHybridInfo, ClusterHybridState, Tuning
+from stcluster.kernels.partition import select
+from stcluster.samplers.adaptation import start_averaging, step_size_of, update_averaging
+from stcluster.samplers.sampler import Draw, read_trace
+from stcluster.util.compilation import compiled
+
+from .agglomeration import agglomerate
+
+# Warm-up begins with a search on the approximate marginals: several annealing cycles, after each
+# of which the chain returns to the best partition that it has seen. NUTS is tuned in the rest.
+# On a large map these moves are too few to matter, and the start is annealed instead.
+SEARCH_SHARE = 0.75
+LARGE_MAP = 200
+CYCLES = 5
+FIRST_INVERSE_TEMPERATURE = 0.2
+ROUGH_TOLERANCE = 5.0  # nats, for the cluster fits of the starting partition
+# A move costs in proportion to the map, so an iteration on a large one makes no more of them.
+REGIONS_PER_RUN, MOST_RUNS = 12, 40
+FITS_PER_RUN, SEARCH_FITS_PER_RUN = 0.5, 1.0
+LEAST_MOVES, MOST_MOVES, MOST_SEARCH_MOVES = 2, 30, 100
+
+
+class ChainState(NamedTuple):
+    kernel: ClusterHybridState
+    step_size: Any  # BlackJAX's dual averaging state
+    log_moves: Array
+    best: tuple[Array, Array, Array]  # the score, labels and forest of the best partition so far
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ClusterEngine:
+    """For a model with one partition site and, in one plate, sites for each cluster."""
+
+    body: Any
+    target: Any
+    prior: SpanningTreePartition
+    target_accept: float
+    max_tree_depth: int = field(metadata={"static": True})
+    site: str = field(metadata={"static": True})
+
+    @property
+    def summary(self) -> str:
+        return f"cluster_hybrid (partition moves for {self.site}; NUTS for each cluster's sites)"
+
+    @property
+    def is_large(self) -> bool:
+        return len(self.prior.graph.component) >= LARGE_MAP
+
+    def start(self, key: Array) -> ChainState:
+        graph = self.prior.graph
+        arcs = np.column_stack([graph.source, graph.target])
+        edges, log_prior = arcs[arcs[:, 0] < arcs[:, 1]], np.asarray(_log_prior(self.prior))
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        labels = agglomerate(
+            lambda members: float(self.target.fit(members, ROUGH_TOLERANCE)[0]),
+            edges,
+            len(graph.component),
+            log_prior,
+            rng,
+        )
+        if self.is_large:
+            # Numba is slow to import.
+            from .judge import Judge
+            from .refinement import refine
+
+            judge = Judge(self.target.fit, self.target.surrogate, edges, log_prior)
+            labels = refine(judge, labels, rng)
+        return first_state(self, labels, key)
+
+    def step(
+        self, key: Array, state: ChainState, iteration: Array, warmup: Array
+    ) -> tuple[ChainState, dict]:
+        search_share = 0.0 if self.is_large else SEARCH_SHARE
+        cycle_length = jnp.floor(search_share * warmup / CYCLES).astype(jnp.int32)
+        warming, exact = iteration < warmup, iteration >= CYCLES * cycle_length
+        cooled = jnp.where(exact, 1.0, (iteration % cycle_length + 1) / cycle_length)
+        adapted = state.step_size
+        tuning = Tuning(
+            step_size=step_size_of(adapted, warming),
+            num_runs=int(np.clip(len(state.kernel.position) // REGIONS_PER_RUN, 2, MOST_RUNS)),
+            num_moves=jnp.round(jnp.exp(state.log_moves)).astype(jnp.int32),
+            exact=exact,
+            inverse_temperature=FIRST_INVERSE_TEMPERATURE ** (1 - cooled),
+        )
+        # The penalty is tempered too. Left whole, a strong one would melt the map into one cluster.
+        penalty = jnp.nan_to_num(self.prior.log_count_probs, neginf=0.0)
+        log_prior = self.prior.log_prior + (tuning.inverse_temperature - 1) * penalty
+        kernel_state, info = cluster_hybrid.build_kernel(self.prior.tree, self.max_tree_depth)(
+            key, state.kernel, self.target, self.prior.graph, log_prior, tuning
+        )
+        log_moves = _adapt_moves(state.log_moves, info, tuning, self.target.fit_cost)
+        # A large map has many small clusters, and a draw diverges if any one of them does.
+        refusals = (1 - self.target_accept) / (5 if self.is_large else 1)
+        tuned = update_averaging(adapted, info.acceptance_rate, 1 - refusals)
+        kernel_state, best = self._remember(kernel_state, state.best, ~exact & (cooled == 1))
+        state = ChainState(
+            kernel_state,
+            select(warming & exact, tuned, adapted),
+            jnp.where(warming, log_moves, state.log_moves),
+            best,
+        )
+        return state, {
+            "acceptance_rate": info.acceptance_rate,
+            "diverging": info.is_divergent,
+            "n_steps": info.num_integration_steps,
+            "tree_depth": info.num_trajectory_expansions,
+            "step_size": tuning.step_size,
+            "partition_moves": tuning.num_runs * tuning.num_moves,
+            "partition_proposed": info.num_runs_moved,
+            "partition_accepted": info.num_runs_accepted,
+            "cluster_fits": info.num_fits,
+            "failed_cluster_fits": info.num_failed_fits,
+        }
+
+    def _remember(
+        self, state: ClusterHybridState, best: tuple, go_back: Array
+    ) -> tuple[ClusterHybridState, tuple]:
+        count = is_first_member(state.position).sum()
+        score = total_score(state.position, state.table) + self.prior.log_prior[count]
+        best = select(score > best[0], (score, state.position, state.parent), best)
+        labels, parent = select(go_back, best[1:], (state.position, state.parent))
+        return state._replace(position=labels, parent=parent), best
+
+    def record(self, state: ChainState, stats: dict) -> Draw:
+        # A cluster's slot is its first region, so values by region are also values by slot.
+        labels = state.kernel.position
+        values = jax.vmap(self.target.sites)(state.kernel.parameters[labels])
+        model = handlers.substitute(self.body, {**values, self.site: labels})
+        trace, used = handlers.trace(model).get_trace(), is_first_member(labels)
+        draw = read_trace(trace, stats)
+        lp = self.prior.log_prior[used.sum()] + sum(v.sum() for v in draw.log_likelihood.values())
+        for name, value in values.items():
+            lp += jnp.where(used, trace[name]["fn"].log_prob(value), 0.0).sum()
+        return draw._replace(sample_stats={**stats, "lp": lp})
+
+
+def _adapt_moves(
+    log_moves: Array, info: ClusterHybridInfo, tuning: Tuning, fit_cost: float
+) -> Array:
+    """Lengthen the runs while their clusters are mostly cached and their ends mostly accepted."""
+    search_fits = SEARCH_FITS_PER_RUN / np.clip(fit_cost, 1 / 8, 1)
+    cost = info.num_fits / (jnp.where(tuning.exact, FITS_PER_RUN, search_fits) * tuning.num_runs)
+    refused = (info.num_runs_moved - info.num_runs_accepted) / (0.5 * tuning.num_runs)
+    pressure = jnp.minimum(jnp.maximum(cost, refused), 4.0)
+    most = jnp.where(tuning.exact, MOST_MOVES, MOST_SEARCH_MOVES)
+    return jnp.clip(log_moves + 0.05 * (1 - pressure), np.log(LEAST_MOVES), jnp.log(most))
+
+
+@compiled
+def _log_prior(prior: SpanningTreePartition) -> Array:
+    return prior.log_prior
+
+
+@compiled
+def first_state(engine: ClusterEngine, labels: Array, key: Array) -> ChainState:
+    state = cluster_hybrid.init(labels, engine.target, engine.prior.graph, key)
+    unscored = (jnp.array(-jnp.inf), state.position, state.parent)
+    return ChainState(state, start_averaging(0.3), jnp.log(10.0), unscored)

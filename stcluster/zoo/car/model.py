@@ -1,0 +1,147 @@
+"""The space-time CAR model of Mustapha et al., and its AR(1) form."""
+
+import warnings
+from collections.abc import Mapping
+from numbers import Real
+
+import jax
+import networkx as nx
+import numpy as np
+import numpyro.distributions as dist
+import xarray as xr
+
+from stcluster.data.design.observations import Observations, prepare
+from stcluster.distributions.counts import nodes_for
+from stcluster.distributions.graphs import spectrum
+from stcluster.distributions.spatial import leroux_ar1_modes, leroux_modes
+from stcluster.samplers.description import Description, Model, described
+from stcluster.util.messages import check_flag
+from stcluster.zoo.layout import (
+    panel_attrs,
+    panel_constants,
+    panel_coords,
+    position_graph,
+    warn_of_uneven_times,
+    with_response,
+)
+from stcluster.zoo.priors import Priors
+from stcluster.zoo.regression import (
+    LOG_SD_WIDTH,
+    intercept_reference,
+    link_scale,
+    regression_priors,
+)
+
+from .body import CarBody
+from .coordinates import car_coordinates
+
+DIMS = {
+    "beta": ("covariate",),
+    "space_effect": ("region",),
+    "time_effect": ("time",),
+    "field": ("region", "time"),
+    "curve": ("region", "time"),
+}
+
+
+def car(
+    formula: str,
+    panel: xr.Dataset,
+    graph: nx.Graph,
+    *,
+    family: str = "gaussian",
+    expected: str | None = None,
+    trials: str | None = None,
+    form: str = "anova",
+    interaction: bool | None = None,
+    rho_space: float | None = None,
+    rho_time: float | None = None,
+    priors: Priors = None,
+) -> Model:
+    """Covariates plus smooth random effects in space and time, as a NumPyro model function.
+
+    Args:
+        formula: The response and the covariates, such as ``"cases ~ pm10 + income"``.
+        panel, graph: From ``read_panel`` and ``read_graph``. They are joined by region id.
+        family: ``"gaussian"``, ``"poisson"``, ``"binomial"`` or ``"negative_binomial"``.
+        expected, trials: Panel variables with the expected counts, or the binomial trials.
+        form: ``"anova"`` adds a Leroux effect in space and one in time (CARBayesST's
+            ``ST.CARanova``). ``"ar1"`` has a Leroux field that follows an AR(1) (``ST.CARar``).
+        interaction: An independent normal effect in each cell. By default the ``"anova"`` form
+            has one and ``"ar1"`` has none. A Gaussian always has one: it is the noise.
+        rho_space, rho_time: Fix a dependence parameter, from 0 to 1 inclusive.
+        priors: ``"paper"``, or ``{site: NumPyro distribution}`` to replace some defaults.
+    """
+    data = prepare(formula, panel, graph, family=family, expected=expected, trials=trials)
+    if form not in ("anova", "ar1"):
+        raise ValueError(f"form={form!r} is unknown. Use 'anova' or 'ar1'.")
+    check_flag("interaction", interaction, or_none=True)
+    if min(data.y.shape) < 2:
+        raise ValueError(
+            f"A space-time model needs two regions and two times, and the panel has "
+            f"{data.y.shape[0]} and {data.y.shape[1]}. For one period or one series, write a "
+            "model with stc.distributions.Leroux."
+        )
+    fixed = {
+        n: v for n, v in {"rho_space": rho_space, "rho_time": rho_time}.items() if v is not None
+    }
+    for name, value in fixed.items():
+        if not isinstance(value, Real) or not 0 <= value <= 1:
+            raise ValueError(f"{name}={value!r} must be a number from 0 to 1, or None to infer it.")
+    if family == "gaussian" and interaction is False:
+        warnings.warn(
+            "A Gaussian's interaction is its noise, so tau2_interaction stays in the model.",
+            stacklevel=2,
+        )
+    has_interaction = family == "gaussian" or (
+        form == "anova" if interaction is None else interaction
+    )
+    warn_of_uneven_times(data.times)
+
+    # Any rho below 1 has the same modes.
+    in_space, in_time = (fixed.get(name, 0.5) for name in ("rho_space", "rho_time"))
+    if form == "ar1":
+        space_modes, time_modes = leroux_ar1_modes(position_graph(data), None, in_space), None
+    else:
+        space_modes = leroux_modes(position_graph(data), None, in_space, zero_sum=True)
+        path = nx.path_graph(len(data.times))
+        time_modes = spectrum(path, None, "intrinsic" if in_time == 1 else "zero_sum")
+    variances = ["tau2_space"] + ["tau2_time"] * (form == "anova")
+    variances += ["tau2_interaction"] * bool(has_interaction)
+    y, exposure = data.y[data.observed], data.exposure[data.observed]
+    with jax.enable_x64(True):
+        body = CarBody(
+            y=y,
+            exposure=exposure,
+            cells=np.flatnonzero(data.observed),
+            design=np.ascontiguousarray(np.moveaxis(data.design, 2, 0)),
+            space_modes=space_modes,
+            time_modes=time_modes,
+            priors=_priors(data, variances, fixed, priors),
+            fixed={name: np.float64(value) for name, value in fixed.items()},
+            reference=intercept_reference(data, priors),
+            response=data.response,
+            family=family,
+            nodes=nodes_for(family, y, exposure),
+        )
+        coordinates = car_coordinates(body, data)
+    description = Description(
+        body=body,
+        dims=with_response({**dict.fromkeys(body.priors, ()), **DIMS}, data.response),
+        coords=panel_coords(data),
+        constant_data=panel_constants(data),
+        attrs={**panel_attrs("car", formula, data), "form": form, **fixed},
+        coordinates=coordinates,
+        corrections=data.corrections,
+    )
+    return described("car", description)
+
+
+def _priors(
+    data: Observations, variances: list[str], fixed: Mapping[str, float], given: Priors
+) -> dict[str, dist.Distribution]:
+    spread = link_scale(data)[1]
+    default = {name: dist.LogNormal(2 * np.log(spread / 4), 2 * LOG_SD_WIDTH) for name in variances}
+    default |= {n: dist.Uniform(0.0, 1.0) for n in ("rho_space", "rho_time") if n not in fixed}
+    paper = {name: dist.InverseGamma(1.0, 0.001) for name in variances}
+    return regression_priors(data, given, default, paper)

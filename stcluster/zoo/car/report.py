@@ -1,0 +1,70 @@
+"""The report's sections for the CAR model."""
+
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from stcluster.data.time_axis import coordinate_text
+from stcluster.figures.surfaces import fitted_quantity, risk_maps
+from stcluster.report.markup import estimate, percent, picture, section, table
+from stcluster.report.parts import covariate_sections, effect_sections
+from stcluster.report.results import Results
+
+_HIGHEST = 10
+_LIKELY = 0.95
+
+
+def smooth_sections(results: Results) -> list[Element]:
+    return [
+        _estimates(results),
+        *_exceedance(results),
+        *covariate_sections(results),
+        *effect_sections(results),
+    ]
+
+
+def _estimates(results: Results) -> Element:
+    quantity, last = fitted_quantity(results.fit), results.by_region.isel(time=-1)
+    lead = (
+        f"The model estimates the {quantity} in each region and period.{results.scale_note} "
+        "It borrows strength from neighbours, so that chance highs and lows are smoothed out."
+    )
+    maps = []
+    if results.map is not None:
+        figure = risk_maps(results.fit, results.map, threshold=results.options.threshold)
+        maps = [picture(figure, f"Maps of the {quantity}", "All periods share one colour scale.")]
+    mean, lower, upper = (last[name].to_numpy() for name in ("estimate", "lower", "upper"))
+    rows = [
+        [results.titles[i], *estimate(mean[i], lower[i], upper[i])]
+        for i in np.argsort(-mean, kind="stable")[:_HIGHEST]
+        if np.isfinite(mean[i])
+    ]
+    return section(
+        "Where and when it is high",
+        lead,
+        *maps,
+        f"The highest in the last period, {coordinate_text(last['time'].to_numpy()[()])}:",
+        table(["Region", "Estimate", "95% interval"], rows),
+    )
+
+
+def _exceedance(results: Results) -> list[Element]:
+    threshold, quantity = results.by_region.attrs.get("threshold"), fitted_quantity(results.fit)
+    # The default of 1 is meant for relative risks.
+    if threshold is None or (results.options.threshold is None and not results.is_relative):
+        return []
+    last = results.by_region["exceedance"].isel(time=-1)
+    maps = []
+    if results.map is not None:
+        figure = risk_maps(results.fit, results.map, show="exceedance", threshold=threshold)
+        caption = "Dark red is almost surely above, dark blue almost surely below, white unclear."
+        maps = [picture(figure, f"Maps of the probability of exceeding {threshold:g}", caption)]
+    return [
+        section(
+            f"Where it is surely above {threshold:g}",
+            f"In the last period, the {quantity} is above {threshold:g} with a probability of at "
+            f"least {percent(_LIKELY)} in {int((last >= _LIKELY).sum())} of the {last.size} "
+            f"regions, and as surely below it in {int((last <= 1 - _LIKELY).sum())}.",
+            *maps,
+        )
+    ]

@@ -1,0 +1,111 @@
+"""The equations of the distributed lag non-linear model and of its mixtures."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+
+from stcluster.distributions import BYM, RW1, RW2
+from stcluster.distributions.graphs import Spectrum
+from stcluster.zoo.regression import STATIC, likelihood, sample_fixed_effects
+
+NOISE = ("sigma", "dispersion")
+EFFECT_SCALES = ("sd_spatial", "sd_iid", "sd_time")
+LABEL_SCALES = ("label_sd_spatial", "label_sd_iid")
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class DlnmBody:
+    """Calling it runs the NumPyro model. Data are ``(region, time)``, padded where unusable."""
+
+    y: Any
+    observed: Any
+    offset: Any  # log expected counts, or zero
+    trials: Any
+    cells: Any  # flat positions of the usable cells
+    design: Any  # (covariate, region, time)
+    basis: Any  # (term, region, time)
+    modes: Spectrum | None  # None without a map
+    priors: dict[str, dist.Distribution]
+    reference: Any  # the covariates and cross-basis at which the intercept's prior applies
+    basis_reference: Any
+    trend_scale: Any
+    response: str = field(metadata=STATIC)
+    family: str = field(metadata=STATIC)
+    clusters: int = field(metadata=STATIC)
+    walk: str | None = field(metadata=STATIC)
+
+    def __call__(self) -> None:
+        sites = self.outcome_prior(self.scale_prior())
+        if self.clusters > 1:
+            logits = self.assignment_prior()
+            with numpyro.plate("region", len(self.y)):
+                sites["label"] = numpyro.sample("label", dist.Categorical(logits=logits))
+        curve, trials = (a.ravel()[self.cells] for a in (self.curve(sites), self.trials))
+        with numpyro.plate("cell", len(self.cells)):
+            data = self.likelihood(curve, sites, trials)
+            numpyro.sample(self.response, data, obs=self.y.ravel()[self.cells])
+
+    def scale_prior(self) -> dict[str, Any]:
+        return {name: numpyro.sample(name, self.priors[name]) for name in self.among(EFFECT_SCALES)}
+
+    def outcome_prior(self, scales: Mapping[str, Array]) -> dict[str, Any]:
+        """Everything that the response depends on, but for the labels."""
+        sites = {name: numpyro.sample(name, self.priors[name]) for name in self.among(NOISE)}
+        with numpyro.plate("cluster", self.clusters):
+            sites["eta"] = numpyro.sample("eta", self.priors["eta"].to_event(1))
+        typical_lag_effect = jnp.mean(sites["eta"] @ self.basis_reference)
+        sites |= sample_fixed_effects(self.priors, self.reference, typical_lag_effect)
+        return sites | {name: numpyro.sample(name, d) for name, d in self.effects(scales).items()}
+
+    def effects(self, scales: Mapping[str, Array]) -> dict[str, Any]:
+        """The priors of the effects in space and in time."""
+        effects: dict[str, Any] = {}
+        if self.modes is not None:
+            effects["space_effect"] = BYM(
+                self.modes, scales["sd_spatial"] ** 2, scales["sd_iid"] ** 2
+            )
+        if self.walk == "rw1":
+            effects["time_effect"] = RW1(scales["sd_time"], self.y.shape[1])
+        if self.walk == "rw2":
+            effects["time_effect"] = RW2(scales["sd_time"], self.y.shape[1], self.trend_scale)
+        return effects
+
+    def assignment_prior(self) -> Array:
+        """Each region's logits. A flat Dirichlet for each region integrates to equal ones."""
+        if not self.among(LABEL_SCALES):
+            return jnp.zeros((len(self.y), self.clusters))
+        with numpyro.plate("cluster", self.clusters):
+            spatial, iid = (numpyro.sample(name, self.priors[name]) for name in LABEL_SCALES)
+            return jnp.transpose(numpyro.sample("label_field", BYM(self.modes, spatial**2, iid**2)))
+
+    def curve(self, sites: Mapping[str, Array]) -> Array:
+        """The linear predictor, offset included."""
+        eta = jnp.asarray(sites["eta"])[sites.get("label", jnp.zeros(1, int))]
+        curve = self.offset + sites["intercept"] + sites.get("time_effect", 0.0)
+        if "space_effect" in sites:
+            curve += sites["space_effect"][:, None]
+        for column, covariate in enumerate(self.design):
+            curve += sites["beta"][column] * covariate
+        return curve + _lag_effect(self.basis, eta)
+
+    def likelihood(self, curve: Array, sites: Mapping[str, Array], trials: Array) -> Any:
+        exposure = trials if self.family == "binomial" else jnp.ones(())
+        return likelihood(self.family, curve, exposure, sites.get("sigma"), sites.get("dispersion"))
+
+    def among(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        """Those of ``names`` that are sites of this model."""
+        return tuple(name for name in names if name in self.priors)
+
+
+def _lag_effect(basis: Array, eta: Array) -> Array:
+    """``eta`` has one row for all regions, or one for each."""
+    if len(eta) == 1:
+        return jnp.tensordot(eta[0], basis, 1)
+    return (eta.T[:, :, None] * basis).sum(axis=0)

@@ -1,0 +1,150 @@
+"""A weighted least squares stand-in for the model. It finds starts and scales, never densities.
+
+Its coefficients are the shared ones (intercept, covariates, the time effect in a zero-sum basis)
+followed by each cluster's ``eta``.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import helmert
+from scipy.special import expit
+
+from stcluster.zoo.regression import fixed_effect_summary, link_estimates
+
+from .body import DlnmBody
+
+
+class Equations(NamedTuple):
+    """Sums over time of weighted products, with each region's own level partly taken out."""
+
+    shared: Any  # (shared, shared), summed over regions
+    cross: Any  # (region, shared, term)
+    own: Any  # (region, term, term)
+    shared_data: Any  # (shared,)
+    own_data: Any  # (region, term)
+    weight: Any  # (region,)
+    shared_mean: Any  # (region, shared): weighted means over time
+    basis_mean: Any  # (region, term)
+    data_mean: Any  # (region,)
+
+    def precision(self, membership: Any, xp: Any = np) -> Any:
+        """Of all the coefficients, given each region's share in each cluster."""
+        count, size = membership.shape[1], membership.shape[1] * self.own.shape[1]
+        cross = xp.tensordot(membership, self.cross, (0, 0)).transpose(1, 0, 2).reshape(-1, size)
+        own = xp.tensordot(membership, self.own, (0, 0))
+        blocks = (xp.eye(count)[:, None, :, None] * own[:, :, None, :]).reshape(size, size)
+        return xp.block([[self.shared, cross], [cross.T, blocks]])
+
+
+def time_basis(body: DlnmBody) -> np.ndarray:
+    steps = body.y.shape[1]
+    return helmert(steps).T if body.walk else np.zeros((steps, 0))
+
+
+def prior_scales(body: DlnmBody) -> np.ndarray:
+    """A rough prior standard deviation for each coefficient."""
+    fixed = fixed_effect_summary(body.priors, ("intercept", "beta", "eta"))[1]
+    shared, eta = np.split(fixed, [1 + len(body.design)])
+    of_time = np.full(time_basis(body).shape[1], body.trend_scale * body.y.shape[1] ** 0.5)
+    return np.concatenate([shared, of_time, np.tile(eta, body.clusters)])
+
+
+def equations(
+    body: DlnmBody, weights: np.ndarray, data: np.ndarray, level_variance: float
+) -> Equations:
+    """``level_variance`` is that of an independent effect for each region, integrated out."""
+    in_time, total = time_basis(body), weights.sum(axis=1)
+    columns = np.stack([np.ones_like(data), *body.design, *body.basis, data], axis=1)
+    weighted, fixed = columns * weights[:, None], 1 + len(body.design)
+    products, by_time = weighted @ columns.transpose(0, 2, 1), weighted @ in_time
+    # Columns in the order: fixed, time, basis, data. The time block is only needed summed.
+    rows = np.concatenate([products[:, :fixed], by_time.transpose(0, 2, 1), products[:, fixed:]], 1)
+    means = rows[:, :, 0] / np.where(total > 0, total, 1.0)[:, None]
+    absorbed = (
+        total
+        if np.isinf(level_variance)
+        else total**2 * level_variance / (1 + total * level_variance)
+    )
+    size = fixed + in_time.shape[1]
+
+    of_time = np.vstack([by_time[:, :fixed].sum(0), in_time.T * weights.sum(0) @ in_time])
+    shared = np.hstack([rows[:, :size, :fixed].sum(0), of_time])
+    shared -= means[:, :size].T * absorbed @ means[:, :size]
+    rest = rows[:, :, fixed:] - absorbed[:, None, None] * means[:, :, None] * means[:, None, size:]
+    return Equations(
+        shared,
+        rest[:, :size, :-1],
+        rest[:, size:-1, :-1],
+        rest[:, :size, -1].sum(0),
+        rest[:, size:-1, -1],
+        total,
+        means[:, :size],
+        means[:, size:-1],
+        means[:, -1],
+    )
+
+
+def solve(
+    system: Equations, membership: np.ndarray, scales: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The shared coefficients and ``eta``."""
+    data = np.concatenate([system.shared_data, (membership.T @ system.own_data).ravel()])
+    precision = system.precision(membership) + np.diag(scales[: len(data)] ** -2)
+    shared, eta = np.split(np.linalg.solve(precision, data), [len(system.shared)])
+    return shared, eta.reshape(membership.shape[1], -1)
+
+
+def region_levels(
+    system: Equations, shared: np.ndarray, eta: np.ndarray, variance: float
+) -> np.ndarray:
+    """Each region's effect, given its own row of ``eta``."""
+    left = system.data_mean - system.shared_mean @ shared - (system.basis_mean * eta).sum(axis=1)
+    return left * system.weight * variance / (1 + system.weight * variance)
+
+
+class Linearization(NamedTuple):
+    weights: np.ndarray
+    data: np.ndarray
+    noise: float  # a Gaussian's variance, or 1 / dispersion
+    level_variance: float
+
+
+def linearize(body: DlnmBody, spread: float) -> Linearization:
+    """Iteratively reweighted least squares for the model with one cluster."""
+    exposure = body.trials if body.family == "binomial" else np.exp(body.offset)
+    link, scales = link_estimates(body.y, exposure, body.family)[0], prior_scales(body)
+    noise = {"gaussian": spread**2 / 10, "negative_binomial": 0.1}.get(body.family, 0.0)
+    level_variance, everyone = (
+        0.0 if body.modes is None else spread**2 / 10,
+        np.ones((len(link), 1)),
+    )
+    for _ in range(8):
+        weights, data = _working_values(body, link, exposure, noise)
+        system = equations(body, weights, data, level_variance)
+        shared, eta = solve(system, everyone, scales)
+        fixed, in_time = np.split(shared, [1 + len(body.design)])
+        link = fixed[0] + np.tensordot(
+            np.r_[fixed[1:], eta[0]], np.vstack([body.design, body.basis]), 1
+        )
+        link += (
+            time_basis(body) @ in_time + region_levels(system, shared, eta, level_variance)[:, None]
+        )
+        if body.family == "gaussian":
+            noise = max(np.mean((body.y - link)[body.observed] ** 2), 1e-12 * spread**2)
+        if body.family == "negative_binomial":
+            mean, y = (exposure * np.exp(link))[body.observed], body.y[body.observed]
+            trust = (1 + noise * mean) ** -2
+            noise = np.clip(trust @ ((y - mean) ** 2 - mean) / (trust @ mean**2), 1e-3, 10.0)
+    return Linearization(*_working_values(body, link, exposure, noise), noise, level_variance)
+
+
+def _working_values(
+    body: DlnmBody, link: np.ndarray, exposure: np.ndarray, noise: float
+) -> tuple[np.ndarray, np.ndarray]:
+    if body.family == "gaussian":
+        return body.observed / noise, body.y
+    link = link.clip(-40, 40)
+    mean = exposure * (expit(link) if body.family == "binomial" else np.exp(link))
+    slope = mean * expit(-link) if body.family == "binomial" else mean
+    return body.observed * slope / (1 + noise * slope), link + (body.y - mean) / slope

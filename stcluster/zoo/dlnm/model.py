@@ -1,0 +1,220 @@
+"""The distributed lag non-linear model, and the mixtures of Briz-Redón et al."""
+
+import warnings
+from dataclasses import replace
+
+import jax
+import networkx as nx
+import numpy as np
+import numpyro.distributions as dist
+import xarray as xr
+
+from stcluster.data.design.cross_basis import CrossBasis
+from stcluster.data.design.observations import Observations, prepare
+from stcluster.distributions.graphs import spectrum
+from stcluster.samplers.description import Description, Model, described
+from stcluster.zoo.layout import (
+    panel_attrs,
+    panel_constants,
+    panel_coords,
+    position_graph,
+    warn_of_uneven_times,
+    with_response,
+)
+from stcluster.zoo.priors import Priors
+from stcluster.zoo.regression import (
+    FIXED_EFFECT_WIDTH,
+    LOG_SD_WIDTH,
+    intercept_reference,
+    is_users_intercept,
+    link_scale,
+    regression_priors,
+    walk_spread,
+)
+
+from .body import LABEL_SCALES, DlnmBody
+from .linearization import linearize
+from .sweep import dlnm_sweep
+from .windows import Windows
+
+MOST_WALK_STEPS = 1000
+DIMS = {
+    "beta": ("covariate",),
+    "eta": ("cluster", "term"),
+    "label": ("region",),
+    "space_effect": ("region",),
+    "time_effect": ("time",),
+    "label_field": ("cluster", "region"),
+    **dict.fromkeys(LABEL_SCALES, ("cluster",)),
+}
+
+
+def dlnm(
+    formula: str,
+    panel: xr.Dataset,
+    graph: nx.Graph | None,
+    basis: CrossBasis,
+    *,
+    family: str = "gaussian",
+    expected: str | None = None,
+    trials: str | None = None,
+    clusters: int = 1,
+    assignment: str = "spatial",
+    time_effect: str | None = "auto",
+    priors: Priors = None,
+) -> Model:
+    """An exposure's delayed, non-linear effect, shared by all regions or by each of some clusters.
+
+    Args:
+        formula: The response and any covariates besides the cross-basis, such as ``"cases ~ 1"``.
+        panel, graph: From ``read_panel`` and ``read_graph``. With no graph there is no spatial
+            effect.
+        basis: From ``stc.crossbasis``. Cells whose lag window is incomplete are left out.
+        family: ``"gaussian"``, ``"poisson"``, ``"binomial"`` or ``"negative_binomial"``.
+        expected, trials: Panel variables with the population or expected counts, or the trials.
+        clusters: How many different exposure-lag-response surfaces there are.
+        assignment: ``"spatial"`` favours neighbours in one cluster; ``"independent"`` does not.
+        time_effect: ``"rw2"``, ``"rw1"`` or None. By default ``"rw2"``, or None for one series.
+        priors: ``"paper"``, or ``{site: NumPyro distribution}`` to replace some defaults.
+    """
+    if not isinstance(basis, CrossBasis):
+        raise TypeError(
+            "basis must come from stc.crossbasis, as in crossbasis(panel['pm10'], lag=8)."
+        )
+    with warnings.catch_warnings():
+        if graph is None:
+            warnings.filterwarnings("ignore", ".*connected components")
+        nodes = (
+            nx.empty_graph(panel["region"].values.tolist())
+            if graph is None and isinstance(panel, xr.Dataset)
+            else graph
+        )
+        whole = prepare(
+            formula,
+            panel,
+            nodes,
+            family=family,
+            expected=expected,
+            trials=trials,
+            exclusions=lambda *cells: Windows(basis, *cells).left_out(),
+        )
+    windows = Windows(basis, whole.regions, whole.times, ~np.isnan(whole.recorded))
+    windows.warn_of_losses(whole.left_out, whole.response)
+    data, matrix = _usable(whole, windows.matrix())
+    walk = ("rw2" if len(data.regions) > 1 else None) if time_effect == "auto" else time_effect
+    _check_settings(data, graph, clusters, assignment, walk)
+    if walk:
+        warn_of_uneven_times(data.times)
+
+    spread, is_binomial = link_scale(data)[1], family == "binomial"
+    usable, spatial = matrix[:, data.observed], clusters > 1 and assignment == "spatial"
+    with jax.enable_x64(True):
+        body = DlnmBody(
+            y=data.y,
+            observed=data.observed,
+            offset=np.zeros_like(data.y) if is_binomial else np.log(data.exposure),
+            trials=data.exposure,
+            cells=np.flatnonzero(data.observed),
+            design=np.ascontiguousarray(np.moveaxis(data.design, 2, 0)),
+            basis=matrix,
+            modes=None if graph is None else spectrum(position_graph(data), None, "intrinsic"),
+            priors=_priors(data, usable, graph is not None, walk, spatial, priors),
+            reference=intercept_reference(data, priors),
+            basis_reference=usable.mean(axis=1) * (not is_users_intercept(priors)),
+            trend_scale=FIXED_EFFECT_WIDTH * spread,
+            response=data.response,
+            family=family,
+            clusters=int(clusters),
+            walk=walk,
+        )
+        sweep = dlnm_sweep(body, linearize(body, spread))
+    description = Description(
+        body=body,
+        dims=with_response({**dict.fromkeys(body.priors, ()), **DIMS}, data.response),
+        coords={**panel_coords(data), "term": basis.matrix["term"].values},
+        constant_data=panel_constants(whole)
+        .drop_vars(["edges", "position"])
+        .assign(windows.constants()),
+        attrs={
+            **panel_attrs("dlnm", formula, data),
+            "crossbasis": basis.spec.to_json(),
+            "assignment": assignment if clusters > 1 else "standard",
+        },
+        sweep=sweep,
+        exchangeable=clusters > 1,
+        corrections=data.corrections,
+    )
+    return described("dlnm", description)
+
+
+def _usable(data: Observations, matrix: np.ndarray) -> tuple[Observations, np.ndarray]:
+    """The data from the first time that has a response and a whole lag window to the last."""
+    observed = data.observed
+    columns = np.column_stack(
+        [np.ones(observed.sum()), data.design[observed], matrix[:, observed].T]
+    )
+    lengths = np.linalg.norm(columns, axis=0)
+    rank = np.linalg.matrix_rank(columns / np.where(lengths > 0, lengths, 1))
+    if rank < columns.shape[1]:
+        raise ValueError(
+            f"The {len(columns)} usable rows, which have a response and a whole lag window, give "
+            f"the intercept, covariates and cross-basis rank {rank} of {columns.shape[1]}. Check "
+            "that the basis has the panel's times; shorten the lag, use fewer knots, or drop a "
+            "covariate that repeats the exposure."
+        )
+    first, last = np.flatnonzero(observed.any(axis=0))[[0, -1]]
+    span = np.s_[:, first : last + 1]
+    kept = replace(
+        data,
+        times=data.times[first : last + 1],
+        y=data.y[span],
+        observed=observed[span],
+        exposure=data.exposure[span],
+        design=data.design[span],
+        recorded=data.recorded[span],
+        made_up=data.made_up[span],
+    )
+    return kept, np.ascontiguousarray(np.where(observed, matrix, 0.0)[:, :, first : last + 1])
+
+
+def _check_settings(
+    data: Observations, graph: nx.Graph | None, clusters: int, assignment: str, walk: str | None
+) -> None:
+    if not isinstance(clusters, int | np.integer) or not 1 <= clusters <= len(data.regions):
+        raise ValueError(
+            f"clusters={clusters!r} must be a whole number from 1 to the "
+            f"{len(data.regions)} regions."
+        )
+    if assignment not in ("independent", "spatial"):
+        raise ValueError(f"assignment={assignment!r} is unknown. Use 'independent' or 'spatial'.")
+    if clusters > 1 and assignment == "spatial" and graph is None:
+        raise ValueError("Spatial assignment needs a graph. Pass one, or assignment='independent'.")
+    if walk not in ("rw1", "rw2", None):
+        raise ValueError(f"time_effect={walk!r} is unknown. Use 'rw2', 'rw1' or None.")
+    if walk and not 3 <= len(data.times) <= MOST_WALK_STEPS:
+        raise ValueError(
+            f"A random walk in time needs 3 to {MOST_WALK_STEPS} usable periods, and there are "
+            f"{len(data.times)}. Pass time_effect=None, and for a long series put a spline in the "
+            "formula, as in 'deaths ~ bs(time, df=30)'."
+        )
+
+
+def _priors(
+    data: Observations,
+    basis: np.ndarray,
+    has_map: bool,
+    walk: str | None,
+    spatial: bool,
+    given: Priors,
+) -> dict[str, dist.Distribution]:
+    spread = link_scale(data)[1]
+    ranges = {"sigma": 1.0} if data.family == "gaussian" else {}
+    ranges |= {"sd_spatial": 1.0, "sd_iid": 1.0} if has_map else {}
+    ranges |= {"sd_time": walk_spread(walk, len(data.times))} if walk else {}
+    default = {n: dist.LogNormal(np.log(spread / 4 / r), LOG_SD_WIDTH) for n, r in ranges.items()}
+    default["eta"] = dist.Normal(0.0, spread / basis.std(axis=1))
+    default |= dict.fromkeys(LABEL_SCALES * spatial, dist.HalfNormal(1.0))
+    paper = {name: dist.Uniform(0.0, 10.0) for name in ranges if name != "sigma"}
+    paper |= dict.fromkeys(["intercept", "eta"], dist.Normal(0.0, 10.0))
+    paper["dispersion"] = dist.Gamma(0.001, 0.001)
+    return regression_priors(data, given, default, paper)

@@ -1,0 +1,124 @@
+"""The report's sections for the distributed lag model."""
+
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from stcluster.figures.colours import numbered_colour
+from stcluster.figures.maps import cluster_map, counted
+from stcluster.figures.panels import band
+from stcluster.figures.surfaces import entropy_map
+from stcluster.report.markup import estimate, number, picture, section, table
+from stcluster.report.parts import (
+    cluster_name,
+    covariate_sections,
+    direction,
+    doubtful_regions,
+    effect_sections,
+    members_table,
+    unsupported_note,
+)
+from stcluster.report.results import PROB, Results
+
+from .fit import LaggedFit
+from .plots import cumulative_risk, lag_curves, lag_surfaces
+from .risk import relative_risk
+
+_EXPOSURES = {"typical": 0.5, "high": 0.95}
+
+
+def lagged_sections(results: Results) -> list[Element]:
+    model = LaggedFit(results.fit)
+    reference = model.reference(results.options.reference)
+    return [
+        *_clusters(results, model),
+        _overall(results, model, reference),
+        *_by_lag(results, model, reference),
+        *covariate_sections(results),
+        *effect_sections(results),
+    ]
+
+
+def _clusters(results: Results, model: LaggedFit) -> list[Element]:
+    count = model.eta.sizes["cluster"]
+    if count == 1:
+        return []
+    maps, doubts = [], []
+    if results.map is not None:
+        caption = "Each region has the colour of its most probable cluster."
+        maps = [picture(cluster_map(results.fit, results.map), "Map of the clusters", caption)]
+        caption = "The darker a region, the less certain its cluster."
+        doubts = [picture(entropy_map(results.fit, results.map), "Map of the doubt", caption)]
+    return [
+        section(
+            "The clusters",
+            f"The model was asked for {counted(count, 'cluster')}. The regions of a cluster "
+            f"respond alike to {model.spec.name}; they need not be neighbours.",
+            *maps,
+            members_table(results),
+        ),
+        section("How sure is the grouping?", *doubtful_regions(results), *doubts),
+    ]
+
+
+def _overall(results: Results, model: LaggedFit, reference: float) -> Element:
+    name, neutral = model.spec.name, float(model.is_ratio)
+    at = np.nanquantile(model.exposure, list(_EXPOSURES.values()))
+    overall = relative_risk(results.fit, at=at, reference=reference, scale="link")["overall"]
+    effect = band(overall, PROB).map(model.to_response)
+    colours = {int(cluster): numbered_colour(cluster) for cluster in effect["cluster"].to_numpy()}
+    rows = []
+    for cluster in colours:
+        for position, level in enumerate(_EXPOSURES):
+            found = effect.sel(cluster=cluster).isel(exposure=position)
+            mean, lower, upper = (float(found[key]) for key in ("mean", "lower", "upper"))
+            rows.append(
+                [
+                    cluster_name(cluster, colours) if len(colours) > 1 else "All regions",
+                    f"{number(at[position])} ({level})",
+                    *estimate(mean, lower, upper),
+                    direction(lower, upper, neutral),
+                ]
+            )
+    first, last = model.spec.lag
+    figure = cumulative_risk(results.fit, reference=reference, prob=PROB)
+    caption = (
+        f"Where the band includes {neutral:g}, there is no clear effect. The ends of a curve rest "
+        "on few observations."
+    )
+    return section(
+        f"The overall effect of {name}",
+        f"This adds up the effect on {results.attrs['response']} from {first} to {last} periods "
+        f"after an exposure. It compares each level of {name} with {number(reference)}. The "
+        f"measure is the {model.quantity}, for which {neutral:g} means no effect. It is an "
+        "association, which need not be a cause.",
+        picture(figure, "The overall effect at each level", caption),
+        f"Half of all values of {name} are below the typical one, and 95% below the high one.",
+        table(["Cluster", name, model.quantity.capitalize(), "95% interval", "Reading"], rows),
+        *unsupported_note(
+            rows,
+            "There are too few cases at this level, or the exposure follows the season so closely "
+            "that the two cannot be told apart. Try fewer knots, a shorter lag or fewer clusters.",
+        ),
+    )
+
+
+def _by_lag(results: Results, model: LaggedFit, reference: float) -> list[Element]:
+    if len(model.spec.lags) < 2:
+        return []
+    return [
+        section(
+            "How long the effect takes",
+            "The lag is the number of periods since the exposure.",
+            picture(
+                lag_curves(results.fit, reference=reference, prob=PROB),
+                "The effect at each lag",
+                f"One line is for a typical level of {model.spec.name}, and one for a high level.",
+            ),
+            picture(
+                lag_surfaces(results.fit, reference=reference),
+                "The effect at each level and lag",
+                "Red is higher than at the dotted line, and blue lower. Doubt is not shown.",
+            ),
+        )
+    ]

@@ -1,0 +1,96 @@
+"""Fit a DLNM with each of several cluster counts, and compare the fits."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import networkx as nx
+import pandas as pd
+import xarray as xr
+
+from stcluster.fits import Fit
+from stcluster.posterior.partitions.memberships import entropy
+from stcluster.posterior.scores.criterion import waic
+from stcluster.sampling.api import sample_named
+from stcluster.sampling.diagnostics import SamplingWarning
+
+from .model import dlnm
+from .selection_plot import cluster_counts
+
+Key = tuple[int, str]
+
+
+@dataclass(frozen=True)
+class ClusterCounts:
+    """``fits`` and ``entropy`` are keyed by (clusters, assignment); one cluster is "standard"."""
+
+    table: pd.DataFrame
+    entropy: dict[Key, xr.DataArray]
+    fits: dict[Key, Fit]
+
+    def plot(self) -> Any:
+        return cluster_counts(self)
+
+
+def compare_cluster_counts(
+    formula: str,
+    panel: xr.Dataset,
+    graph: nx.Graph | None,
+    basis: Any,
+    *,
+    clusters: Iterable[int] = range(1, 6),
+    assignments: Iterable[str] = ("independent", "spatial"),
+    sampling: Mapping[str, Any] | None = None,
+    **model_settings: Any,
+) -> ClusterCounts:
+    """WAIC and membership entropy of ``stc.models.dlnm`` for each count and assignment.
+
+    ``model_settings`` go to ``dlnm`` and ``sampling`` to ``stc.sample_many``. The fits keep no
+    pointwise log likelihood, which would be most of their size, but ``stc.waic`` works on them.
+    """
+    kinds = [assignments] if isinstance(assignments, str) else list(assignments)
+    keys = dict.fromkeys((c, kind if c > 1 else "standard") for c in clusters for kind in kinds)
+    if not keys:
+        raise ValueError("Give at least one cluster count and one assignment.")
+    # All are built first, so that bad input fails before any sampling.
+    models = {
+        (count, kind): dlnm(
+            formula,
+            panel,
+            graph,
+            basis,
+            clusters=count,
+            assignment=kind if count > 1 else "independent",
+            **model_settings,
+        )
+        for count, kind in keys
+    }
+    outcomes = sample_named(
+        models,
+        sampling or {},
+        title=lambda key: f"With {key[0]} clusters, {key[1]}",
+        keeps_log_likelihood=False,
+    )
+    rows, entropies, fits = [], {}, {}
+    for key, (fit, problems) in outcomes.items():
+        if fit is None:
+            continue
+        for message in problems:
+            warnings.warn(message, SamplingWarning, stacklevel=2)
+        score = waic(fit)
+        row: dict[str, Any] = {
+            "clusters": key[0],
+            "assignment": key[1],
+            "waic": score.waic,
+            "se": 2 * score.se,
+        }
+        row |= {"p_waic": score.p_waic, "warnings": len(problems)}
+        if key[0] > 1:
+            entropies[key] = entropy(fit)
+            row["median_entropy"] = float(entropies[key].median())
+            row["mean_entropy"] = float(entropies[key].mean())
+        rows.append(row)
+        fits[key] = fit
+    columns = ["clusters", "assignment", "waic", "se", "p_waic", "median_entropy", "mean_entropy"]
+    return ClusterCounts(pd.DataFrame(rows, columns=[*columns, "warnings"]), entropies, fits)

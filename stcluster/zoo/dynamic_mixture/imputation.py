@@ -1,0 +1,128 @@
+"""A dynamic mixture's predictions: in each cell, an equal mixture of one normal for each draw."""
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtr, ndtri
+
+from stcluster.data.panels.panel import DIMS
+from stcluster.fits import Fit
+from stcluster.posterior.cell_joins import is_by_cell, match_cells
+from stcluster.posterior.cells import blocks
+from stcluster.posterior.dynamic_fit import DynamicFit, with_dims
+from stcluster.posterior.scales import band_quantiles
+
+_TOLERANCE = 1e-7  # of a tail's probability, relative to the one wanted
+_NEWTON_STEPS, _BISECTIONS = 20, 60
+
+
+def impute(fit: Fit, prob: float = 0.95) -> xr.Dataset:
+    """The posterior predictive mean and interval of every cell, missing or not.
+
+    They include the noise and the doubt about the label, and use no random numbers. In an
+    observed cell they describe a replicate, whose label has been informed by the observation.
+
+    Args:
+        fit: The fit of ``stc.models.dynamic_mixture``.
+        prob: The probability between ``lower`` and ``upper``, which are equal-tailed.
+
+    Returns:
+        Over (region, time): ``mean``, ``lower`` and ``upper``; the data as ``response``, NaN
+        where missing; and ``observed``, which is true where there is a value.
+    """
+    tail = band_quantiles(prob)[0]
+    draws = DynamicFit(fit)
+    response = draws.constant("response").to_numpy().copy()
+    summary = np.empty((3, response.size))
+    for cells in blocks(response.size, draws.n_draws):
+        levels = draws.cell_levels(cells)
+        summary[0, cells] = levels.mean(axis=0)
+        summary[1, cells] = _lower_quantile(levels, draws.noise_sd, tail)
+        summary[2, cells] = -_lower_quantile(-levels, draws.noise_sd, tail)
+    variables = dict(
+        zip(("mean", "lower", "upper"), summary.reshape(3, *response.shape), strict=True),
+        response=response,
+        observed=~np.isnan(response),
+    )
+    return xr.Dataset(
+        {name: (DIMS, values) for name, values in variables.items()}, draws.coords, {"prob": prob}
+    )
+
+
+def predictive_coverage(
+    fit: Fit, prob: float = 0.95, held_out: xr.DataArray | None = None
+) -> float:
+    """The share of values that lie inside their intervals from `impute`.
+
+    Args:
+        fit: The fit of ``stc.models.dynamic_mixture``.
+        prob: The probability inside each interval.
+        held_out: Values over (region, time) of cells that the fit had as missing, and NaN
+            elsewhere. They are joined by id and time. By default the fit's own data are checked,
+            which flatters the model, since each value helped to choose its cell's label.
+    """
+    low, high = band_quantiles(prob)
+    draws = DynamicFit(fit)
+    response = draws.constant("response")
+    if held_out is None:
+        cells = np.flatnonzero(response.notnull())
+        values = response.to_numpy().ravel()[cells]
+    else:
+        cells, values = _held_out_cells(held_out, response)
+    if not len(cells):
+        raise ValueError("There is no value to check: all are missing. Give at least one.")
+
+    inside = 0
+    for block in blocks(len(cells), draws.n_draws):
+        below = ndtr((values[block] - draws.cell_levels(cells[block])) / draws.noise_sd).mean(0)
+        inside += int(((low <= below) & (below <= high)).sum())
+    return inside / len(cells)
+
+
+def _held_out_cells(held_out: object, response: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
+    """The flat positions in the fit's panel of the held-out values, and those values."""
+    if isinstance(held_out, xr.DataArray) and set(held_out.dims) < set(DIMS) <= {*held_out.coords}:
+        scalars = [dim for dim in DIMS if held_out[dim].ndim == 0]
+        if len(scalars) + held_out.ndim == len(DIMS):
+            held_out = with_dims(held_out, *DIMS)
+    if not is_by_cell(held_out):
+        raise TypeError(
+            "held_out must be a DataArray over 'region' and 'time' with coordinates for both, "
+            "as in panel['y'].where(hidden). stc.read_panel makes a panel from a table."
+        )
+    if held_out.dtype.kind not in "iuf" or np.isinf(held_out).any():
+        raise ValueError(
+            "held_out must hold the finite values that were hidden, and NaN elsewhere, "
+            "as in panel['y'].where(hidden)."
+        )
+    given = held_out.transpose(*DIMS).dropna("region", how="all").dropna("time", how="all")
+    present = given.notnull().to_numpy()
+    cells = match_cells(given, response, wanted_name="held_out", available_name="the fit")[present]
+    if seen := int(response.notnull().to_numpy().ravel()[cells].sum()):
+        raise ValueError(
+            f"The fit observed {seen} of the {len(cells)} cells in held_out, so they are not held "
+            "out. Fit panel['y'].where(~hidden), and pass held_out=panel['y'].where(hidden)."
+        )
+    return cells, given.to_numpy()[present]
+
+
+def _lower_quantile(means: np.ndarray, sd: np.ndarray, tail: float) -> np.ndarray:
+    """For each column's mixture of normals, by Newton's method kept inside a bracket."""
+    own = means + sd * ndtri(tail)
+    low, high, point = own.min(axis=0), own.max(axis=0), np.quantile(own, 2 * tail, axis=0)
+    active = np.arange(len(point))
+    for step in range(_NEWTON_STEPS + _BISECTIONS):
+        z = (point[active] - means[:, active]) / sd
+        excess = ndtr(z).mean(axis=0) - tail
+        unsettled = np.abs(excess) > _TOLERANCE * tail
+        active, excess, z = active[unsettled], excess[unsettled], z[:, unsettled]
+        if not len(active):
+            break
+        low[active] = np.where(excess < 0, point[active], low[active])
+        high[active] = np.where(excess > 0, point[active], high[active])
+        density = (np.exp(-z * z / 2) / sd).mean(axis=0) / np.sqrt(2 * np.pi)
+        # Between two distant levels the density underflows, and the bracket takes over.
+        with np.errstate(divide="ignore", over="ignore"):
+            newton = point[active] - excess / density
+        is_safe = (low[active] < newton) & (newton < high[active]) & (step < _NEWTON_STEPS)
+        point[active] = np.where(is_safe, newton, (low[active] + high[active]) / 2)
+    return point

@@ -1,0 +1,149 @@
+"""A dynamic mixture's membership probabilities at places that have no station."""
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import softmax
+
+from stcluster.data.design.cells import cell_table, refuse_cells
+from stcluster.data.design.covariates import covariate_table
+from stcluster.data.design.formula import parse_formula
+from stcluster.data.design.matrix import design_at
+from stcluster.data.design.stations import Stations, station_points
+from stcluster.data.panels.panel import DIMS
+from stcluster.distributions.point_fields import Correlation
+from stcluster.fits import (
+    Fit,
+    by_chain_and_draw,
+    group,
+    optional_group,
+    posterior_with_fields,
+    refuse_wrong_model,
+)
+from stcluster.posterior.cell_joins import match_times
+from stcluster.posterior.dynamic_fit import DynamicFit
+from stcluster.util.ids import match_ids
+
+MOST_DRAWS = 1000
+
+
+def membership_at(
+    fit: Fit, sites: gpd.GeoDataFrame, panel: xr.Dataset | None = None, *, seed: int = 0
+) -> xr.DataArray:
+    """Each cluster's probability at new sites, over (region, time, cluster).
+
+    It is the posterior mean of the mixing weights, over up to 1,000 evenly spaced draws. In each,
+    the field is drawn at the new site given its values at the stations.
+
+    Args:
+        sites: From ``read_sites``, with the formula's covariates as columns.
+        panel: The covariates that vary in time, at the new sites and at the fit's times.
+    """
+    clusters, posterior = DynamicFit(fit).n_clusters, posterior_with_fields(fit)
+    constants, attrs = group(fit, "constant_data"), posterior.attrs
+    refuse_wrong_model(fit)
+    _require_whole(fit, posterior, constants)
+    stations = station_points(sites, attrs["crs"], attrs.get("distances") == "globe")
+    design = _design(attrs, constants, stations.table, panel)
+    loadings, left = _loadings(attrs, constants, stations)
+
+    names = ("intercept", "beta", "sd_field", "rho_field", "field_modes")
+    values = {n: by_chain_and_draw(posterior[n]).to_numpy() for n in names if n in posterior}
+    draws = list(np.ndindex(values["intercept"].shape[:2]))
+    draws = draws[:: -(-len(draws) // MOST_DRAWS)]
+    rng, total = np.random.default_rng(seed), np.zeros((clusters, *design.shape[:2]))
+    for draw in draws:
+        own = {name: array[draw] for name, array in values.items()}
+        logits = np.zeros_like(total)
+        logits[1:] += own["intercept"][:, None, None]
+        if "beta" in own:
+            logits[1:] += np.moveaxis(design @ own["beta"].T, -1, 0)
+        if "field_modes" in own:
+            field = loadings @ own["field_modes"][:, : loadings.shape[1]]
+            field += left[:, None] * rng.standard_normal(field.shape)
+            for time in range(1, field.shape[-1]):
+                field[..., time] += own["rho_field"][:, None] * field[..., time - 1]
+            logits[1:] += own["sd_field"][:, None, None] * field
+        total += softmax(logits, axis=0)
+    coords = [
+        ("region", stations.table.index.to_numpy()),
+        ("time", posterior["time"].to_numpy()),
+        ("cluster", np.arange(clusters)),
+    ]
+    return xr.DataArray(np.moveaxis(total, 0, -1) / len(draws), coords, name="membership")
+
+
+def _require_whole(fit: Fit, posterior: xr.Dataset, constants: xr.Dataset) -> None:
+    """The fields build up over all times, and centres and knots come from all stations."""
+    times = posterior.indexes.get("time")
+    if (
+        times is None
+        or len(times) != posterior.attrs["periods"]
+        or not times.is_monotonic_increasing
+    ):
+        raise ValueError(
+            "This needs all the fit's times, in their order. Select times from the result instead."
+        )
+    regions = constants.indexes.get("region", pd.Index([]))
+    fitted = optional_group(fit, "observed_data").get("cell_region", xr.DataArray([]))
+    if len(regions) < posterior.attrs.get("regions", len(np.unique(fitted))):
+        raise ValueError("This needs all the fit's stations. Pass the fit as it was made.")
+
+
+def _loadings(
+    attrs: dict, constants: xr.Dataset, stations: Stations
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each new site's loadings on the shared modes, and the standard deviation that they leave."""
+    loadings = np.ones((len(stations.table), 1))
+    if "knots" in constants:
+        shape = Correlation(attrs["correlation"], attrs["range_km"], stations.spherical)
+        correlations = shape.between(stations.points, constants["knots"].to_numpy())
+        loadings = correlations @ constants["knot_projection"].to_numpy()
+    return loadings, np.sqrt(np.maximum(1 - (loadings**2).sum(axis=1), 0))
+
+
+def _design(
+    attrs: dict, constants: xr.Dataset, table: pd.DataFrame, panel: xr.Dataset | None
+) -> np.ndarray:
+    """``(site, time, covariate)``."""
+    ids, times = table.index.to_numpy(), constants.get_index("time")
+    fitted = {
+        str(name).removeprefix("covariate_"): values.transpose(*DIMS).to_numpy().ravel()
+        for name, values in constants.items()
+        if str(name).startswith("covariate_")
+    }
+    new = xr.Dataset(coords={"region": ids, "time": times})
+    new[attrs["response"]] = np.nan
+    for name in set(fitted) - set(DIMS):
+        if panel is not None and name in panel:
+            names = {"wanted_name": "the new sites", "available_name": "the panel"}
+            rows = match_ids(ids, panel["region"].to_numpy(), **names)
+            columns = match_times(times, panel.get_index("time"), **names)
+            values = panel[[name, *DIMS]].isel(region=rows, time=columns)[name]
+            new[name] = (values.dims, values.to_numpy())
+        elif name in table:
+            new[name] = ("region", table[name].to_numpy())
+        if name not in new or new[name].isnull().any():
+            raise ValueError(
+                f"The formula needs {name!r} at every new site. Give it as a column of the sites "
+                "or, if it varies in time, as a variable of panel=."
+            )
+        new[name].attrs = constants[f"covariate_{name}"].attrs
+    formula = parse_formula(attrs["formula"], new)
+    cells = cell_table(new, ids, [formula.response, *formula.variables])
+    if not fitted:
+        return np.zeros((len(ids), len(times), 0))
+    table = covariate_table(formula, cells, np.zeros(len(cells), bool))
+    if "time" in fitted:
+        table["time"] = np.tile(fitted["time"][: len(times)], len(ids))
+    observed = constants["response"].transpose(*DIMS).notnull().to_numpy().ravel()
+    design, corrections = design_at(formula, pd.DataFrame(fitted), observed, table)
+    if corrections and "cells_used" not in attrs:
+        raise ValueError(
+            f"This fit is from stcluster 0.1, whose model was wrong: {'; '.join(corrections)}. "
+            "Fit it again."
+        )
+    message = "A term is infinite or undefined at the new places. Correct their covariates."
+    refuse_cells(~np.isfinite(design).all(axis=1), cells, list(formula.variables), message)
+    return design.reshape(len(ids), len(times), -1)

@@ -1,0 +1,88 @@
+"""The equations of the spanning-tree model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+
+from stcluster.distributions import SpanningTreePartition
+from stcluster.zoo.regression import FIXED_EFFECTS, STATIC, likelihood, sample_fixed_effects
+
+from .terms import Term
+
+NOISE = ("sigma", "dispersion", "cell_sd")
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SpanningTreeBody:
+    """Calling it runs the NumPyro model. Data are ``(region, time)``, padded where missing."""
+
+    y: Any
+    observed: Any
+    exposure: Any
+    design: Any  # (region, covariate, time)
+    cells: Any  # flat positions of the observed cells
+    partition: SpanningTreePartition
+    priors: dict[str, dist.Distribution]
+    reference: Any  # the covariate values at which the intercept's prior applies
+    pattern_scale: Any
+    response: str = field(metadata=STATIC)
+    family: str = field(metadata=STATIC)
+    terms: tuple[Term, ...] = field(metadata=STATIC)
+    nodes: int = field(metadata=STATIC)
+
+    def __call__(self) -> None:
+        label = numpyro.sample("label", self.partition)
+        with numpyro.plate("cluster", self.partition.slots):
+            clusters = self.cluster_prior()
+        own = {name: jnp.asarray(value)[label] for name, value in clusters.items()}
+
+        numpyro.deterministic("n_clusters", self.partition.count(label))
+        curve = numpyro.deterministic("curve", self.curve(own, self.design))
+
+        region, time = jnp.divmod(self.cells, self.num_times)
+        noise = {name: own[name][region] for name in self.noise_names}
+        data = self.likelihood(curve[region, time], noise, self.exposure.ravel()[self.cells])
+        with numpyro.plate("cell", len(self.cells)):
+            numpyro.sample(self.response, data, obs=self.y.ravel()[self.cells])
+
+    def cluster_prior(self) -> dict[str, Array]:
+        """The sites of one cluster."""
+        sites = {name: numpyro.sample(name, self.priors[name]) for name in self.hyper_names}
+        sites |= sample_fixed_effects(self.priors, self.reference)
+        for term in self.terms:
+            effect = term.distribution(sites, self.num_times, self.pattern_scale)
+            sites[term.name] = numpyro.sample(term.name, effect)
+        return sites  # type: ignore[return-value]
+
+    def curve(self, sites: Mapping[str, Array], design: Array) -> Array:
+        """intercept + beta · x + the latent terms, for the regions whose design is given."""
+        curve = sites["intercept"][..., None] + jnp.zeros((len(design), self.num_times))
+        for column in range(design.shape[1]):
+            curve += sites["beta"][..., column, None] * design[:, column]
+        return sum((sites[term.name] for term in self.terms), curve)
+
+    def likelihood(
+        self, curve: Array, noise: Mapping[str, Array], exposure: Array
+    ) -> dist.Distribution:
+        sd = noise.get("sigma", noise.get("cell_sd"))
+        return likelihood(self.family, curve, exposure, sd, noise.get("dispersion"), self.nodes)
+
+    @property
+    def num_times(self) -> int:
+        return self.y.shape[1]
+
+    @property
+    def noise_names(self) -> tuple[str, ...]:
+        return tuple(name for name in NOISE if name in self.priors)
+
+    @property
+    def hyper_names(self) -> tuple[str, ...]:
+        """The likelihood's hyperparameters first, then those of the latent terms."""
+        return self.noise_names + tuple(sorted(set(self.priors) - {*NOISE, *FIXED_EFFECTS}))

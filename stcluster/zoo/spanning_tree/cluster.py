@@ -1,0 +1,236 @@
+"""One cluster of the spanning-tree model as a latent Gaussian model.
+
+Its parameters are ``theta``, the unconstrained hyperparameters, and the field
+``x = (level, beta, one series for each latent term)``, in which the curve is
+``level + beta · (covariates - their mean) + the series``. A zero-sum term's series is left free:
+its mean moves into the intercept and has a normal prior of its own, which integrates to one.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+from jax.scipy.stats import norm
+from numpyro.distributions import biject_to
+from numpyro.infer.util import log_density
+
+from stcluster.distributions import Counts
+from stcluster.zoo.regression import fixed_effect_summary, link_estimates
+
+from .body import SpanningTreeBody
+
+CELLS_PER_BLOCK = 300
+# The variance that each noise hyperparameter adds on the link scale is this power of it.
+VARIANCE_POWER = {"sigma": 2.0, "cell_sd": 2.0, "dispersion": -1.0}
+
+
+class Rows(NamedTuple):
+    """A block of regions. ``design`` is centred and starts with a row of ones."""
+
+    y: Any
+    weight: Any
+    exposure: Any
+    design: Any
+    log_constant: Any
+    link: Any  # each cell's own estimate of the curve
+    link_variance: Any
+
+
+class Expansion(NamedTuple):
+    """A quadratic expansion of the likelihood, summed over regions but not over time."""
+
+    value: Array
+    slope: Array  # (fixed effect, time)
+    curvature: Array  # (fixed effect, fixed effect, time)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ClusterModel:
+    """The density of any set of regions as one cluster, at a cost that follows its size."""
+
+    body: SpanningTreeBody
+    rows: Rows
+    covariate_mean: Any
+    bijections: dict[str, Any]
+    field_mean: Any
+    fixed_precision: Any  # what the priors of the intercept and beta say about the field
+
+    @property
+    def field_size(self) -> int:
+        return len(self.field_mean)
+
+    @property
+    def num_fixed(self) -> int:
+        return self.rows.design.shape[1]
+
+    def hyperparameters(self, theta: Array) -> dict[str, Array]:
+        names = self.body.hyper_names
+        return {name: self.bijections[name](theta[index]) for index, name in enumerate(names)}
+
+    def noise_variance(self, theta: Array) -> Array:
+        """What the likelihood's hyperparameters add on the link scale."""
+        values = self.hyperparameters(theta)
+        return sum((values[n] ** VARIANCE_POWER[n] for n in self.body.noise_names), jnp.zeros(()))
+
+    def unpack(self, record: Array) -> tuple[Array, Array, Array]:
+        """A Laplace fit's theta, a square root of its covariance, and field. Its score is first."""
+        size = len(self.body.hyper_names)
+        _, theta, spread, field = jnp.split(record, [1, 1 + size, 1 + size + size**2])
+        return theta, spread.reshape(size, size), field
+
+    def series(self, field: Array) -> Array:
+        return field[self.num_fixed :].reshape(len(self.body.terms), self.body.num_times)
+
+    def sites(self, theta: Array, field: Array) -> dict[str, Array]:
+        """The values of the NumPyro model's sites."""
+        sites, beta = self.hyperparameters(theta), field[1 : self.num_fixed]
+        sites["intercept"] = field[0] - beta @ self.covariate_mean
+        if len(beta):
+            sites["beta"] = beta
+        for term, series in zip(self.body.terms, self.series(field), strict=True):
+            level = series.mean() if term.sums_to_zero else 0.0
+            sites[term.name], sites["intercept"] = series - level, sites["intercept"] + level
+        return sites
+
+    def log_prior(self, theta: Array, field: Array) -> Array:
+        sites = self.sites(theta, field)
+        total = log_density(self.body.cluster_prior, (), {}, sites)[0]
+        for index, name in enumerate(self.body.hyper_names):
+            total += self.bijections[name].log_abs_det_jacobian(theta[index], sites[name])
+        for term, series in zip(self.body.terms, self.series(field), strict=True):
+            if term.sums_to_zero:
+                total += norm.logpdf(series.sum() / len(series) ** 0.5, 0, sites[f"{term.name}_sd"])
+        return total
+
+    def log_hyperprior(self, theta: Array) -> Array:
+        total = jnp.zeros(())
+        for free, (name, value) in zip(theta, self.hyperparameters(theta).items(), strict=True):
+            total += self.body.priors[name].log_prob(value)
+            total += self.bijections[name].log_abs_det_jacobian(free, value)
+        return total
+
+    def prior_precision(self, theta: Array) -> Array:
+        """Of the field. A fixed effect's prior that is not normal is replaced by a normal one."""
+        hyper, size = self.hyperparameters(theta), self.body.num_times
+        precision = jnp.asarray(self.fixed_precision)
+        for index, term in enumerate(self.body.terms):
+            block = term.distribution(hyper, size, self.body.pattern_scale).precision_matrix
+            if term.sums_to_zero:
+                block += hyper[f"{term.name}_sd"] ** -2 / size
+            before = self.num_fixed + index * size
+            precision += jnp.pad(block, (before, self.field_size - before - size))
+        return precision
+
+    def curve(self, field: Array, rows: Rows) -> Array:
+        fixed = (field[j] * rows.design[:, j] for j in range(self.num_fixed))
+        return sum(fixed, self.series(field).sum(axis=0))
+
+    def cell_terms(self, theta: Array, field: Array, rows: Rows) -> tuple[Array, Array, Array]:
+        """Each cell's log likelihood, with its slope and curvature in the curve."""
+        return self.terms_at(theta, self.curve(field, rows), rows)
+
+    def terms_at(self, theta: Array, curve: Array, rows: Rows) -> tuple[Array, Array, Array]:
+        likelihood = self.body.likelihood(curve, self.hyperparameters(theta), rows.exposure)
+        if isinstance(likelihood, Counts):
+            value, slope, curvature = likelihood.expand_around(rows.y)
+        else:
+            value, curvature = likelihood.log_prob(rows.y), likelihood.scale**-2
+            slope = (rows.y - curve) * curvature
+        value = jnp.where(rows.weight > 0, value + rows.log_constant, 0.0)
+        return value, rows.weight * slope, rows.weight * curvature
+
+    def expand(self, members: Array, thetas: Array, field: Array) -> Expansion:
+        """The likelihood's expansion around ``field``, for each row of ``thetas``."""
+
+        def block(rows: Rows) -> Expansion:
+            return jax.vmap(lambda t: summarize(rows, *self.cell_terms(t, field, rows)))(thetas)
+
+        return self.sum_over(members, block)
+
+    def log_likelihood(self, members: Array, theta: Array, field: Array) -> Array:
+        return self.sum_over(members, lambda rows: self.cell_terms(theta, field, rows)[0].sum())
+
+    def sum_over(self, members: Array, block_fn: Callable[[Rows], Any]) -> Any:
+        """Add up ``block_fn`` over blocks of the member regions."""
+        size = int(np.clip(CELLS_PER_BLOCK // self.body.num_times, 1, max(len(members) // 16, 1)))
+        count = members.sum()
+        (regions,) = jnp.nonzero(members, size=len(members) + size)
+
+        def block(index: Array | int) -> Any:
+            chosen = jax.lax.dynamic_slice_in_dim(regions, index * size, size)
+            rows = jax.tree.map(lambda a: jnp.asarray(a)[chosen], self.rows)
+            real = index * size + jnp.arange(size) < count
+            return block_fn(rows._replace(weight=rows.weight * real[:, None]))
+
+        zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(block, 0))
+        return jax.lax.fori_loop(
+            0, -(-count // size), lambda i, total: jax.tree.map(jnp.add, total, block(i)), zero
+        )
+
+    def logdensity(self, members: Array, theta: Array, field: Array) -> Array:
+        """log p(the members' data, theta, field)."""
+
+        # Reverse mode cannot cross a loop of unknown length, so differentiate inside it.
+        @jax.custom_jvp
+        def log_likelihood(members: Array, model: ClusterModel, point: tuple) -> Array:
+            return model.log_likelihood(members, *point)
+
+        @log_likelihood.defjvp
+        def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+            members, model, point = stop_gradient(primals)
+            block = jax.value_and_grad(lambda p, rows: model.cell_terms(*p, rows)[0].sum())
+            value, gradient = model.sum_over(members, lambda rows: block(point, rows))
+            return value, gradient[0] @ tangents[2][0] + gradient[1] @ tangents[2][1]
+
+        return log_likelihood(members, self, (theta, field)) + self.log_prior(theta, field)
+
+    def assemble(self, slope: Array, curvature: Array) -> tuple[Array, Array]:
+        """An expansion as a gradient vector and a precision matrix over the field."""
+        copies = len(self.body.terms)
+        gradient = jnp.concatenate([slope.sum(axis=-1), jnp.tile(slope[0], copies)])
+        cross = jnp.tile(curvature[0], copies)
+        own = jnp.tile(curvature[0, 0] * jnp.eye(self.body.num_times), (copies, copies))
+        return gradient, jnp.block([[curvature.sum(axis=-1), cross], [cross.T, own]])
+
+
+def summarize(rows: Rows, value: Array, slope: Array, curvature: Array) -> Expansion:
+    weighted = curvature[:, None] * rows.design
+    return Expansion(
+        value.sum(),
+        (slope[:, None] * rows.design).sum(axis=0),
+        (weighted[:, None] * rows.design[:, :, None]).sum(axis=0),
+    )
+
+
+@jax.jit
+def _log_constant(body: SpanningTreeBody, curve: Array, noise: dict[str, Array]) -> Array:
+    return body.likelihood(curve, noise, body.exposure).log_constant(body.y)
+
+
+def cluster_model(body: SpanningTreeBody) -> ClusterModel:
+    """Precompute what every cluster of ``body`` needs."""
+    mean = body.design.mean(axis=(0, 2))
+    design = np.concatenate([np.ones_like(body.y)[:, None], body.design - mean[:, None]], axis=1)
+    link, variance = link_estimates(body.y, body.exposure, body.family)
+    constant = np.zeros_like(link)
+    if body.family != "gaussian":
+        unit = dict.fromkeys(body.noise_names, np.ones(()))
+        constant = np.array(_log_constant(body, link, unit))
+    rows = Rows(body.y, 1.0 * body.observed, body.exposure, design, constant, link, variance)
+
+    # The rows of `reads` give the intercept at the reference covariates, and beta, from the field.
+    num_fixed, size = design.shape[1], body.num_times
+    levels = [np.full(size, term.sums_to_zero / size) for term in body.terms]
+    reads = np.eye(num_fixed, num_fixed + len(levels) * size)
+    reads[0] = np.concatenate([[1.0], body.reference - mean, *levels])
+    centre, scale = fixed_effect_summary(body.priors)
+    field_mean = np.zeros(reads.shape[1])
+    field_mean[:num_fixed] = np.linalg.solve(reads[:, :num_fixed], centre)
+    bijections = {name: biject_to(body.priors[name].support) for name in body.hyper_names}
+    return ClusterModel(body, rows, mean, bijections, field_mean, reads.T / scale**2 @ reads)

@@ -1,0 +1,196 @@
+"""The DLNM and its mixtures: exact answers on small problems, and recovery on simulated ones."""
+
+import itertools
+
+import arviz as az
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from numpyro.infer.util import log_density
+from oracles import frequencies, make_graph, panel_of, total_variation
+from scipy import special
+from test_building_blocks import icar
+
+import stcluster as stc
+from stcluster.samplers.description import description_of
+from stcluster.zoo.dlnm import mixture
+from stcluster.zoo.dlnm.geometry import Geometry
+from stcluster.zoo.dlnm.outcome import outcome_density
+
+pytestmark = pytest.mark.filterwarnings("ignore::stcluster.SamplingWarning")
+
+GRAPH = make_graph([(0, 1), (1, 2), (0, 2), (2, 3), (3, 4)], 5)
+RNG = np.random.default_rng(0)
+X = RNG.normal(2.0, 0.7, (5, 6)) + RNG.normal(0, 0.5, (5, 1))
+Y = np.array([0.4, 0.4, 0.3, -0.3, -0.2])[:, None] * (X - 2) + RNG.normal(0, 0.45, (5, 6))
+Y[3, 2] = np.nan
+LINEAR = {"lag": 1, "argvar": {"fun": "lin"}, "arglag": {"fun": "lin", "intercept": True}}
+SCALES = {"sigma": 0.45, "sd_spatial": 0.5, "sd_iid": 0.3, "sd_time": 0.15}
+
+
+def small_model(assignment):
+    panel = panel_of(y=Y, x=X)
+    basis = stc.crossbasis(panel.x, **LINEAR)
+    priors = {name: dist.LogNormal(np.log(value), 0.3) for name, value in SCALES.items()}
+    priors |= {"intercept": dist.Normal(0.0, 1.5), "eta": dist.Normal(0.0, 0.4)}
+    if assignment == "spatial":
+        priors["label_sd_spatial"] = dist.HalfNormal(3.0)
+    settings = {"clusters": 2, "assignment": assignment, "time_effect": "rw1", "priors": priors}
+    return stc.models.dlnm("y ~ 1", panel, GRAPH, basis, **settings), basis.matrix.values[:, 1:]
+
+
+def exact_partitions(matrix, assignment):
+    """Every labelling, with the effects integrated by algebra and the scales by quadrature."""
+    y, steps = Y[:, 1:].ravel(), np.diff(np.eye(5), axis=0)
+    seen, flat = ~np.isnan(y), matrix.reshape(25, -1)
+    parts = [np.eye(25), np.kron(icar(GRAPH), np.ones((5, 5))), np.kron(np.eye(5), np.ones((5, 5)))]
+    parts.append(np.kron(np.ones((5, 5)), np.linalg.pinv(steps.T @ steps)))
+    points, weights = np.polynomial.hermite_e.hermegauss(7)
+    grid = np.array(list(np.ndindex(7, 7, 7, 7)))
+    variances = (np.array(list(SCALES.values())) * np.exp(0.3 * points[grid])) ** 2
+    base = 1.5**2 + np.tensordot(variances, parts, 1)
+
+    rng, draws = np.random.default_rng(1), 400_000
+    logits = np.zeros((1, 5))
+    for sign in (1, -1) if assignment == "spatial" else ():
+        smooth = rng.multivariate_normal(np.zeros(5), icar(GRAPH), draws) * rng.normal(
+            0, 3, (draws, 1)
+        )
+        logits = logits + sign * (
+            smooth + rng.normal(size=(draws, 5)) * rng.normal(size=(draws, 1))
+        )
+
+    scores = {}
+    for rest in itertools.product(range(2), repeat=4):
+        z = np.array([0, *rest])
+        together = np.kron(z[:, None] == z, np.ones((5, 5)))
+        covariance = (base + 0.4**2 * together * (flat @ flat.T))[:, seen][:, :, seen]
+        quadratic = np.linalg.solve(covariance, y[seen][:, None])[..., 0] @ y[seen]
+        terms = np.log(weights[grid]).sum(1) - 0.5 * (quadratic + np.linalg.slogdet(covariance)[1])
+        prior = special.expit(logits * (2 * z - 1)).prod(axis=1).mean()
+        scores[tuple(z.tolist())] = special.logsumexp(terms) + np.log(prior)
+    return dict(zip(scores, special.softmax(list(scores.values())), strict=True))
+
+
+def label_error(assignment):
+    model, matrix = small_model(assignment)
+    fit = stc.sample(model, chains=2, warmup=500, draws=50_000, seed=0, progress=False)
+    error = total_variation(frequencies(fit.posterior.label), exact_partitions(matrix, assignment))
+    print(f"{assignment} assignment: total variation {error:.4f}")
+    return error
+
+
+@pytest.mark.parametrize(
+    "assignment", ["spatial", pytest.param("independent", marks=pytest.mark.slow)]
+)
+def test_label_probabilities_match_the_model_with_everything_summed_out(assignment):
+    assert label_error(assignment) < 0.02
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("broken", [None, "smooth part", "neighbours"])
+def test_the_summed_out_move_is_right_alone_and_a_wrong_move_fails(broken, monkeypatch):
+    jax.clear_caches()
+    split = mixture.split_effect
+    if broken == "neighbours":
+        monkeypatch.setattr(Geometry, "stiffness", lambda self, variances: 0 * variances)
+    else:
+        # The second allocation would mend most of what the first one breaks.
+        monkeypatch.setattr(mixture, "allocate_in_turn", lambda geometry, key, values, _: values)
+    if broken == "smooth part":
+        monkeypatch.setattr(mixture, "split_effect", lambda *a: split(*a)._replace(own=0.0))
+    try:
+        error = label_error("independent")
+    finally:
+        jax.clear_caches()
+    assert error > 0.04 if broken else error < 0.02
+
+
+def test_large_counts_keep_the_mixture_in_double_precision():
+    def dtype(scale):
+        panel = panel_of(y=np.round(scale * np.exp(Y)), x=X)
+        basis = stc.crossbasis(panel.x, **LINEAR)
+        model = stc.models.dlnm("y ~ 1", panel, GRAPH, basis, family="poisson", clusters=2)
+        return description_of(model).sweep.geometry.rough_dtype
+
+    assert (dtype(10), dtype(1e6)) == ("float32", "float64")
+
+
+@pytest.mark.usefixtures("double_precision")
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "binomial", "negative_binomial"])
+def test_the_outcome_blocks_density_is_the_model_functions(family):
+    panel = panel_of(y=np.round(np.exp(1 + Y)), x=X, z=X[::-1], size=30.0)
+    given = {"gaussian": {}, "binomial": {"trials": "size"}}.get(family, {"expected": "size"})
+    basis = stc.crossbasis(panel.x, **LINEAR)
+    model = stc.models.dlnm("y ~ z", panel, GRAPH, basis, family=family, clusters=2, **given)
+    sweep = description_of(model).sweep
+    first, second = (sweep.start(np.random.default_rng(seed)) for seed in (0, 1))
+    second |= {name: value for name, value in first.items() if name.startswith(("label", "sd_"))}
+    second["eta"] = second["eta"] + 0.1
+    gap = jax.jit(lambda v: log_density(model, (), {}, v)[0] - outcome_density(sweep.geometry, v))
+    assert float(gap(first)) == pytest.approx(float(gap(second)), abs=1e-7)
+
+
+def test_a_sweep_over_cluster_counts_finds_the_simulated_mixture():
+    data = stc.models.simulate_dlnm(seed=0)
+    result = stc.compare_cluster_counts(
+        "cases ~ 1",
+        data.panel,
+        data.graph,
+        data.basis,
+        clusters=[1, 3],
+        assignments="spatial",
+        family="negative_binomial",
+        expected="population",
+        sampling={"chains": 2, "warmup": 400, "draws": 400, "seed": 0, "progress": False},
+    )
+    assert result.table.assignment.tolist() == ["standard", "spatial"]
+    assert result.table.waic[1] < result.table.waic[0] - 20
+    fit = result.fits[3, "spatial"]
+    assert stc.ari(stc.partition(fit), data.truth.label) > 0.8
+    assert az.rhat(fit, var_names=["eta"]).eta.max() < 1.05
+    assert fit.sample_stats.correction_accepted.mean() > 0.9
+    assert result.plot().axes
+
+
+def test_a_poisson_fit_on_chicago_reproduces_rs_coefficients(shared):
+    panel = stc.read_panel(shared / "data" / "chicago" / "panel.csv")
+    folder = shared / "reference" / "dlnm"
+    vague = dict.fromkeys(["intercept", "eta"], dist.Normal(0.0, 100.0))
+    model = stc.models.dlnm(
+        "death ~ 1", panel, None, stc.crossbasis(panel.temp, lag=8), family="poisson", priors=vague
+    )
+    fit = stc.sample(model, warmup=400, seed=0, progress=False)
+    draws = np.dstack([fit.posterior.intercept, fit.posterior.eta[:, :, 0]])
+    expected = pd.read_csv(folder / "a_coef.csv")
+    curve = pd.read_csv(folder / "a_pred_overall.csv")
+    risk = stc.relative_risk(fit, at=curve.exposure, scale="link").overall.isel(cluster=0)
+    for name, values, centre, se in [
+        ("coefficients", draws, expected.coef, expected.se),
+        ("cumulative curve", risk.transpose("chain", "draw", ...).values, curve.log_rr, curve.se),
+    ]:
+        errors = (values.mean((0, 1)) - centre) / np.hstack(
+            [az.mcse(v) for v in np.moveaxis(values, 2, 0)]
+        )
+        print(f"Chicago {name}: at most {np.abs(errors).max():.1f} Monte Carlo errors from R")
+        assert np.abs(errors).max() < 4
+        np.testing.assert_allclose(values.std((0, 1)), se, rtol=0.07)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"clusters": 6}, "from 1 to the 5 regions"),
+        ({"clusters": 2, "assignment": "potts"}, "'independent' or 'spatial'"),
+        ({"clusters": 2, "graph": None}, "needs a graph"),
+        ({"time_effect": "ar1"}, "'rw2', 'rw1' or None"),
+        ({"formula": "y ~ x"}, "24 usable rows.* rank 3 of 4"),
+    ],
+)
+def test_bad_settings_are_explained(keywords, message):
+    panel = panel_of(y=Y, x=X)
+    arguments = {"formula": "y ~ 1", "panel": panel, "graph": GRAPH}
+    with pytest.raises(ValueError, match=message):
+        stc.models.dlnm(**{**arguments, "basis": stc.crossbasis(panel.x, **LINEAR), **keywords})
