@@ -37,6 +37,7 @@ bench: $(BENCH_INSTALLED)
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy stcluster _stcluster_command.py
 
 $(INSTALLED): pyproject.toml constraints.txt

@@ -3,6 +3,7 @@
 It lies outside the package so that it runs before the seconds that importing the package takes.
 """
 
+import contextlib
 import os
 import signal
 import sys
@@ -13,8 +14,10 @@ def main() -> None:
     is_default = signal.getsignal(signal.SIGINT) is signal.default_int_handler
     if is_default:
         signal.signal(signal.SIGINT, _leave)
-    from stcluster import cli
+    from stcluster import cache_compilations, cli
 
+    with contextlib.suppress(OSError):  # a read-only home folder costs only time
+        cache_compilations()
     if is_default:
         signal.signal(signal.SIGINT, signal.default_int_handler)
     cli.main()

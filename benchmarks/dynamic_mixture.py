@@ -96,7 +96,7 @@ def baseline() -> Row:
 
 def cost_of_double_precision() -> float:
     """What one of our gradients would take wholly in double precision, over what it takes."""
-    sweep = description_of(model_of(*read())).sweep
+    sweep = description_of(model_of(*read())).sampler.args[0]
     body = replace(sweep.coordinates.body, space=sweep.coordinates.body.space.for_gradients())
     sweep = shared_copy(replace(sweep, coordinates=replace(sweep.coordinates, body=body)))
     position = np.random.default_rng(0).normal(size=sweep.coordinates.size)

@@ -34,25 +34,25 @@ def cost_of(name: str, regions: int, periods: int) -> np.ndarray:
     """An iteration's CPU milliseconds and leapfrog steps, and the loop's megabytes."""
     warnings.simplefilter("ignore")
     model, blocks = model_of(name, regions, periods)
-    engine = shared_copy(plan(description_of(model), None, 0.9, 10)[0])
+    sampler = shared_copy(plan(description_of(model), None, 0.9, 10))
     (start_key, key), warmup = chain_keys(0, 0), WARMUP[name]
     is_partition = name == "spanning_tree"
-    state = first_state(engine, blocks, start_key) if is_partition else engine.start(start_key)
+    state = first_state(sampler, blocks, start_key) if is_partition else sampler.start(start_key)
     state = without_weak_types(state)
     loop = jax.jit(iterate, donate_argnames="state", compiler_options=compiler_options())
-    loop = loop.lower(engine, state, key, 0, 1, warmup).compile()
+    loop = loop.lower(sampler, state, key, 0, 1, warmup).compile()
     steps = []
     for iteration in range(warmup + TIMED):
         if iteration == warmup:
             started, steps = time.process_time(), []
-        state, draw = jax.block_until_ready(loop(engine, state, key, iteration, 1, warmup))
+        state, draw = jax.block_until_ready(loop(sampler, state, key, iteration, 1, warmup))
         stats = draw.sample_stats
         steps.append(
             sum(np.asarray(stats[n])[0] for n in ("n_steps", "mixture_n_steps") if n in stats)
         )
     milliseconds = 1000 * (time.process_time() - started) / TIMED
     sizes = loop.memory_analysis()
-    data = sum({id(leaf): leaf.nbytes for leaf in jax.tree.leaves(engine)}.values())
+    data = sum({id(leaf): leaf.nbytes for leaf in jax.tree.leaves(sampler)}.values())
     held = data + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
     return np.array([milliseconds, np.mean(steps), held / 2**20])
 

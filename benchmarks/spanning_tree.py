@@ -16,7 +16,7 @@ from common import Row, alone, compile_seconds, data_folder, peak_gb
 from threadpoolctl import threadpool_limits
 
 import stcluster as stc
-from stcluster.samplers.chains import advance, without_weak_types
+from stcluster.samplers.chains import without_weak_types
 from stcluster.samplers.description import description_of
 from stcluster.samplers.keys import chain_keys
 from stcluster.samplers.planning import plan
@@ -28,12 +28,12 @@ OUR_ITERATIONS, MOST_ITERATIONS, FIRST_CLUSTERS = 100, 25_000, 10
 
 def our_chain(model: Any, seed: int) -> Path:
     """One chain of stc.sample with its defaults, from the very beginning."""
-    engine = without_weak_types(plan(description_of(model), None, 0.9, 10)[0])
+    sampler = without_weak_types(plan(description_of(model), None, 0.9, 10))
     start_key, key = chain_keys(seed, 0)
-    state = without_weak_types(engine.start(start_key))
+    state = without_weak_types(sampler.start(start_key))
     for iteration in itertools.count():
         yield iteration, np.array(state.kernel.position)
-        state, _ = advance(engine, state, key, iteration, 1, 1000)
+        state, _ = sampler.advance(state, key, iteration, 1, 1000)
 
 
 def histories_of(sampler: str) -> tuple[Row, list[np.ndarray]]:
@@ -45,7 +45,7 @@ def histories_of(sampler: str) -> tuple[Row, list[np.ndarray]]:
     )
     description = description_of(model)
     prior = without_weak_types(description.body.partition)
-    target, log_prior = description.clusters.calibrated(), np.asarray(prior.log_prior)
+    target, log_prior = description.sampler.args[0].calibrated(), np.asarray(prior.log_prior)
 
     def path(seed: int) -> Path:
         if sampler == "stcluster":

@@ -75,7 +75,7 @@ def weekly(seed: int) -> None:
         )
 
     with jax.enable_x64(True):
-        target = description.clusters.calibrated()
+        target = description.sampler.args[0].calibrated()
         prior = without_weak_types(description.body.partition)
         for chain, estimate in enumerate(estimates):
             show(f"Chain {chain}", estimate.values)

@@ -17,6 +17,7 @@ from .sampling.api import sample, sample_many
 from .sampling.diagnostics import SamplingWarning
 from .sampling.predictive import posterior_predictive, prior_predictive
 from .storage import load, save
+from .util.cache import cache_compilations
 from .zoo.dlnm.attribution import attributable
 from .zoo.dlnm.risk import relative_risk
 from .zoo.dlnm.selection import compare_cluster_counts
@@ -32,6 +33,7 @@ __all__ = [
     "SamplingWarning",
     "ari",
     "attributable",
+    "cache_compilations",
     "choose_levels",
     "cluster_curves",
     "coclustering",

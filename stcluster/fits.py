@@ -80,14 +80,6 @@ def optional_group(fit: Fit, name: str) -> xr.Dataset:
     return group(fit, name) if name in group_names(fit) else xr.Dataset()
 
 
-def refuse_wrong_model(fit: Fit) -> None:
-    """Raise a ValueError for the draws of a model that cannot be built any more."""
-    if reason := group(fit, "posterior").attrs.get("wrong_model"):
-        raise ValueError(
-            f"This fit is of a model that stcluster 0.1 built wrongly: {reason}. Fit it again."
-        )
-
-
 def by_chain_and_draw(variable: xr.DataArray) -> xr.DataArray:
     """The variable with ``chain`` and ``draw`` first, restored if a selection dropped them."""
     dropped = [dim for dim in ("chain", "draw") if dim not in variable.dims]
@@ -135,3 +127,8 @@ def posterior_variable(fit: Fit, name: str) -> xr.DataArray:
     if variable.size == 0:
         raise ValueError(f"The fit holds no draws of {name!r}. Select at least one draw.")
     return variable
+
+
+def with_dims(variable: xr.DataArray, *dims: str) -> xr.DataArray:
+    """The variable with exactly these dims, of length one where a selection dropped them."""
+    return variable.expand_dims([dim for dim in dims if dim not in variable.dims]).transpose(*dims)

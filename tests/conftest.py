@@ -6,9 +6,16 @@ import jax
 import matplotlib
 import pytest
 
+import stcluster as stc
+
 matplotlib.use("Agg")
 
 REPOSITORY = Path(__file__).resolve().parents[1]
+
+# Workers, child processes and later runs share what has been compiled.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(REPOSITORY / ".jax_cache"))
+stc.cache_compilations()
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -9,9 +9,10 @@ from stcluster.figures.maps import shapes_of
 from stcluster.fits import Fit, group
 from stcluster.posterior.scores.comparison import compare
 from stcluster.report import Results, write_csv, write_geopackage, write_page
-from stcluster.samplers.description import describe
+from stcluster.samplers.wrapping import describe
 from stcluster.sampling.api import sample
 from stcluster.storage import load
+from stcluster.zoo.catalogue import outline, outline_of
 
 from . import outputs
 from .run_file import Run, located, read_run
@@ -26,7 +27,7 @@ def fit_command(path: Path, overwrite: bool) -> None:
     background = run.read_background(regions_map)
     description = describe(model, (), {})
     with located(path, "report"):
-        run.report.check(description.attrs, regions_map)
+        run.report.check(outline(run.model_name), description.attrs, regions_map)
     if regions_map is not None:
         with located(path, run.map_table):
             shapes_of(description.coords["region"], regions_map, "region", of="the data")
@@ -47,7 +48,7 @@ def fit_command(path: Path, overwrite: bool) -> None:
             f"Choose another folder under [output], and run: {again}"
         )
     try:
-        _write_results(run, Results(fit, regions_map, run.report, background))
+        _write_results(run, Results(outline_of(fit), fit, regions_map, run.report, background))
     except BaseException as error:
         error.add_note(f"The fit is safe in {saved}. To try again, run: {again} --overwrite")
         raise
@@ -103,7 +104,8 @@ def report_command(path: Path, fit: Path | None, overwrite: bool) -> None:
     loaded, regions_map = load(source), run.read_map()
     if regions_map is None:
         _say_no_map()
-    results = Results(loaded, regions_map, run.report, run.read_background(regions_map))
+    background = run.read_background(regions_map)
+    results = Results(outline_of(loaded), loaded, regions_map, run.report, background)
     outputs.make_folder(run.folder)
     _write_results(run, results)
 

@@ -12,21 +12,20 @@ import geopandas as gpd
 import pandas as pd
 import shapely
 
-from stcluster import models
 from stcluster.data import crossbasis, read_graph, read_panel, read_sites
 from stcluster.data.geography.map_files import is_map_file, read_map_file
 from stcluster.data.geography.maps import read_map
 from stcluster.data.geography.region_rows import Rows, split_ids
 from stcluster.report import ReportOptions
-from stcluster.samplers.description import Model
+from stcluster.samplers.sampler import Model
 from stcluster.sampling.api import sample
 from stcluster.util.messages import unknown_name
+from stcluster.zoo import catalogue
 
 from .keys import arguments, keys_of, may_be_none, require_known
 
 USER_ERRORS = (ValueError, TypeError, OSError, MemoryError, ImportError)
 
-_MODELS = ("spanning_tree", "car", "dlnm", "dynamic_mixture")
 # A model's arguments that are made from tables of their own.
 _INPUT_TABLES = {"panel": "panel", "graph": "graph", "sites": "sites", "basis": "crossbasis"}
 _PYTHON_ONLY = ("model", "model_kwargs", "coords", "dims", "executor")
@@ -76,7 +75,7 @@ class Run:
                 return crossbasis(columns[exposure], **options)
 
             made["basis"] = self._call("crossbasis", of_column)
-        function = getattr(models, self.model_name)
+        function = catalogue.builder(self.model_name)
         inputs = {name: made.get(name) for name in keys_of(function) if name in _INPUT_TABLES}
         return self._call("model", function, **inputs)
 
@@ -151,7 +150,7 @@ def read_run(path: Path) -> Run:
         _check_tables(document)
     with located(path, "model"):
         name = _model_name(document["model"])
-    function = getattr(models, name)
+    function = catalogue.builder(name)
     with located(path):
         _check_inputs(document, name, keys_of(function))
 
@@ -198,7 +197,7 @@ def _keys(model: Callable) -> dict[str, dict[str, inspect.Parameter]]:
 
 
 def _check_tables(document: dict[str, Any]) -> None:
-    tables = list(_keys(models.car))
+    tables = list(_keys(catalogue.builder(catalogue.NAMES[0])))
     for name, value in document.items():
         if not isinstance(value, dict):
             raise ValueError(
@@ -213,9 +212,9 @@ def _check_tables(document: dict[str, Any]) -> None:
 
 def _model_name(table: dict[str, Any]) -> str:
     name = table.get("name")
-    if name not in _MODELS:
+    if name not in catalogue.NAMES:
         problem = "The key 'name' is missing" if name is None else f"There is no model {name!r}"
-        raise ValueError(unknown_name(problem, name, _MODELS))
+        raise ValueError(unknown_name(problem, name, catalogue.NAMES))
     return name
 
 

@@ -2,19 +2,18 @@
 
 from copy import copy
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 from numpyro.distributions.util import validate_sample
 
-FAMILIES = ("poisson", "binomial", "negative_binomial")
+from .family import COUNT_FAMILIES, CountFamily, Family
+
 DEFAULT_NODES = 11
 
 
@@ -42,9 +41,10 @@ class Counts(dist.Distribution):
         nodes: int = DEFAULT_NODES,
         validate_args: bool | None = None,
     ) -> None:
-        if family not in FAMILIES:
-            raise ValueError(f"family={family!r} is not a count family. Use one of {FAMILIES}.")
-        if (dispersion is None) == (family == "negative_binomial"):
+        if family not in COUNT_FAMILIES:
+            names = tuple(COUNT_FAMILIES)
+            raise ValueError(f"family={family!r} is not a count family. Use one of {names}.")
+        if (dispersion is None) == COUNT_FAMILIES[family].has_dispersion:
             raise ValueError("Give dispersion for the negative binomial, and for no other family.")
         self.family, self.nodes = family, nodes
         self.predictor, self.exposure = jnp.asarray(predictor, float), jnp.asarray(exposure, float)
@@ -53,17 +53,12 @@ class Counts(dist.Distribution):
         given = (a for a in (predictor, exposure, dispersion, cell_sd) if a is not None)
         super().__init__(jnp.broadcast_shapes(*map(jnp.shape, given)), validate_args=validate_args)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        cell_key, rate_key, count_key = jax.random.split(key, 3)
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        keys = jax.random.split(key, 3)
         predictor = jnp.broadcast_to(self.predictor, self.shape(sample_shape))
         if self.cell_sd is not None:
-            predictor += self.cell_sd * jax.random.normal(cell_key, predictor.shape)
-        if self.family == "binomial":
-            return dist.BinomialLogits(predictor, self.exposure.astype(int)).sample(count_key)
-        rate = self.exposure * jnp.exp(predictor)
-        if self.dispersion is not None:
-            rate *= jax.random.gamma(rate_key, self.dispersion, rate.shape) / self.dispersion
-        return jax.random.poisson(count_key, rate)
+            predictor += self.cell_sd * jax.random.normal(keys[0], predictor.shape)
+        return COUNT_FAMILIES[self.family].draw(keys[1:], predictor, self.exposure, self.dispersion)
 
     @validate_sample
     def log_prob(self, value: Array) -> Array:
@@ -75,10 +70,7 @@ class Counts(dist.Distribution):
 
     def log_constant(self, value: Array) -> Array:
         """The part of ``log_prob`` that depends on no parameter."""
-        constant = -gammaln(value + 1.0)
-        if self.family == "binomial":
-            constant += gammaln(self.exposure + 1.0) - gammaln(self.exposure - value + 1.0)
-        return constant
+        return COUNT_FAMILIES[self.family].log_constant(value, self.exposure)
 
     def log_dispersion_term(self, value: Array) -> Array:
         """The part of ``log_prob`` that depends on the dispersion and on no other parameter."""
@@ -96,55 +88,27 @@ class Counts(dist.Distribution):
         return kernel + self.log_dispersion_term(value), slope, curvature
 
     def _kernel(self, value: Array) -> tuple[Array, Array, Array]:
-        # Each family's kernel is value * t - size * b(t), with b = exp or softplus.
-        natural, size, poisson = self.predictor, self.exposure, self.family == "poisson"
-        if self.family != "binomial":
-            natural, size = natural + jnp.log(self.exposure), jnp.ones((), natural.dtype)
-        if self.dispersion is not None:
-            natural, size = natural - jnp.log(self.dispersion), value + self.dispersion
+        family = COUNT_FAMILIES[self.family]
+        natural, size = family.natural(value, self.predictor, self.exposure, self.dispersion, jnp)
         if self.cell_sd is None:
-            mean, variance = _moments(poisson, natural, size)
-            return value * natural - size * _cumulant(poisson, natural), value - mean, variance
+            mean, variance = family.moments(natural, size, jnp)
+            return value * natural - size * family.cumulant(natural, jnp), value - mean, variance
         arguments = jnp.broadcast_arrays(1.0 * value, natural, size, self.cell_sd)
-        return _integrate(poisson, self.nodes, *arguments)
+        return _integrate(family, self.nodes, *arguments)
 
 
-@jax.custom_jvp
-def softplus(x: Array) -> Array:
-    """log(1 + e^x) to rounding error, by a series that XLA can vectorise, unlike log1p."""
-    small = jnp.exp(-jnp.abs(x))
-    ratio = small / (2 + small)
-    series = jnp.zeros_like(ratio)
-    for power in range(31, 0, -2):
-        series = series * ratio**2 + 2 / power
-    return jnp.maximum(x, 0) + ratio * series
-
-
-softplus.defjvps(lambda change, _, x: change * jax.nn.sigmoid(x))
-
-
-def _cumulant(poisson: bool, natural: Array) -> Array:
-    return jnp.exp(natural) if poisson else softplus(natural)
-
-
-def _moments(poisson: bool, natural: Array, size: Array) -> tuple[Array, Array]:
-    if poisson:
-        return jnp.exp(natural), jnp.exp(natural)
-    small = jnp.exp(-jnp.abs(natural))
-    common = size / (1 + small)
-    return common * jnp.where(natural > 0, 1.0, small), common * small / (1 + small)
-
-
-def _cell_mode(poisson: bool, value: Array, natural: Array, size: Array, precision: Array) -> Array:
+def _cell_mode(
+    family: CountFamily, value: Array, natural: Array, size: Array, precision: Array
+) -> Array:
     """The most probable cell effect."""
-    seen, information = _empirical_link(value, None if poisson else size)
+    seen, information = family.natural_estimate(value, size)
     guess = (seen - natural) * information / (information + precision)
     # Far below its data the likelihood is linear, and cannot pull harder than the count.
     guess = jnp.minimum(guess, value / precision)
 
     def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, effect, _ = carry
-        mean, variance = _moments(poisson, natural + effect, size)
+        mean, variance = family.moments(natural + effect, size, jnp)
         step = (value - mean - precision * effect) / (variance + precision)
         # The curvature changes by at most e^|step|, so this damping always converges.
         moved = effect + step / (1 + 0.5 * jnp.abs(step))
@@ -155,19 +119,19 @@ def _cell_mode(poisson: bool, value: Array, natural: Array, size: Array, precisi
 
 
 def _quadrature(
-    poisson: bool, nodes: int, value: Array, natural: Array, size: Array, sd: Array
+    family: CountFamily, nodes: int, value: Array, natural: Array, size: Array, sd: Array
 ) -> tuple[tuple[Array, Array, Array], tuple[Array, Array]]:
     """The log integral with its slope and curvature, then its derivatives in size and in sd."""
     precision = sd**-2
-    mode = _cell_mode(poisson, value, natural, size, precision)
-    curvature = _moments(poisson, natural + mode, size)[1]
+    mode = _cell_mode(family, value, natural, size, precision)
+    curvature = family.moments(natural + mode, size, jnp)[1]
     width = jax.lax.rsqrt(curvature + precision)
 
     points, weights = np.polynomial.hermite_e.hermegauss(nodes)
     log_weights = np.log(weights / weights.sum()) + 0.5 * points**2
     column = (nodes,) + (1,) * value.ndim
     effects = mode + width * points.reshape(column)
-    cumulants = _cumulant(poisson, natural + effects)
+    cumulants = family.cumulant(natural + effects, jnp)
     log_terms = value * (natural + effects) - size * cumulants - 0.5 * precision * effects**2
     peak = log_terms[nodes // 2]
     terms = jnp.exp(log_terms - peak + log_weights.reshape(column))
@@ -184,32 +148,24 @@ def _quadrature(
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _integrate(poisson: bool, nodes: int, *arguments: Array) -> tuple[Array, Array, Array]:
+def _integrate(family: CountFamily, nodes: int, *arguments: Array) -> tuple[Array, Array, Array]:
     """Only the log integral is differentiable. Its derivatives are moments of the cell effect."""
-    return _quadrature(poisson, nodes, *arguments)[0]
+    return _quadrature(family, nodes, *arguments)[0]
 
 
 @_integrate.defjvp
-def _integrate_jvp(poisson: bool, nodes: int, primals: tuple, tangents: tuple) -> tuple:
-    expansion, (by_size, by_sd) = _quadrature(poisson, nodes, *primals)
+def _integrate_jvp(family: CountFamily, nodes: int, primals: tuple, tangents: tuple) -> tuple:
+    expansion, (by_size, by_sd) = _quadrature(family, nodes, *primals)
     change = expansion[1] * tangents[1] + by_size * tangents[2] + by_sd * tangents[3]
     return expansion, (change, jnp.zeros_like(change), jnp.zeros_like(change))
 
 
-def nodes_for(family: str, counts: np.ndarray, exposure: np.ndarray) -> int:
+def nodes_for(family: Family, counts: np.ndarray, exposure: np.ndarray) -> int:
     """Quadrature nodes for these observations: a large count has a nearly normal integrand."""
-    if family not in ("poisson", "binomial"):
+    if family.has_dispersion or not family.is_count:
         return DEFAULT_NODES
-    least = (np.minimum(counts, exposure - counts) if family == "binomial" else counts).min()
+    least = (np.minimum(counts, exposure - counts) if family.has_trials else counts).min()
     return 3 if least >= 1000 else 5 if least >= 50 else DEFAULT_NODES
-
-
-def _empirical_link(count: Array, trials: Array | None) -> tuple[Array, Array]:
-    """The log count, or the logit given trials, and its precision. Finite at the extremes."""
-    if trials is None:
-        return jnp.log(count + 0.5), count + 0.5
-    successes, failures = count + 0.5, trials - count + 0.5
-    return jnp.log(successes / failures), successes * failures / (trials + 1)
 
 
 def _log_rising_ratio(count: Array, base: Array) -> Array:

@@ -9,10 +9,12 @@ import jax
 import jax.numpy as jnp
 import networkx as nx
 import numpy as np
+from jaxtyping import Float, Int
 from scipy.linalg import eigvals_banded
 from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components, laplacian, reverse_cuthill_mckee
 
+from stcluster.util.arrays import Numbers
 from stcluster.util.ids import match_ids
 from stcluster.util.precision import fresh
 
@@ -43,11 +45,13 @@ class Spectrum:
     A spectrum that is kept sparse has no ``eigenvectors`` and no ``scaling``.
     """
 
-    edges: Any
-    ridge: Any
-    eigenvalues: Any
+    edges: Int[Numbers, "edge 2"]
+    ridge: Float[Numbers, "node level"]
+    eigenvalues: Float[Numbers, " mode"]
     eigenvectors: Any
-    scaling: Any  # for each mode, the typical ICAR variance of its component's nodes
+    scaling: Float[
+        Numbers, "mode"
+    ]  # for each mode, the typical ICAR variance of its component's nodes
     groups: tuple[int, ...] = field(metadata={"static": True})
 
     @property

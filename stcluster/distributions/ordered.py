@@ -71,7 +71,7 @@ class OrderedAR1(Distribution):
         *batch_shape, count = self.rho.shape
         super().__init__(tuple(batch_shape), (count, num_steps), validate_args=validate_args)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         def step(normal: tuple[Array, Array], uniform: Array) -> tuple[tuple[Array, Array], Array]:
             drawn = [jnp.full(uniform.shape[:-1], -jnp.inf)]
             for series in range(self.event_shape[0]):

@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 from scipy.spatial.distance import cdist
 from sklearn.cluster import KMeans
 from sklearn.metrics.pairwise import haversine_distances
 
+from stcluster.util.arrays import Numbers
 from stcluster.util.products import fixed_product
 
 EARTH_RADIUS_KM = 6371.0088
@@ -54,10 +56,10 @@ class PointField(NamedTuple):
     which restores that point's variance.
     """
 
-    loadings: Any  # (station, shared mode), with orthogonal columns, the longest first
-    point: Any  # (station,): coincident stations have the same point
-    own_scale: Any  # (point,), or empty for an exact field
-    transposed: Any = None  # the loadings stored the other way round, for fast gradients
+    loadings: Float[Numbers, "station shared_mode"]  # with orthogonal columns, the longest first
+    point: Int[Numbers, " station"]  # coincident stations have the same point
+    own_scale: Float[Numbers, " point"]  # or empty for an exact field
+    transposed: Numbers | None = None  # the loadings stored the other way round, for fast gradients
 
     @property
     def size(self) -> int:

@@ -1,7 +1,6 @@
 """The prior over contiguous partitions that cutting a random spanning tree gives."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -92,7 +91,7 @@ class SpanningTreePartition(Distribution):
         """The number of slots in use."""
         return jnp.zeros(self.slots, bool).at[labels].set(True).sum()
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         keys = jax.random.split(key, int(np.prod(sample_shape)))
         return _sample(keys, self.graph, self.log_count_probs).reshape(self.shape(sample_shape))
 

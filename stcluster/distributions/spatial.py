@@ -7,7 +7,6 @@ is joined to the graph by id, or else in the graph's own node order.
 from collections.abc import Iterable
 from functools import partial
 from numbers import Real
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -102,7 +101,7 @@ class Leroux(_Field):
         rho = self.rho[..., None]
         return (rho * self.modes.eigenvalues + 1 - rho) / self.tau2[..., None]
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         if self.modes.eigenvectors is None:
             rho = jnp.broadcast_to(self.rho, sample_shape + self.batch_shape).ravel()
             each = jax.random.split(key, len(rho)), rho
@@ -157,7 +156,7 @@ class _Convolution(_Field):
         """Of each intrinsic mode, and of the noise."""
         raise NotImplementedError
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         (smooth, noise), (smooth_key, noise_key) = self._variances(), jax.random.split(key)
         modes = jax.random.normal(smooth_key, (*sample_shape, *self.batch_shape, smooth.shape[-1]))
         independent = jnp.sqrt(noise) * jax.random.normal(noise_key, self.shape(sample_shape))
@@ -258,7 +257,7 @@ class LerouxAR1(_Field):
         shape = self.batch_shape
         return Leroux(self.modes, jnp.broadcast_to(self.rho_space, shape), self.tau2)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         shocks = self.innovations.sample(key, (self.event_shape[1], *sample_shape))
         return autoregress(self.rho_time[..., None, None], jnp.moveaxis(shocks, 0, -1))
 

@@ -1,7 +1,6 @@
 """Gaussian effects in time, each a proper distribution with all its constants."""
 
 from functools import cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +38,7 @@ class AR1(Distribution):
         rho = self.rho[..., None]
         return self.scale[..., None] * jnp.where(later, jnp.sqrt((1 - rho) * (1 + rho)), 1.0)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         shocks = jax.random.normal(key, self.shape(sample_shape)) * self._innovation_scales()
         return autoregress(self.rho[..., None], shocks)
 
@@ -100,7 +99,7 @@ class _Filtered(Distribution):
         rows = self.event_shape[0] - len(self.weights) + 1
         return sum(w * value[..., i : i + rows] for i, w in enumerate(self.weights))  # type: ignore[return-value]
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         noise = jax.random.normal(key, self.shape(sample_shape))
         order = len(self.weights) - 1
         shocks = self.scale[..., None] * noise.at[..., :order].set(0.0)

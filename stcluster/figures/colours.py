@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.colors import to_hex, to_rgb
 
 from stcluster.fits import Fit
-from stcluster.posterior.partitions.draws import graph_edges, is_dlnm
+from stcluster.posterior.partitions.draws import graph_edges
+from stcluster.posterior.partitions.kinds import LabelKind, label_kind
 
 # Mid-tones that work as a fill and as a line. Grey is kept for data and for absent regions.
 _PALETTE = (
@@ -29,7 +30,7 @@ def cluster_colours(fit: Fit, assigned: np.ndarray) -> dict[Any, str]:
     """Colours by cluster, largest first. A colour is reused only away from its earlier uses."""
     clusters, position, sizes = np.unique(assigned, return_inverse=True, return_counts=True)
     order = np.argsort(-sizes, kind="stable")
-    if is_dlnm(fit) and clusters.dtype.kind in "iu":
+    if label_kind(fit) is LabelKind.COMPONENTS and clusters.dtype.kind in "iu":
         return {cluster: numbered_colour(cluster) for cluster in clusters[order]}
     touching = np.zeros((len(clusters), len(clusters)), dtype=bool)
     edges = graph_edges(fit)

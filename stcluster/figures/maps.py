@@ -20,7 +20,8 @@ from stcluster.data.geography.map_files import read_map_file
 from stcluster.data.geography.maps import read_map
 from stcluster.data.geography.region_rows import Rows, split_ids
 from stcluster.fits import Fit, group
-from stcluster.posterior.partitions.draws import graph_edges, is_dlnm, label_draws
+from stcluster.posterior.partitions.draws import graph_edges, label_draws
+from stcluster.posterior.partitions.kinds import LabelKind, label_kind
 from stcluster.posterior.partitions.labels import Labels, fit_labels
 from stcluster.util.ids import match_ids
 from stcluster.util.messages import show_values
@@ -148,7 +149,7 @@ def draw_clusters(fit: Fit, shapes: gpd.GeoSeries, assigned: np.ndarray, ax: Axe
             path_effects=[withStroke(linewidth=2, foreground="white")],
             parse_math=False,
         )
-    if is_dlnm(fit):
+    if label_kind(fit) is LabelKind.COMPONENTS:
         # A mixture's clusters are scattered, so one number on each does not name all its pieces.
         names = [f"{cluster} ({(assigned == cluster).sum()})" for cluster in colours]
         swatches = [Patch(color=lighten(colour)) for colour in colours.values()]

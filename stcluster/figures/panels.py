@@ -13,7 +13,7 @@ from stcluster.data.time_axis import TimeAxis
 from stcluster.fits import Fit, group, optional_group
 from stcluster.posterior.curves import cluster_curves
 from stcluster.posterior.partitions.draws import label_draws
-from stcluster.posterior.scales import band_quantiles
+from stcluster.posterior.scales import family_of
 
 from .colours import cluster_colours
 from .maps import counted
@@ -96,7 +96,7 @@ def _observed(fit: Fit) -> tuple[np.ndarray | None, str]:
     exposure = constants.get("exposure", xr.DataArray(1.0))
     ratio = constants["response"] / exposure.where(exposure > 0)
     if (exposure.fillna(1) != 1).any():
-        name += " / trials" if attrs.get("family") == "binomial" else " / expected"
+        name += " / trials" if (family := family_of(fit)) and family.has_trials else " / expected"
     return ratio.transpose("region", "time").to_numpy(), name
 
 
@@ -123,12 +123,6 @@ def _is_lone(values: np.ndarray) -> np.ndarray:
     """Which of (series, time) values have gaps on both sides, so that a line cannot show them."""
     present = np.pad(np.isfinite(values), ((0, 0), (1, 1)))
     return present[:, 1:-1] & ~present[:, :-2] & ~present[:, 2:]
-
-
-def band(draws: xr.DataArray, prob: float) -> xr.Dataset:
-    """The ``mean``, ``lower`` and ``upper`` of draws."""
-    lower, upper = draws.quantile(band_quantiles(prob), ("chain", "draw")).drop_vars("quantile")
-    return xr.Dataset({"mean": draws.mean(("chain", "draw")), "lower": lower, "upper": upper})
 
 
 def draw_band(

@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from stcluster.data.time_axis import coordinate_text
+from stcluster.distributions.family import FAMILIES
 from stcluster.fits import (
     Fit,
     group,
@@ -24,18 +25,18 @@ from stcluster.fits import (
     posterior_variables,
     posterior_with_fields,
 )
-from stcluster.posterior.partitions.draws import curve_draws
+from stcluster.posterior.cells import curve_draws
 from stcluster.posterior.partitions.memberships import entropy_of, membership
 from stcluster.posterior.risk import fitted_risk
+from stcluster.posterior.scales import band, family_of
 from stcluster.util.messages import show_values
 
 from .maps import RegionsMap, height_over_width, new_map_axes, region_shapes
-from .panels import band, draw_band
+from .panels import draw_band
 
 _DIVERGING = "RdBu_r"
 _EFFECTS = ("space_effect", "time_effect")
 _MOST_MAPS = 12
-_LINK_UNITS = {"gaussian": "response units", "binomial": "logit scale"}
 _MOST_OVERALL_RATIO = 5
 
 
@@ -82,7 +83,7 @@ def draw_time_effect(ax: Axes, fit: Fit, curve: xr.Dataset, title: str, prob: fl
 
 
 def _link_units(fit: Fit) -> str:
-    return _LINK_UNITS.get(str(group(fit, "posterior").attrs.get("family")), "log scale")
+    return family.link_units if (family := family_of(fit)) else "log scale"
 
 
 def entropy_map(
@@ -191,9 +192,9 @@ def _chosen_times(fit: Fit, times: Any) -> pd.Index:
 def fitted_quantity(fit: Fit) -> str:
     """What `stc.fitted_risk` and `stc.cluster_curves` give for this fit."""
     attrs = group(fit, "posterior").attrs
-    if attrs["family"] == "gaussian":
+    if not FAMILIES[attrs["family"]].is_count:
         return str(attrs.get("response", "response"))
-    if attrs["family"] == "binomial":
+    if FAMILIES[attrs["family"]].has_trials:
         return "probability"
     data = group(fit, "constant_data")
     ratio = data["response"].sum() / data["exposure"].where(data["response"].notnull()).sum()

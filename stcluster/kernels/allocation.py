@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from blackjax.base import SamplingAlgorithm
+from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -65,12 +65,10 @@ def build_kernel() -> Callable:
 def as_top_level_api(
     logits: ArrayLike, logdensity_fn: Callable[[Array], Array] | None = None
 ) -> SamplingAlgorithm:
-    kernel = build_kernel()
-
-    def init_fn(position: Array, rng_key: Array | None = None) -> AllocationState:
-        return init(position)
-
-    def step_fn(rng_key: Array, state: AllocationState) -> tuple[AllocationState, AllocationInfo]:
-        return kernel(rng_key, state, jnp.asarray(logits), logdensity_fn)
-
-    return SamplingAlgorithm(init_fn, step_fn)  # type: ignore[arg-type]
+    return build_sampling_algorithm(
+        build_kernel(),
+        lambda position, _: init(position),
+        jnp.asarray(logits),
+        (),
+        (logdensity_fn,),
+    )

@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 import blackjax
 import jax
 import jax.numpy as jnp
-from blackjax.base import SamplingAlgorithm
+from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
 from blackjax.mcmc.hmc import HMCState
 from jax import Array
 from jax.scipy import stats
@@ -136,15 +136,10 @@ def as_top_level_api(
     target: ClusterTarget, graph: Graph, log_prior: Array, tuning: Tuning, tree: str = "uniform"
 ) -> SamplingAlgorithm:
     """A complete sampler of the partition and of every cluster's parameters."""
-    kernel = build_kernel(tree)
-
-    def init_fn(position: Array, rng_key: Array | None = None) -> ClusterHybridState:
-        return init(position, target, graph, rng_key)
-
-    def step_fn(key: Array, state: ClusterHybridState) -> tuple:
-        return kernel(key, state, target, graph, jnp.asarray(log_prior), tuning)
-
-    return SamplingAlgorithm(init_fn, step_fn)  # type: ignore[arg-type]
+    arguments = graph, jnp.asarray(log_prior), tuning
+    return build_sampling_algorithm(
+        build_kernel(tree), init, target, (graph,), arguments, pass_rng_key_to_init=True
+    )
 
 
 def _walk(

@@ -1,12 +1,13 @@
 """NUTS with independent labels summed out, followed by their allocation."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import blackjax
 import jax
 import jax.numpy as jnp
-from blackjax.base import SamplingAlgorithm
+from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
+from blackjax.types import ArrayTree
 from jax import Array
 from jax.scipy.special import logsumexp
 
@@ -16,22 +17,22 @@ from .partition import acceptance_probability, select
 __all__ = ["as_top_level_api", "build_kernel", "init"]
 
 # position -> (logits of shape (*units, clusters), the log density's terms that hold no label)
-Factorization = Callable[[Any], tuple[Array, Array]]
+Factorization = Callable[[ArrayTree], tuple[Array, Array]]
 
 
 class CollapsedState(NamedTuple):
     """``position`` is the pair of the continuous position and the labels."""
 
-    position: tuple[Any, Array]
+    position: tuple[ArrayTree, Array]
 
 
 class CollapsedInfo(NamedTuple):
     nuts: blackjax.mcmc.nuts.NUTSInfo
     acceptance_rate: Array
-    logdensity_grad: Any  # with the labels summed out, where NUTS ended
+    logdensity_grad: ArrayTree  # with the labels summed out, where NUTS ended
 
 
-def init(position: tuple[Any, Array]) -> CollapsedState:
+def init(position: tuple[ArrayTree, Array]) -> CollapsedState:
     return CollapsedState((position[0], allocation.init(position[1]).position))
 
 
@@ -42,7 +43,7 @@ def build_kernel() -> Callable:
         factorization: Factorization,
         step_size: Array | float,
         inverse_mass_matrix: Array,
-        logdensity_fn: Callable[[Any, Array], Array] | None = None,
+        logdensity_fn: Callable[[ArrayTree, Array], Array] | None = None,
         max_num_doublings: int = 10,
     ) -> tuple[CollapsedState, CollapsedInfo]:
         """Given the joint ``logdensity_fn``, the step is valid even if the factorization is not.
@@ -51,7 +52,7 @@ def build_kernel() -> Callable:
         """
         nuts_key, label_key, accept_key = jax.random.split(rng_key, 3)
 
-        def marginal(position: Any) -> Array:
+        def marginal(position: ArrayTree) -> Array:
             logits, rest = factorization(position)
             return logsumexp(logits, axis=-1).sum() + rest
 
@@ -64,7 +65,7 @@ def build_kernel() -> Callable:
         candidate, probability = (end.position, drawn.position), jnp.ones(())
         if logdensity_fn is not None:
 
-            def log_weight(point: tuple[Any, Array]) -> Array:
+            def log_weight(point: tuple[ArrayTree, Array]) -> Array:
                 logits, rest = factorization(point[0])
                 assumed = jnp.take_along_axis(logits, point[1][..., None], axis=-1).sum() + rest
                 return logdensity_fn(*point) - assumed
@@ -82,14 +83,9 @@ def as_top_level_api(
     factorization: Factorization,
     step_size: float,
     inverse_mass_matrix: Array,
-    logdensity_fn: Callable[[Any, Array], Array] | None = None,
+    logdensity_fn: Callable[[ArrayTree, Array], Array] | None = None,
 ) -> SamplingAlgorithm:
-    kernel = build_kernel()
-
-    def init_fn(position: tuple[Any, Array], rng_key: Array | None = None) -> CollapsedState:
-        return init(position)
-
-    def step_fn(rng_key: Array, state: CollapsedState) -> tuple[CollapsedState, CollapsedInfo]:
-        return kernel(rng_key, state, factorization, step_size, inverse_mass_matrix, logdensity_fn)
-
-    return SamplingAlgorithm(init_fn, step_fn)  # type: ignore[arg-type]
+    arguments = step_size, inverse_mass_matrix, logdensity_fn
+    return build_sampling_algorithm(
+        build_kernel(), lambda position, _: init(position), factorization, (), arguments
+    )

@@ -1,30 +1,31 @@
 """The general hybrid kernel: update each discrete variable in turn, then NUTS on the rest."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import blackjax
 import jax
 import jax.numpy as jnp
-from blackjax.base import SamplingAlgorithm
+from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
 from blackjax.mcmc.hmc import HMCState
+from blackjax.types import ArrayTree
 from jax import Array
 
 __all__ = ["as_top_level_api", "build_kernel", "init"]
 
 Discrete = dict[str, Array]
 # (continuous position, discrete values) -> joint log density
-JointDensity = Callable[[Any, Discrete], Array]
+JointDensity = Callable[[ArrayTree, Discrete], Array]
 # (key, continuous position, discrete values) -> the variable's new value and an acceptance rate
-Update = Callable[[Array, Any, Discrete], tuple[Array, Array]]
+Update = Callable[[Array, ArrayTree, Discrete], tuple[Array, Array]]
 
 
 class HybridState(NamedTuple):
     """``position`` is the pair of the continuous position and the discrete values."""
 
-    position: tuple[Any, Discrete]
+    position: tuple[ArrayTree, Discrete]
     logdensity: Array
-    logdensity_grad: Any
+    logdensity_grad: ArrayTree
 
 
 class HybridInfo(NamedTuple):
@@ -32,12 +33,12 @@ class HybridInfo(NamedTuple):
     acceptance_rates: dict[str, Array]
 
 
-def init(position: tuple[Any, Discrete], logdensity_fn: JointDensity) -> HybridState:
+def init(position: tuple[ArrayTree, Discrete], logdensity_fn: JointDensity) -> HybridState:
     return HybridState(position, *jax.value_and_grad(logdensity_fn)(*position))
 
 
 def update_discrete(
-    key: Array, updates: Mapping[str, Update], continuous: Any, discrete: Discrete
+    key: Array, updates: Mapping[str, Update], continuous: ArrayTree, discrete: Discrete
 ) -> tuple[Discrete, dict[str, Array]]:
     rates = {}
     for index, (name, update) in enumerate(updates.items()):
@@ -82,12 +83,6 @@ def as_top_level_api(
     step_size: float,
     inverse_mass_matrix: Array,
 ) -> SamplingAlgorithm:
-    kernel = build_kernel(updates)
-
-    def init_fn(position: tuple[Any, Discrete], rng_key: Array | None = None) -> HybridState:
-        return init(position, logdensity_fn)
-
-    def step_fn(rng_key: Array, state: HybridState) -> tuple[HybridState, HybridInfo]:
-        return kernel(rng_key, state, logdensity_fn, step_size, inverse_mass_matrix)
-
-    return SamplingAlgorithm(init_fn, step_fn)  # type: ignore[arg-type]
+    return build_sampling_algorithm(
+        build_kernel(updates), init, logdensity_fn, kernel_args=(step_size, inverse_mass_matrix)
+    )

@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from blackjax.base import SamplingAlgorithm
+from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -203,11 +203,7 @@ def as_algorithm(
     kernel: Kernel, loglikelihood_fn: LogLikelihood, graph: Graph, log_prior: ArrayLike
 ) -> SamplingAlgorithm:
     """Bind a kernel to its target, as BlackJAX's ``as_top_level_api`` functions do."""
-
-    def init_fn(position: Array, rng_key: Array | None = None) -> PartitionState:
-        return init(position, loglikelihood_fn, graph, rng_key)
-
-    def step_fn(rng_key: Array, state: PartitionState) -> tuple[PartitionState, PartitionInfo]:
-        return kernel(rng_key, state, loglikelihood_fn, graph, jnp.asarray(log_prior))
-
-    return SamplingAlgorithm(init_fn, step_fn)  # type: ignore[arg-type]
+    arguments = graph, jnp.asarray(log_prior)
+    return build_sampling_algorithm(
+        kernel, init, loglikelihood_fn, (graph,), arguments, pass_rng_key_to_init=True
+    )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from blackjax.base import SamplingAlgorithm
+from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
 from jax import Array
 
 from .allocation import AllocationState, init
@@ -43,12 +43,6 @@ def build_kernel() -> Callable:
 
 
 def as_top_level_api(logdensity_fn: Callable[[Array], Array], num_values: int) -> SamplingAlgorithm:
-    kernel = build_kernel()
-
-    def init_fn(position: Array, rng_key: Array | None = None) -> AllocationState:
-        return init(position)
-
-    def step_fn(rng_key: Array, state: AllocationState) -> tuple[AllocationState, SingleSiteInfo]:
-        return kernel(rng_key, state, logdensity_fn, num_values)
-
-    return SamplingAlgorithm(init_fn, step_fn)  # type: ignore[arg-type]
+    return build_sampling_algorithm(
+        build_kernel(), lambda position, _: init(position), logdensity_fn, (), (num_values,)
+    )

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
+
+from stcluster.distributions.family import CountFamily
 
 _SMALLEST_SD = 1e-12
 _FARTHEST_TANGENT = 200.0  # keeps exp() finite under a very wide prior
@@ -14,35 +15,31 @@ _NEWTON_STEPS = 500
 class CountKernel:
     """A count's log likelihood in its cell effect e, up to a constant, as flat arrays.
 
-    It is ``count * e - size * b(natural + e)``, with b = exp (Poisson) or softplus.
+    In a cell that is not ``observed`` it is flat, which leaves the prior.
     """
 
-    poisson: bool
+    family: CountFamily
     count: np.ndarray
     natural: np.ndarray
     size: np.ndarray
+    observed: np.ndarray
 
     def log_likelihood(self, effect: np.ndarray) -> np.ndarray:
-        moved = self.natural + effect
-        cumulant = np.exp(moved) if self.poisson else np.logaddexp(0, moved)
-        return self.count * effect - self.size * cumulant
+        cumulant = self.family.cumulant(self.natural + effect, np)
+        return self.observed * (self.count * effect - self.size * cumulant)
 
     def slope_and_curvature(self, effect: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if self.poisson:
-            mean = self.size * np.exp(self.natural + effect)
-            return self.count - mean, mean
-        share = expit(self.natural + effect)
-        return self.count - self.size * share, self.size * share * (1 - share)
+        mean, variance = self.family.moments(self.natural + effect, self.size, np)
+        return self.observed * (self.count - mean), self.observed * variance
 
     def take(self, entries: np.ndarray) -> "CountKernel":
-        return CountKernel(
-            self.poisson, self.count[entries], self.natural[entries], self.size[entries]
-        )
+        arrays = self.count, self.natural, self.size, self.observed
+        return CountKernel(self.family, *(array[entries] for array in arrays))
 
 
 def draw_cell_effects(
     rng: np.random.Generator,
-    family: str,
+    family: CountFamily,
     count: np.ndarray,
     exposure: np.ndarray,
     curve: np.ndarray,
@@ -52,13 +49,10 @@ def draw_cell_effects(
     """One draw of each effect given its count, or from N(0, sd²) where the count is NaN."""
     observed = ~np.isnan(count)
     count, exposure = np.where(observed, count, 0.0), np.where(observed, exposure, 1.0)
-    natural, size = curve, exposure
-    if dispersion is not None:
-        natural, size = curve + np.log(exposure / dispersion), count + dispersion
-    # A cell of size zero has a flat likelihood, which leaves the prior.
-    arrays = np.broadcast_arrays(count, natural, size * observed, np.maximum(sd, _SMALLEST_SD))
-    count, natural, size, sd = (array.astype(float).ravel() for array in arrays)
-    kernel = CountKernel(family == "poisson", count, natural, size)
+    natural, size = family.natural(count, curve, exposure, dispersion, np)
+    arrays = np.broadcast_arrays(count, natural, size, observed, np.maximum(sd, _SMALLEST_SD))
+    *terms, sd = (array.astype(float).ravel() for array in arrays)
+    kernel = CountKernel(family, *terms)
     return _rejection_sample(rng, kernel, sd**-2).reshape(arrays[0].shape)
 
 

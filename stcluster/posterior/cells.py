@@ -2,18 +2,28 @@
 
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 import xarray as xr
-from scipy import stats
-from scipy.special import betaln, gammaln
 
-from stcluster.fits import Fit, by_chain_and_draw, group, optional_group, posterior_with_fields
+from stcluster.distributions import Counts
+from stcluster.distributions.family import COUNT_FAMILIES
+from stcluster.fits import (
+    Fit,
+    by_chain_and_draw,
+    group,
+    optional_group,
+    posterior_variable,
+    posterior_with_fields,
+)
+from stcluster.util.compilation import compiled
 
 from .cell_effects import draw_cell_effects
-from .partitions.draws import curve_draws
-from .scales import INVERSE_LINKS
+from .partitions.kinds import LabelKind, label_kind
+from .scales import family_of
 
 _BLOCK_ENTRIES = 2**16  # small enough for the temporary arrays to stay in cache
+_log_prob = compiled(Counts.log_prob)
 
 
 def blocks(n_cells: int, n_draws: int) -> Iterator[np.ndarray]:
@@ -23,10 +33,36 @@ def blocks(n_cells: int, n_draws: int) -> Iterator[np.ndarray]:
         yield np.arange(start, min(start + step, n_cells))
 
 
+def curve_draws(fit: Fit) -> xr.DataArray:
+    """The posterior's ``curve``, the linear predictor of each cell."""
+    if "crossbasis" in group(fit, "posterior").attrs:
+        raise ValueError(
+            "A DLNM fit keeps no curve over time. For the exposure's effects, use "
+            "stc.relative_risk, stc.plot.lag_surfaces or stc.plot.cumulative_risk; for the "
+            "spatial and temporal effects, stc.plot.effects."
+        )
+    if label_kind(fit) is LabelKind.COMPONENTS_BY_TIME:
+        raise ValueError(
+            "A dynamic mixture keeps no curve for each region. For each cell's mean and interval, "
+            "use stc.impute; for the levels, stc.cluster_curves or stc.plot.levels; for maps, "
+            "stc.plot.period_maps."
+        )
+    return posterior_variable(fit, "curve")
+
+
+def made_up_cells(fit: Fit, curve: xr.DataArray) -> np.ndarray:
+    """Over the curve's (region, time): the cells for which the model had to make up a covariate."""
+    constants = optional_group(fit, "constant_data")
+    if "made_up" not in constants:
+        return np.zeros((curve.sizes["region"], curve.sizes["time"]), bool)
+    marks = constants["made_up"].sel(region=curve["region"], time=curve["time"])
+    return marks.transpose("region", "time").to_numpy().astype(bool)
+
+
 def has_cell_effect(fit: Fit) -> bool:
     """Whether this is a fit of counts from ``stc.models`` with a cell effect integrated out."""
     posterior = optional_group(fit, "posterior")
-    of_counts = posterior.attrs.get("family") in set(INVERSE_LINKS) - {"gaussian"}
+    of_counts = posterior.attrs.get("family") in COUNT_FAMILIES
     return of_counts and ("cell_sd" in posterior or "tau2_interaction" in posterior)
 
 
@@ -36,12 +72,12 @@ class CellDraws:
     def __init__(self, fit: Fit, seed: int) -> None:
         self.curve = curve_draws(fit)
         self._posterior = posterior_with_fields(fit)
-        self.family = str(self._posterior.attrs.get("family"))
-        if self.family not in INVERSE_LINKS or set(self.curve.dims[2:]) != {"region", "time"}:
+        if (family := family_of(fit)) is None or set(self.curve.dims[2:]) != {"region", "time"}:
             raise ValueError(
                 "This needs the fit of a model from stc.models, with its family and with 'curve' "
                 "over region and time. Select with lists, as in fit.sel(time=[2007])."
             )
+        self.family = family
         self.curve = self.curve.transpose("chain", "draw", "region", "time")
         self.n_draws = self.curve.shape[0] * self.curve.shape[1]
         self._has_effect = has_cell_effect(fit)
@@ -62,30 +98,19 @@ class CellDraws:
             sd = self._at(self._posterior["cell_sd"], cells)
         else:
             sd = np.sqrt(self._at(self._posterior["tau2_interaction"], cells))
-        count, exposure = self._count[cells], self._exposure[cells]
-        return curve + draw_cell_effects(
-            self._rng, self.family, count, exposure, curve, sd, self._dispersion(cells)
-        )
+        data = COUNT_FAMILIES[self.family.name], self._count[cells], self._exposure[cells]
+        return curve + draw_cell_effects(self._rng, *data, curve, sd, self._dispersion(cells))
 
     def conditional_log_likelihood(self, cells: np.ndarray) -> np.ndarray:
         """The log probability of each observed count, given a draw of its cell effect."""
-        count, exposure = self._count[cells], self._exposure[cells]
-        predictor, dispersion = self.predictor(cells), self._dispersion(cells)
-        if self.family == "poisson":
-            return stats.poisson.logpmf(count, exposure * np.exp(predictor))
-        # On the logit scale, since a probability rounds to 1 long before its logit is large.
-        if dispersion is None:
-            logit, failures = predictor, exposure - count
-            ways = gammaln(exposure + 1) - gammaln(count + 1) - gammaln(failures + 1)
-        else:
-            logit, failures = predictor + np.log(exposure / dispersion), dispersion
-            ways = -betaln(count + 1, dispersion) - np.log(count + dispersion)
-        return ways - count * np.logaddexp(0, -logit) - failures * np.logaddexp(0, logit)
+        given = self.family.name, self.predictor(cells), self._exposure[cells]
+        with jax.enable_x64(True):
+            counts = Counts(*given, dispersion=self._dispersion(cells))
+            return np.asarray(_log_prob(counts, self._count[cells]))
 
     def _dispersion(self, cells: np.ndarray) -> np.ndarray | None:
-        if self.family != "negative_binomial":
-            return None
-        return self._at(self._posterior["dispersion"], cells)
+        has_one = self.family.has_dispersion
+        return self._at(self._posterior["dispersion"], cells) if has_one else None
 
     def _at(self, variable: xr.DataArray, cells: np.ndarray) -> np.ndarray:
         """A variable that is by cell, by region or the same everywhere, at these cells."""

@@ -6,12 +6,14 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from stcluster.fits import Fit, group
+from stcluster.distributions.family import FAMILIES
+from stcluster.fits import Fit, posterior_variable, with_dims
 
-from .dynamic_fit import DynamicFit
-from .partitions.draws import curve_draws, is_dynamic, made_up_cells
+from .cells import curve_draws, made_up_cells
+from .partitions.estimates import partition
+from .partitions.kinds import LabelKind, label_kind
 from .partitions.labels import Labels, fit_labels
-from .scales import INVERSE_LINKS, band_quantiles
+from .scales import band, band_quantiles, family_of
 
 
 def cluster_curves(
@@ -38,7 +40,7 @@ def cluster_curves(
         ``mean``, ``lower`` and ``upper`` over (cluster, time), and ``size`` over cluster. A dynamic
         mixture's curves are its levels, and its ``size`` is over (cluster, time).
     """
-    if is_dynamic(fit):
+    if label_kind(fit) is LabelKind.COMPONENTS_BY_TIME:
         return _levels(fit, labels, prob, scale)
     quantiles = band_quantiles(prob)
     curve = curve_draws(fit).transpose("chain", "draw", "region", "time")
@@ -75,10 +77,11 @@ def _levels(fit: Fit, labels: Labels | None, prob: float, scale: str) -> xr.Data
     if labels is not None:
         raise ValueError("A dynamic mixture's curves are its own levels. Leave labels= out.")
     _transform(fit, scale)  # only a check: the two scales of a Gaussian are the same
-    draws = DynamicFit(fit)
-    bands = draws.bands(prob)
-    sizes = (draws.partition.to_numpy() == np.arange(draws.n_clusters)[:, None, None]).sum(axis=1)
-    return bands.assign(size=(("cluster", "time"), sizes)).assign_attrs(scale=scale)
+    level = with_dims(posterior_variable(fit, "level"), "chain", "draw", "cluster", "time")
+    assigned = partition(fit).to_numpy().reshape(-1, level.sizes["time"])
+    sizes = (assigned == np.arange(level.sizes["cluster"])[:, None, None]).sum(axis=1)
+    bands = band(level.astype(float), prob).assign(size=(("cluster", "time"), sizes))
+    return bands.assign_attrs(prob=prob, scale=scale)
 
 
 def _transform(fit: Fit, scale: str) -> Callable[[np.ndarray], np.ndarray]:
@@ -86,10 +89,9 @@ def _transform(fit: Fit, scale: str) -> Callable[[np.ndarray], np.ndarray]:
         return np.asarray
     if scale != "response":
         raise ValueError(f"Unknown scale {scale!r}. Choose 'response' or 'link'.")
-    family = group(fit, "posterior").attrs.get("family")
-    if family not in INVERSE_LINKS:
+    if (family := family_of(fit)) is None:
         raise ValueError(
-            f"The response scale needs a family among {list(INVERSE_LINKS)}, but the fit's is "
-            f"{family!r}. Pass scale='link' for the curves as they were sampled."
+            f"The response scale needs a family among {list(FAMILIES)}, and the fit has none of "
+            "them. Pass scale='link' for the curves as they were sampled."
         )
-    return INVERSE_LINKS[family]
+    return family.inverse_link

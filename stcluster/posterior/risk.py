@@ -6,9 +6,8 @@ import xarray as xr
 from stcluster.fits import Fit
 from stcluster.util.messages import warn_user
 
-from .cells import CellDraws, blocks
-from .partitions.draws import made_up_cells
-from .scales import INVERSE_LINKS, band_quantiles
+from .cells import CellDraws, blocks, made_up_cells
+from .scales import band_quantiles
 
 
 def fitted_risk(
@@ -32,21 +31,16 @@ def fitted_risk(
     """
     quantiles = band_quantiles(prob)
     draws = CellDraws(fit, seed)
-    inverse_link = INVERSE_LINKS[draws.family]
-    if threshold is None and inverse_link is np.exp:
+    if threshold is not None:
+        draws.family.check_threshold(threshold)
+    elif draws.family.denominator == "expected":
         threshold = 1.0
-    least, most = inverse_link(np.array([-np.inf, np.inf]))
-    if threshold is not None and not least < threshold < most:
-        raise ValueError(
-            f"threshold={threshold} is outside the response scale of the {draws.family} family. "
-            f"Give a value between {least:g} and {most:g}."
-        )
 
     shape = draws.curve.shape[2:]
     names = ["mean", "lower", "upper"] + ["exceedance"] * (threshold is not None)
     summary = np.empty((len(names), shape[0] * shape[1]))
     for cells in blocks(summary.shape[1], draws.n_draws):
-        risk = inverse_link(draws.predictor(cells))
+        risk = draws.family.inverse_link(draws.predictor(cells))
         summary[0, cells] = risk.mean(axis=0)
         summary[1:3, cells] = np.quantile(risk, quantiles, axis=0)
         if threshold is not None:

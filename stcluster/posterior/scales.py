@@ -1,16 +1,14 @@
-"""The response scale of each family, and the ends of a credible band."""
+"""A fit's family, and the ends of a credible band."""
 
-from collections.abc import Callable
+import xarray as xr
 
-import numpy as np
-from scipy.special import expit
+from stcluster.distributions.family import FAMILIES, Family
+from stcluster.fits import Fit, optional_group
 
-INVERSE_LINKS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "gaussian": np.asarray,
-    "poisson": np.exp,
-    "negative_binomial": np.exp,
-    "binomial": expit,
-}
+
+def family_of(fit: Fit) -> Family | None:
+    """None for a user's model."""
+    return FAMILIES.get(optional_group(fit, "posterior").attrs.get("family", ""))
 
 
 def band_quantiles(prob: float) -> list[float]:
@@ -18,3 +16,9 @@ def band_quantiles(prob: float) -> list[float]:
     if not 0 < prob < 1:
         raise ValueError(f"prob must lie between 0 and 1, such as 0.95, but is {prob}.")
     return [(1 - prob) / 2, (1 + prob) / 2]
+
+
+def band(draws: xr.DataArray, prob: float) -> xr.Dataset:
+    """The ``mean``, ``lower`` and ``upper`` of draws."""
+    lower, upper = draws.quantile(band_quantiles(prob), ("chain", "draw")).drop_vars("quantile")
+    return xr.Dataset({"mean": draws.mean(("chain", "draw")), "lower": lower, "upper": upper})

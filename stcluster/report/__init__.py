@@ -2,6 +2,6 @@
 
 from .exports import write_csv, write_geopackage
 from .page import write_page
-from .results import ReportOptions, Results
+from .results import Outline, ReportOptions, Results
 
-__all__ = ["ReportOptions", "Results", "write_csv", "write_geopackage", "write_page"]
+__all__ = ["Outline", "ReportOptions", "Results", "write_csv", "write_geopackage", "write_page"]

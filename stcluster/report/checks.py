@@ -1,12 +1,11 @@
 """The sampler's diagnostics in plain words."""
 
-import re
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 from stcluster.figures.overviews import traces
 from stcluster.fits import group, optional_group
-from stcluster.sampling.diagnostics import compares_labels, diagnose
+from stcluster.posterior.checks import Check, compares_labels, find_problems
 
 from .markup import folded, picture, section, table, tag
 from .results import Results
@@ -14,10 +13,7 @@ from .results import Results
 UNSOUND, CAUTION, PASSED = "Failed", "Caution", "Passed"
 
 
-class Check(NamedTuple):
-    """``pattern`` finds the check's message among those of `diagnose`."""
-
-    pattern: str
+class Wording(NamedTuple):
     question: str
     severity: str
     meaning: str
@@ -30,101 +26,81 @@ class Finding(NamedTuple):
     message: str = ""
 
 
-_TOO_FEW = Check(
-    "^Too few draws",
-    "Were there enough draws to check?",
-    UNSOUND,
-    "The run is too short to tell whether it worked. It needs many more draws.",
-)
-_SETTLED = Check(
-    "^R-hat is over",
-    "Did the calculation settle on one answer?",
-    UNSOUND,
-    "Separate attempts, or the start and end of one, gave different answers for some quantities. "
-    "The numbers may change in a longer run, which needs more warm-up and more draws.",
-)
-_PRECISE = Check(
-    "^Bulk ESS",
-    "Did it run long enough to be precise?",
-    CAUTION,
-    "Some estimates, and above all the ends of their intervals, would shift if the "
-    "calculation were repeated. More draws would steady them.",
-)
-_SMOOTH = Check(
-    r"^\d+ of \d+ draws diverged",
-    "Did it run without numerical trouble?",
-    CAUTION,
-    "Some steps of the calculation broke down, so it may have missed plausible answers and the "
-    "results may be biased. It should be repeated with smaller steps (a higher target_accept).",
-)
-_AGREED = Check(
-    "^Chains disagree",
-    "Did separate attempts find the same clusters?",
-    UNSOUND,
-    "They grouped some places differently. The map shows a compromise, and other groupings may "
-    "fit about as well. A longer run may settle it.",
-)
-_CHECKS = (
-    _TOO_FEW,
-    _SETTLED,
-    _PRECISE,
-    _SMOOTH,
-    _AGREED,
-    Check(
-        "^Some draws are NaN",
+WORDING = {
+    Check.ENOUGH_DRAWS: Wording(
+        "Were there enough draws to check?",
+        UNSOUND,
+        "The run is too short to tell whether it worked. It needs many more draws.",
+    ),
+    Check.RHAT: Wording(
+        "Did the calculation settle on one answer?",
+        UNSOUND,
+        "Separate attempts, or the start and end of one, gave different answers for some "
+        "quantities. The numbers may change in a longer run, which needs more warm-up and more draws.",
+    ),
+    Check.ESS: Wording(
+        "Did it run long enough to be precise?",
+        CAUTION,
+        "Some estimates, and above all the ends of their intervals, would shift if the "
+        "calculation were repeated. More draws would steady them.",
+    ),
+    Check.DIVERGENCES: Wording(
+        "Did it run without numerical trouble?",
+        CAUTION,
+        "Some steps of the calculation broke down, so it may have missed plausible answers and the "
+        "results may be biased. It should be repeated with smaller steps (a higher target_accept).",
+    ),
+    Check.CHAINS_AGREE: Wording(
+        "Did separate attempts find the same clusters?",
+        UNSOUND,
+        "They grouped some places differently. The map shows a compromise, and other groupings may "
+        "fit about as well. A longer run may settle it.",
+    ),
+    Check.FINITE: Wording(
         "Were all results proper numbers?",
         UNSOUND,
         "Some were infinite or undefined. Look for extreme or mistyped values in the data.",
     ),
-    Check(
-        r"^\d+ proposed partitions were refused",
+    Check.CLUSTER_FITS: Wording(
         "Could every grouping be scored?",
         CAUTION,
         "Some groupings were passed over because they could not be scored. Look for extreme "
         "values in the data.",
     ),
-    Check(
-        "^Some clusters are empty",
+    Check.EMPTY_CLUSTERS: Wording(
         "Does every cluster have members?",
         CAUTION,
         "Some are empty, so their curves say nothing about the data. Fewer clusters would do.",
     ),
-    Check(
-        "^Most regions are clusters of their own",
+    Check.SINGLE_REGIONS: Wording(
         "Do the clusters simplify the map?",
         CAUTION,
         "Most regions stand alone, since the data can tell them apart. A run with a limit on the "
         "number of clusters would give a broader picture.",
     ),
-)
+}
 
 
 def findings(results: Results) -> list[Finding]:
     """What went wrong, worst first, and then the main checks that were made and passed."""
-    found, failed = [], []
-    for message in diagnose(results.fit):
-        check = next((c for c in _CHECKS if re.search(c.pattern, message)), None)
-        if check is None:
-            found.append(Finding("Was there any other warning?", CAUTION, message))
-        else:
-            found.append(Finding(check.question, check.severity, check.meaning, message))
-            failed.append(check)
+    failed = dict(find_problems(results.fit))
+    found = [Finding(*WORDING[check], message) for check, message in failed.items()]
     if results.attrs.get("interrupted"):
         meaning = "It was stopped early, so the results rest on fewer draws than were planned."
         found.append(Finding("Did the run finish?", CAUTION, meaning))
 
     posterior = group(results.fit, "posterior")
-    made = [] if _TOO_FEW in failed else [_SETTLED, _PRECISE]
+    made = [] if Check.ENOUGH_DRAWS in failed else [Check.RHAT, Check.ESS]
     if "diverging" in optional_group(results.fit, "sample_stats"):
-        made.append(_SMOOTH)
+        made.append(Check.DIVERGENCES)
     if posterior.sizes.get("chain", 1) < 2:
         meaning = "There was one chain, so a wrong answer that it kept to would go unnoticed."
         found.append(Finding("Were there separate attempts to compare?", CAUTION, meaning))
-    elif _TOO_FEW not in failed and compares_labels(results.fit):
-        made.append(_AGREED)
+    elif Check.ENOUGH_DRAWS not in failed and compares_labels(results.fit):
+        made.append(Check.CHAINS_AGREE)
     found.sort(key=lambda finding: finding.outcome != UNSOUND)
     passed = [check for check in made if check not in failed]
-    return found + [Finding(check.question, PASSED, "Yes.") for check in passed]
+    return found + [Finding(WORDING[check].question, PASSED, "Yes.") for check in passed]
 
 
 def verdict(found: list[Finding]) -> Element:

@@ -1,8 +1,6 @@
 """The report: one HTML file that needs no other file and no network."""
 
-from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
 from xml.etree.ElementTree import Element, tostring
 
 import matplotlib.style
@@ -11,36 +9,11 @@ from stcluster.data.design.observations import describe_left_out
 from stcluster.data.time_axis import coordinate_text
 from stcluster.figures.maps import counted
 from stcluster.fits import group, optional_group
-from stcluster.posterior.partitions.draws import is_dynamic
 from stcluster.util.writing import write_whole
-from stcluster.zoo.car.report import smooth_sections
-from stcluster.zoo.dlnm.report import lagged_sections
-from stcluster.zoo.dynamic_mixture.report import dynamic_sections
-from stcluster.zoo.spanning_tree.report import spanning_sections
 
 from .checks import checks_section, findings, verdict
 from .markup import section, table, tag
 from .results import Results
-
-
-class _Kind(NamedTuple):
-    title: str
-    method: str
-    sections: Callable[[Results], list[Element]]
-
-
-_KINDS = {
-    "spanning_tree": _Kind(
-        "Regions with a shared course of {}", "Spanning-tree clustering", spanning_sections
-    ),
-    "car": _Kind(
-        "How {} varies in space and time", "Conditional autoregressive (CAR)", smooth_sections
-    ),
-    "dlnm": _Kind(
-        "Delayed effects of an exposure on {}", "Distributed lag non-linear", lagged_sections
-    ),
-    "dynamic_mixture": _Kind("Sites by their level of {}", "Dynamic mixture", dynamic_sections),
-}
 
 # The page may load nothing and run nothing.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -72,17 +45,17 @@ summary { cursor: pointer; }
 
 
 def write_page(results: Results, path: Path) -> None:
-    kind = _KINDS[results.attrs["model"]]
-    title = results.options.title or kind.title.format(results.attrs["response"])
+    outline = results.outline
+    title = results.options.title or outline.title.format(results.attrs["response"])
     # A matplotlibrc could turn on TeX, which would interpret the user's text, or a dark theme.
     with matplotlib.style.context("default"):
         found = findings(results)
         main = tag("main", tag("h1", title), tag("p", _scope(results), class_="scope"))
         main.append(verdict(found))
-        if results.map is None and not is_dynamic(results.fit):
+        if results.map is None and not outline.has_sites:
             main.append(tag("p", "No map was given, so this report has no maps.", class_="note"))
-        main.extend([*kind.sections(results), checks_section(results, found)])
-    main.append(_about(results, kind))
+        main.extend([*outline.sections(results), checks_section(results, found)])
+    main.append(_about(results))
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
@@ -98,7 +71,7 @@ def write_page(results: Results, path: Path) -> None:
 def _scope(results: Results) -> str:
     response = group(results.fit, "constant_data")["response"]
     times = response["time"].to_numpy()
-    noun = "site" if is_dynamic(results.fit) else "region"
+    noun = "site" if results.outline.has_sites else "region"
     scope = (
         f"{counted(len(results.regions), noun)} and {counted(len(times), 'period')}, "
         f"{coordinate_text(times[0])} to {coordinate_text(times[-1])}."
@@ -117,10 +90,10 @@ def _scope(results: Results) -> str:
     )
 
 
-def _about(results: Results, kind: _Kind) -> Element:
+def _about(results: Results) -> Element:
     attrs = results.attrs
     facts = {
-        "Model": kind.method,
+        "Model": results.outline.method,
         "Formula": attrs.get("formula"),
         "Distribution of the data": str(attrs["family"]).replace("_", " ").capitalize(),
         "Warm-up in each chain": attrs.get("tuning_steps"),

@@ -9,9 +9,9 @@ import numpy as np
 
 from stcluster.figures.colours import cluster_colours
 from stcluster.figures.maps import counted
-from stcluster.figures.panels import band
 from stcluster.figures.surfaces import draw_time_effect, effect_draws, effects
 from stcluster.fits import group, posterior_variable, posterior_variables
+from stcluster.posterior.scales import band
 
 from .markup import estimate, folded, listing, percent, picture, section, table, tag
 from .results import PROB, Results
@@ -79,17 +79,17 @@ def unsupported_note(rows: list[list], causes: str) -> list[Element]:
     return [tag("p", remark + causes, class_="note caution")]
 
 
-def covariate_sections(results: Results) -> list[Element]:
+def covariate_sections(results: Results, heading: str = "The explanatory factors") -> list[Element]:
     if "beta" not in group(results.fit, "posterior"):
         return []
-    family, response = results.attrs["family"], results.attrs["response"]
+    family, response = results.family, results.attrs["response"]
     beta = band(posterior_variable(results.fit, "beta"), PROB)
-    if family == "gaussian":
-        effect, heading, neutral = beta, "Change", 0.0
+    if not family.is_count:
+        effect, column, neutral = beta, "Change", 0.0
         meaning = f"the change in {response}"
     else:
-        effect, heading, neutral = beta.map(np.exp), "Multiplier", 1.0
-        risk = "odds" if family == "binomial" else "risk"
+        effect, column, neutral = beta.map(np.exp), "Multiplier", 1.0
+        risk = "odds" if family.has_trials else "risk"
         meaning = f"what multiplies the {risk} (1.10 means 10% more)"
     columns = [effect[name].to_numpy() for name in ("covariate", "mean", "lower", "upper")]
     rows = [
@@ -98,11 +98,11 @@ def covariate_sections(results: Results) -> list[Element]:
     ]
     return [
         section(
-            "The other factors" if results.attrs["model"] == "dlnm" else "The explanatory factors",
+            heading,
             f"Each row gives {meaning} when a factor rises by one unit and the others stay the "
             "same. A category is compared with the one that is not listed, and the pieces of a "
             "curve mean little one by one. These are associations, which need not be causes.",
-            table(["Factor", heading, "95% interval", "With more of it"], rows),
+            table(["Factor", column, "95% interval", "With more of it"], rows),
             *unsupported_note(
                 rows,
                 "One unit may be far more than the factor ever varies, as with the pieces of a "
@@ -128,7 +128,7 @@ def effect_sections(results: Results) -> list[Element]:
         return []
     if time is not None:
         caption.append("The curve is the rise and fall that all regions share.")
-    if results.attrs["family"] != "gaussian":
+    if results.family.is_count:
         caption.append("On this scale 0 is the average, 0.1 about 10% more and 0.7 about double.")
     return [
         section(

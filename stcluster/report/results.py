@@ -1,27 +1,26 @@
 """A fit with its map, and each region's results, which the table, layer and page share."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
+from xml.etree.ElementTree import Element
 
 import geopandas as gpd
 import numpy as np
 import xarray as xr
 
+from stcluster.distributions.family import FAMILIES, Family
 from stcluster.figures.maps import shapes_of
-from stcluster.figures.panels import band
 from stcluster.figures.surfaces import fitted_quantity
 from stcluster.fits import Fit, group, posterior_variable
 from stcluster.posterior.partitions.estimates import partition
 from stcluster.posterior.partitions.memberships import membership
-from stcluster.posterior.risk import fitted_risk
-from stcluster.posterior.scales import INVERSE_LINKS
+from stcluster.posterior.scales import band
 from stcluster.util.ids import id_key, match_ids
 from stcluster.util.messages import unknown_name
 
 PROB = 0.95
-MODELS = ("spanning_tree", "car", "dlnm", "dynamic_mixture")
 
 
 @dataclass(frozen=True)
@@ -40,21 +39,18 @@ class ReportOptions:
     threshold: float | None = None
     reference: float | None = None
 
-    def check(self, attrs: Mapping[str, Any], regions_map: gpd.GeoDataFrame | None) -> None:
+    def check(
+        self, outline: "Outline", attrs: Mapping[str, Any], regions_map: gpd.GeoDataFrame | None
+    ) -> None:
         """Refuse options that do not suit a model with these attributes. It needs no draws."""
-        for option, model in (("threshold", "car"), ("reference", "dlnm")):
+        for option in ("threshold", "reference"):
             value = getattr(self, option)
-            if value is not None and attrs["model"] != model:
-                raise ValueError(f"{option} applies only to the model {model}. Remove it.")
+            if value is not None and option not in outline.options:
+                raise ValueError(f"{option} does not apply to {attrs['model']}. Remove it.")
             if value is not None and not np.isfinite(value):
                 raise ValueError(f"{option} must be a finite number, not {value}.")
         if self.threshold is not None:
-            least, most = INVERSE_LINKS[attrs["family"]](np.array([-np.inf, np.inf]))
-            if not least < self.threshold < most:
-                raise ValueError(
-                    f"threshold={self.threshold} must lie between {least:g} and {most:g} for the "
-                    f"{attrs['family']} family."
-                )
+            FAMILIES[attrs["family"]].check_threshold(self.threshold)
         if self.names is None:
             return
         if regions_map is None:
@@ -65,28 +61,55 @@ class ReportOptions:
             raise ValueError(unknown_name(problem, self.names, columns))
 
 
+def clusters_by_region(results: "Results") -> xr.Dataset:
+    """Each region's cluster with its probability, and its spatial effect if there is one."""
+    found = partition(results.fit).to_dataset(name="cluster")
+    posterior = group(results.fit, "posterior")
+    if "label" in posterior:
+        shares = membership(results.fit)
+        found["probability"] = shares.isel(cluster=found["cluster"].variable).variable
+    if "space_effect" in posterior:
+        effect = band(posterior_variable(results.fit, "space_effect"), PROB)
+        found["effect"] = effect["mean"]
+        found["effect_lower"], found["effect_upper"] = effect["lower"], effect["upper"]
+    return found
+
+
+@dataclass(frozen=True)
+class Outline:
+    """What a model's report holds. In ``title``, ``{}`` stands for the response."""
+
+    title: str
+    method: str
+    sections: Callable[["Results"], list[Element]]
+    # The columns of the table and the layer, over region or over (region, time).
+    by_region: Callable[["Results"], xr.Dataset] = clusters_by_region
+    options: tuple[str, ...] = ()  # the numbers among `ReportOptions` that apply
+    has_sites: bool = False  # then its maps need no polygons
+
+
 @dataclass(frozen=True, eq=False)
 class Results:
     """``map`` has the regions or sites, indexed by id. ``background`` is drawn behind sites."""
 
+    outline: Outline
     fit: Fit
     map: gpd.GeoDataFrame | None = None
     options: ReportOptions = field(default_factory=ReportOptions)
     background: gpd.GeoDataFrame | None = None
 
     def __post_init__(self) -> None:
-        if self.attrs.get("model") not in MODELS:
-            raise ValueError(
-                f"A report needs the fit of one of the models {', '.join(MODELS)}. "
-                "For a model of your own, use stc.plot."
-            )
-        self.options.check(self.attrs, self.map)
+        self.options.check(self.outline, self.attrs, self.map)
         if self.map is not None:
             shapes_of(self.regions, self.map, "region")
 
     @property
     def attrs(self) -> Mapping[Any, Any]:
         return group(self.fit, "posterior").attrs
+
+    @property
+    def family(self) -> Family:
+        return FAMILIES[self.attrs["family"]]
 
     @property
     def regions(self) -> np.ndarray:
@@ -125,17 +148,4 @@ class Results:
 
     @cached_property
     def by_region(self) -> xr.Dataset:
-        """Labels, risks or effects, over region or over (region, time)."""
-        if self.attrs["model"] == "car":
-            risk = fitted_risk(self.fit, threshold=self.options.threshold, prob=PROB)
-            return risk.rename(mean="estimate")
-        found = partition(self.fit).to_dataset(name="cluster")
-        posterior = group(self.fit, "posterior")
-        if "label" in posterior:
-            shares = membership(self.fit)
-            found["probability"] = shares.isel(cluster=found["cluster"].variable).variable
-        if "space_effect" in posterior:
-            effect = band(posterior_variable(self.fit, "space_effect"), PROB)
-            found["effect"] = effect["mean"]
-            found["effect_lower"], found["effect_upper"] = effect["lower"], effect["upper"]
-        return found
+        return self.outline.by_region(self)

@@ -1,10 +1,11 @@
 """Warm-up for NUTS, one update an iteration, so that discrete moves can run in between."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from blackjax.adaptation.mass_matrix import welford_algorithm
+from blackjax.adaptation.mass_matrix import WelfordAlgorithmState, welford_algorithm
+from blackjax.adaptation.step_size import DualAveragingAdaptationState as Averaging
 from blackjax.adaptation.step_size import dual_averaging_adaptation
 from jax import Array
 
@@ -21,22 +22,22 @@ RESONANT_STEP_SIZES = 2 * np.sin(np.pi / 2 / _HALF_ORBITS) * [0.97, 1.02]
 
 
 class Adaptation(NamedTuple):
-    averaging: Any
-    moments: Any  # of the position and the gradient, end to end
+    averaging: Averaging
+    moments: WelfordAlgorithmState  # of the position and the gradient, end to end
     inverse_mass: Array
 
 
-def start_averaging(step_size: Array | float) -> Any:
+def start_averaging(step_size: Array | float) -> Averaging:
     state = dual_averaging_adaptation(0.8)[0](step_size)  # type: ignore[arg-type]
     # With no warm-up at all, the first guess is also the last.
     return state._replace(log_step_size_avg=state.log_step_size)
 
 
-def update_averaging(averaging: Any, acceptance_rate: Array, target: float) -> Any:
+def update_averaging(averaging: Averaging, acceptance_rate: Array, target: float) -> Averaging:
     return dual_averaging_adaptation(target)[1](averaging, acceptance_rate)  # type: ignore[arg-type]
 
 
-def step_size_of(averaging: Any, warming: Array) -> Array:
+def step_size_of(averaging: Averaging, warming: Array) -> Array:
     size = jnp.exp(jnp.where(warming, averaging.log_step_size, averaging.log_step_size_avg))
     for low, high in RESONANT_STEP_SIZES.tolist():
         size = jnp.where((low < size) & (size < high), high, size)

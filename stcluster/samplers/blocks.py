@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from blackjax.mcmc.hmc import HMCState
 from jax import Array
+from jax.typing import ArrayLike
 
 from stcluster.kernels.partition import select
 
@@ -38,9 +39,9 @@ class BlockMoves:
     blocks: dict[str, Block]
     iteration: Array
     warmup: Array
-    is_last: Any  # of the sweeps in this draw
+    is_last: Array  # of the sweeps in this draw
     uses_hmc: bool  # in place of NUTS
-    target_accept: Any
+    target_accept: float
     max_tree_depth: int
     tuned: dict[str, Block] = field(default_factory=dict)
     stats: dict[str, Any] = field(default_factory=lambda: {"diverging": False})
@@ -50,12 +51,12 @@ class BlockMoves:
         name: str,
         logdensity_fn: Callable,
         position: Array,
-        lightness: Any = 1,
+        inverse_mass_factor: ArrayLike = 1,
         early_depth: int | None = None,
-        tuned: Any = True,
+        tuned: ArrayLike = True,
         retarget: Callable[[Any], Any] = lambda target: target,
     ) -> Array:
-        """``lightness`` multiplies the inverse mass, which is 1 where it is not ``tuned``.
+        """The factor multiplies the inverse mass, which is 1 where it is not ``tuned``.
 
         ``early_depth`` caps the trees in the first part of warm-up, where a poor mass matrix makes
         them needlessly long. ``retarget`` adjusts the user's target acceptance rate.
@@ -67,7 +68,7 @@ class BlockMoves:
             blackjax.nuts.init(position, logdensity_fn),
             logdensity_fn,
             step_size,
-            jnp.where(tuned, block.adaptation.inverse_mass, 1.0) * lightness,
+            jnp.where(tuned, block.adaptation.inverse_mass, 1.0) * inverse_mass_factor,
         )
         full = partial(_nuts, *arguments, self.max_tree_depth)
         if self.uses_hmc:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,20 @@ from numpyro import handlers
 from numpyro.infer.util import compute_log_probs, constrain_fn, log_density, potential_energy
 from numpyro.primitives import Messenger
 
+from stcluster.util.arrays import Values
+
+from .sampler import Model
 from .sites import Site
 
-Values = dict[str, Array]
+
+class Coordinates(Protocol):
+    """A pytree, and a bijection from a vector that suits NUTS to the continuous sites' values."""
+
+    @property
+    def size(self) -> int: ...
+
+    def __call__(self, position: Array) -> tuple[Values, Array]:
+        """The values, and the log Jacobian up to a constant."""
 
 
 class without_priors(Messenger):
@@ -38,12 +49,11 @@ class without_priors(Messenger):
 class Density:
     """``others`` holds the sites that have their own kernel; continuous ones are unconstrained.
 
-    NUTS works on the unconstrained sites laid end to end, unless the model offers
-    ``coordinates``: a bijection from a vector to the sites' values, with its log Jacobian.
+    NUTS works on the unconstrained sites laid end to end, unless there are ``coordinates``.
     """
 
-    body: Any
-    coordinates: Any
+    body: Model
+    coordinates: Coordinates | None
     sites: tuple[Site, ...] = field(metadata={"static": True})
     nuts_sites: tuple[Site, ...] = field(metadata={"static": True})
 

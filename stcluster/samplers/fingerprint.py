@@ -6,7 +6,7 @@ on how JAX traces the model or, within a tolerance, on the machine's rounding.
 """
 
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -16,7 +16,7 @@ from numpyro.distributions import biject_to
 from numpyro.infer.util import compute_log_probs
 
 from stcluster.distributions import SpanningTreePartition
-from stcluster.sampling.store import Arrays
+from stcluster.util.arrays import Arrays
 from stcluster.util.compilation import compiled
 from stcluster.util.messages import show_values
 
@@ -49,12 +49,7 @@ def fingerprint(
     return {key: np.asarray(value, float) for key, value in marks.items()}
 
 
-def difference(saved: Arrays, current: Arrays) -> str | None:
-    """What the saved fingerprint is of, if not of the current model."""
-
-    def names(keys: Any) -> str:
-        return show_values(sorted({key.split("/", 1)[1] for key in keys}))
-
+def changed_keys(saved: Arrays, current: Arrays) -> list[str]:
     def differs(key: str) -> bool:
         tolerance = 0.0 if key.startswith("data/") and _whole(saved[key]) else TOLERANCE
         floor = 0.0 if key.startswith("data/") else TOLERANCE
@@ -62,9 +57,18 @@ def difference(saved: Arrays, current: Arrays) -> str | None:
             saved[key], current[key], tolerance, floor, equal_nan=True
         )
 
+    return [*(saved.keys() ^ current.keys()), *filter(differs, saved.keys() & current.keys())]
+
+
+def difference(saved: Arrays, current: Arrays) -> str | None:
+    """What the saved fingerprint is of, if not of the current model."""
+
+    def names(keys: Iterable[str]) -> str:
+        return show_values(sorted({key.split("/", 1)[1] for key in keys}))
+
     if saved.keys() != current.keys():
         return f"another model: only one of the two has {names(saved.keys() ^ current.keys())}"
-    changed = list(filter(differs, saved))
+    changed = changed_keys(saved, current)
     if observations := [key for key in changed if key.startswith("data/")]:
         return f"other data: the observations of {names(observations)} differ"
     if changed:
@@ -76,10 +80,7 @@ def has_same_form(saved: Arrays, current: Arrays) -> bool:
     """Whether two models have the same observations, and sites of the same shapes."""
     if {key: saved[key].shape for key in saved} != {key: current[key].shape for key in current}:
         return False
-    observations = [key for key in saved if key.startswith("data/")]
-    return not difference(
-        *({key: marks[key] for key in observations} for marks in (saved, current))
-    )
+    return not any(key.startswith("data/") for key in changed_keys(saved, current))
 
 
 def _whole(values: np.ndarray) -> bool:

@@ -1,4 +1,4 @@
-"""What NumPyro's masks mean at the latent sites of a user's model."""
+"""What NumPyro's masks and conditions mean at a model's latent sites."""
 
 from typing import Any
 
@@ -17,6 +17,11 @@ def layers(fn: dist.Distribution) -> list[dist.Distribution]:
 
 def holds_missing_entries(message: dict[str, Any]) -> bool:
     return message["infer"].get("holds_missing_entries", False)
+
+
+def is_set_parameter(message: dict[str, Any]) -> bool:
+    """Whether a handler fixes this parameter of a zoo model. It is recorded like the others."""
+    return message["infer"].get("is_set_parameter", False)
 
 
 class masked_entries_follow_prior(Messenger):

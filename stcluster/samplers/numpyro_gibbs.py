@@ -1,6 +1,7 @@
 """Our kernels as blocks of NumPyro's own ``Gibbs`` sampler."""
 
 from collections.abc import Callable, Mapping
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,17 +11,18 @@ from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.infer import CustomGibbs
 
-from .description import Description, describe
-from .planning import assign_kernels
+from .sampler import Changes, Task
+from .site_sampler import site_sampler
 from .sites import find_sites
-from .updates import check_choices
+from .updates import Choice, check_choices
+from .wrapping import describe
 
 
 def gibbs_block(
     model: Callable,
     site: str,
     *args: Any,
-    kernel: Any = None,
+    kernel: Choice | ModuleType | None = None,
     model_kwargs: Mapping[str, Any] | None = None,
 ) -> tuple[CustomGibbs, list[str]]:
     """A block for ``numpyro.infer.Gibbs`` that updates one discrete site.
@@ -38,8 +40,9 @@ def gibbs_block(
     # The other discrete sites belong to other blocks, and their kernels here are never run.
     given: dict[str, Any] = {name: _elsewhere for name in discrete if name != site}
     choices = check_choices(sites, given if kernel is None else {**given, site: kernel})
-    density, kernels = assign_kernels(Description(body), sites, partitions, choices)
-    own = next(each for each in kernels if each.site.name == site)
+    # The settings are for NUTS, which never runs here.
+    sampler = site_sampler(Task(body, sites, partitions, Changes({}), 0.8, 1), choices)
+    density, own = sampler.density, next(k for k in sampler.site_kernels if k.site.name == site)
 
     def update(rng_key: Array, gibbs_sites: dict, hmc_sites: dict) -> dict[str, Array]:
         values = {**hmc_sites, **gibbs_sites}

@@ -1,9 +1,9 @@
 """How many sweeps make a draw: more where warm-up finds that the chain mixes slowly."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from blackjax.adaptation.mass_matrix import welford_algorithm
+from blackjax.adaptation.mass_matrix import WelfordAlgorithmState, welford_algorithm
 from jax import Array
 
 from stcluster.kernels.partition import select
@@ -17,8 +17,8 @@ _start, _update, _ = welford_algorithm(True)
 class Pace(NamedTuple):
     """Moments of the watched quantities, and of their means over batches of sweeps."""
 
-    singles: Any
-    batches: Any
+    singles: WelfordAlgorithmState
+    batches: WelfordAlgorithmState
     total: Array
 
 

@@ -1,10 +1,38 @@
-"""What the chain runner needs from a sampler."""
+"""What a sampler is asked to do, and what the code that runs its chains asks of it."""
 
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
-from .sites import is_likelihood
+from stcluster.distributions import SpanningTreePartition
+from stcluster.util.arrays import Arrays, PyTree
+
+from .handlers import is_set_parameter
+from .sites import Site, is_likelihood
+
+Model = Callable[[], None]
+
+
+class Changes(NamedTuple):
+    """How the handlers around a zoo model make it differ from the model itself."""
+
+    fixed: Arrays  # the latent sites that they set
+    priors: bool = False  # whether the other latent sites, or their laws, are not the model's
+    likelihood: bool = False
+
+    def __bool__(self) -> bool:
+        return bool(self.fixed) or self.priors or self.likelihood
+
+
+class Task(NamedTuple):
+    body: Model
+    sites: Mapping[str, Site]
+    partitions: Mapping[str, SpanningTreePartition]
+    changes: Changes
+    target_accept: float
+    max_tree_depth: int
 
 
 class Draw(NamedTuple):
@@ -22,26 +50,40 @@ def read_trace(trace: dict[str, Any], stats: dict[str, Array]) -> Draw:
         if is_likelihood(message):
             own = message["infer"].get("log_likelihood")
             pointwise[name] = message["fn"].log_prob(message["value"]) if own is None else own
-        elif message["type"] in ("sample", "deterministic") and not message.get("is_observed"):
+        elif message["type"] in ("sample", "deterministic") and (
+            not message.get("is_observed") or is_set_parameter(message)
+        ):
             posterior[name] = message["value"]
     return Draw(posterior, stats, pointwise)
 
 
-class Engine(Protocol):
-    """A sampler as a pytree: its arrays are arguments of the compiled loop, not constants."""
+class Sampler(Protocol):
+    """A pytree, whose arrays a checkpoint saves by their paths. Most are a `TracedSampler`."""
 
     @property
     def summary(self) -> str:
         """Which kernel updates which sites."""
 
-    def start(self, key: Array) -> Any:
+    def start(self, key: Array) -> PyTree:
         """A chain's first state, tuning included: a pytree of numbers, saved by their paths.
 
         Runs outside the compiled loop, on several threads at once. So it may use NumPyro only
         in ``compiled`` functions or while it holds ``compilation.TRACING``.
         """
 
-    def step(self, key: Array, state: Any, iteration: Array, warmup: Array) -> tuple[Any, dict]:
-        """The next state and its sample stats. Tuning changes while ``iteration < warmup``."""
+    def turn(self, state: PyTree, key: Array, warmup: int) -> AbstractContextManager:
+        """What a thread must hold while it calls `advance`."""
 
-    def record(self, state: Any, stats: dict) -> Draw: ...
+    def advance(
+        self, state: PyTree, key: Array, first: int, count: int, warmup: int
+    ) -> tuple[PyTree, Draw]:
+        """Iterations ``first`` to ``first + count``, which may overwrite ``state``.
+
+        The draws have a fixed number of rows, which ``count`` never exceeds. They must not depend
+        on how a chain is cut into calls. If ``key`` is a vector, so are the chains, along a leading
+        axis of the state and the draws.
+        """
+
+
+# None if the changes are more than the sampler can follow.
+SamplerFactory = Callable[[Task], Sampler | None]

@@ -1,6 +1,8 @@
 """Start, warm-up and bookkeeping around the general hybrid kernel, for any NumPyro model."""
 
-from dataclasses import dataclass, field
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -8,14 +10,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from stcluster.kernels import collapsed, hybrid, trees
-from stcluster.util.compilation import compiled
+from stcluster.kernels import collapsed, hybrid
+from stcluster.util.compilation import TRACING, compiled
 
 from .adaptation import Adaptation, adapt, start_adaptation, step_size_of
-from .density import Density
-from .sampler import Draw, read_trace
+from .chains import TracedSampler
+from .cores import ALL_BUT_ONE_CORE
+from .density import Coordinates, Density
+from .keys import chain_keys
+from .sampler import Draw, Task, read_trace
+from .sites import SlotSites
 from .starts import random_start
-from .updates import SiteKernel
+from .updates import Choice, SiteKernel, site_kernel
 
 _IMPUTING = 2**20  # far from the keys that splitting gives the kernels
 
@@ -27,13 +33,12 @@ class ChainState(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class HybridEngine:
+class SiteSampler(TracedSampler):
     density: Density
     site_kernels: tuple[SiteKernel, ...]
     target_accept: float
     max_tree_depth: int = field(metadata={"static": True})
-    # The partition site of a zoo model, whose fits give the clusters' values by region.
-    by_region: str | None = field(default=None, metadata={"static": True})
+    slots: SlotSites | None = field(default=None, metadata={"static": True})
 
     @property
     def summary(self) -> str:
@@ -44,7 +49,9 @@ class HybridEngine:
         return "; ".join(parts)
 
     def start(self, key: Array) -> ChainState:
-        state = random_start(self.density, key)
+        # It is brief, but runs a model that may do anything, and not all of it compiled.
+        with ALL_BUT_ONE_CORE, TRACING:
+            state = jax.block_until_ready(random_start(self.density, key))
         return ChainState(state, _start_adaptation(len(state.logdensity_grad)))
 
     def step(
@@ -117,13 +124,32 @@ class HybridEngine:
         for kernel in self.site_kernels:
             if kernel.site.kind == "partition":
                 lp += kernel.data.log_prior[kernel.data.count(values[kernel.site.name])]
-        if self.by_region is not None:
-            labels = values[self.by_region]
-            values = {name: value[labels] for name, value in values.items()}
-            _, trace = self.density.log_probs(
-                {**values, self.by_region: trees.first_members(labels)}
-            )
-        return read_trace(trace, {**stats, "lp": lp})
+        draw = read_trace(trace, {**stats, "lp": lp})
+        return draw._replace(posterior=self.slots.by_region(draw.posterior)) if self.slots else draw
+
+
+def site_sampler(
+    task: Task, choices: Mapping[str, Choice], coordinates: Coordinates | None = None
+) -> SiteSampler:
+    """Pick a kernel from the distribution at each discrete site, and give the rest to NUTS."""
+    sites = tuple(task.sites.values())
+    for_nuts = tuple(s for s in sites if s.kind == "continuous" and s.name not in choices)
+    rest = [s for s in sites if s.is_latent and s.kind != "imputed" and s not in for_nuts]
+    density, found = Density(task.body, coordinates, sites, for_nuts), []
+    if rest:
+        point = random_start(density, chain_keys(0, 0)[0]).position
+        found = [
+            site_kernel(s, choices.get(s.name), task.partitions.get(s.name), density, point)
+            for s in rest
+        ]
+    # NUTS can sum out one site. The one with the most labels gains most.
+    summable = [k for k in found if k.choice == "collapsed" and density.size]
+    summed = max(summable, key=lambda k: math.prod(k.site.shape), default=None)
+    kernels = tuple(
+        replace(k, choice="allocation") if k.choice == "collapsed" and k is not summed else k
+        for k in found
+    )
+    return SiteSampler(density, kernels, task.target_accept, task.max_tree_depth)
 
 
 _start_adaptation = compiled(start_adaptation, static_argnums=0)

@@ -1,8 +1,8 @@
 """The sites of a NumPyro model, found by tracing it without running it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,10 @@ from numpyro.distributions import biject_to, constraints
 from numpyro.primitives import _PYRO_STACK, Messenger
 
 from stcluster.distributions import SpanningTreePartition
+from stcluster.kernels.trees import first_members
 
 from .dependence import feeding_sites
-from .handlers import holds_missing_entries, layers
+from .handlers import holds_missing_entries, is_set_parameter, layers
 
 
 @dataclass(frozen=True)
@@ -38,9 +39,22 @@ class Site:
         return self.kind not in ("observed", "deterministic", "fixed")
 
 
+class SlotSites(NamedTuple):
+    """Sites with a value for each slot of a partition. A fit gives them by region instead."""
+
+    partition: str
+    names: tuple[str, ...]
+
+    def by_region(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """One draw, in which each cluster has the slot of its first region."""
+        labels = jnp.asarray(values[self.partition])
+        moved = {name: jnp.asarray(values[name])[labels] for name in self.names}
+        return {**values, **moved, self.partition: first_members(labels)}
+
+
 def is_likelihood(message: dict[str, Any]) -> bool:
     """An observed site, but not a ``numpyro.factor``, which has no data."""
-    if message["type"] != "sample" or not message["is_observed"]:
+    if message["type"] != "sample" or not message["is_observed"] or is_set_parameter(message):
         return False
     return not isinstance(layers(message["fn"])[-1], dist.Unit)
 
@@ -132,6 +146,8 @@ def _site(name: str, message: dict[str, Any]) -> Site | None:
     dims = tuple(
         dim if size == own else None for (dim, size), own in zip(found, batch, strict=True)
     )
+    if is_set_parameter(message):
+        return Site(name, "deterministic", shape, dims)
     if message["is_observed"]:
         return Site(name, "observed", shape, dims) if is_likelihood(message) else None
     if not fn.is_discrete:

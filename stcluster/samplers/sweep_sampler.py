@@ -1,8 +1,8 @@
-"""The engine for a zoo model that brings its own sweep over blocks of sites."""
+"""The sampler for a zoo model that brings its own sweep over blocks of sites."""
 
 import threading
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,13 @@ from jax import Array
 from numpyro.infer.util import compute_log_probs
 
 from stcluster.kernels.partition import select
+from stcluster.util.arrays import Values
 from stcluster.util.compilation import TRACING
 
 from .blocks import EARLY_SHARE, Block, BlockMoves, start_block
+from .chains import TracedSampler
 from .pace import Pace, observe, start_pace, sweeps_per_draw
-from .sampler import Draw, read_trace
+from .sampler import Draw, Model, Task, read_trace
 
 # A start is many small NumPy calls. Two at once fight over the GIL, and take longer than in turn.
 _STARTING = threading.Lock()
@@ -27,22 +29,45 @@ class ChainState(NamedTuple):
     pace: Pace
 
 
+class Sweep(Protocol):
+    """A pytree that updates every site of a model. A chain's values may be in its own terms."""
+
+    most_sweeps: int  # in one draw
+    repeats_with_hmc: bool  # whether all but a draw's last sweep use plain HMC in place of NUTS
+
+    @property
+    def summary(self) -> str:
+        """Which kernel updates which sites."""
+
+    @property
+    def block_sizes(self) -> dict[str, int]:
+        """The length of each vector that NUTS moves."""
+
+    def start(self, rng: np.random.Generator) -> dict[str, Any]:
+        """A chain's first values. Other chains are being traced, so it must not run NumPyro."""
+
+    def __call__(self, key: Array, values: Values, nuts: BlockMoves, settled: Array) -> Values:
+        """Call ``nuts`` once for each block. ``settled`` rises from 0 to 1 early in warm-up.
+
+        A sweep that corrects NUTS by Metropolis-Hastings adds the outcome, as ``kept``.
+        """
+
+    def sites(self, values: Values) -> Values:
+        """The value of every latent site."""
+
+    def watched(self, values: Values) -> Array:
+        """A vector whose mixing in warm-up sets the sweeps in a draw."""
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class BlockEngine:
-    """``sweep(key, values, nuts, settled)`` updates every site, and calls ``nuts`` once for each
-    block. ``settled`` rises from 0 to 1 in the first part of warm-up.
-    ``sweep.sites(values)`` gives the sites, as a sweep may keep them in coordinates of its own.
-    ``sweep.watched(values)`` is a vector whose mixing in warm-up sets the sweeps in a draw, up to
-    ``sweep.most_sweeps``. With ``sweep.repeats_with_hmc``, all but the last use plain HMC.
-    A sweep that corrects NUTS by Metropolis-Hastings adds the outcome to its values, as ``kept``.
-
-    Each block is tuned on its own. The usual sample stats are the first block's in the last sweep,
-    but a draw diverges if any block does in any sweep.
+class SweepSampler(TracedSampler):
+    """Each block is tuned on its own. The usual sample stats are the first block's in the last
+    sweep, but a draw diverges if any block does in any sweep.
     """
 
-    body: Any
-    sweep: Any
+    body: Model
+    sweep: Sweep
     target_accept: float
     max_tree_depth: int = field(metadata={"static": True})
 
@@ -65,7 +90,7 @@ class BlockEngine:
         # Warm-up uses the pace as soon as it has one, so that a doubtful chain is watched longer.
         sweeps = sweeps_per_draw(state.pace, self.sweep.most_sweeps)
         # Traced once, though it is asked for its shapes before it runs.
-        sweep = jax.jit(lambda engine, *arguments: engine._sweep(*arguments), static_argnums=6)
+        sweep = jax.jit(lambda sampler, *arguments: sampler._sweep(*arguments), static_argnums=6)
         uses_hmc = self.sweep.repeats_with_hmc
 
         def again(index: Array, carry: tuple, uses_hmc: bool = uses_hmc) -> tuple:
@@ -102,3 +127,8 @@ class BlockEngine:
     def record(self, state: ChainState, stats: dict) -> Draw:
         log_probs, trace = compute_log_probs(self.body, (), {}, self.sweep.sites(state.values))
         return read_trace(trace, {**stats, "lp": jnp.stack(list(log_probs.values())).sum()})
+
+
+def sweep_sampler(sweep: Sweep, task: Task) -> SweepSampler | None:
+    settings = task.target_accept, task.max_tree_depth
+    return None if task.changes else SweepSampler(task.body, sweep, *settings)

@@ -15,6 +15,7 @@ from stcluster import kernels
 from stcluster.distributions import SpanningTreePartition
 from stcluster.kernels.partition import PartitionState, with_forest
 from stcluster.kernels.tree_resampling import proposal
+from stcluster.util.arrays import PyTree
 
 from .density import Density
 from .independence import every_value_is_possible, term_owners, terms
@@ -36,7 +37,7 @@ Choice = str | Callable
 class SiteKernel:
     """``data`` is the prior for a partition kernel, and each term's label for allocation."""
 
-    data: Any
+    data: PyTree
     site: Site = field(metadata={"static": True})
     choice: Choice = field(metadata={"static": True})
 

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .store import Arrays
+from stcluster.util.arrays import Arrays
 
 FORMAT_VERSION = 1
 APPLICATION_ID = int.from_bytes(b"stcl")

@@ -19,11 +19,12 @@ import numpy as np
 
 from stcluster.posterior.scores.moments import add_draws
 from stcluster.samplers.fingerprint import difference, has_same_form
-from stcluster.samplers.sampler import Engine
+from stcluster.samplers.sampler import Sampler
+from stcluster.util.arrays import Arrays, PyTree
 
 from .archive import Archive
-from .legs import Chain, Course
-from .store import Arrays, Store, Thinning
+from .legs import Chain, ChainPlan
+from .store import Store, Thinning
 
 _FIRST_RELEASE = "0.1.0"
 SAVE_SECONDS = 30.0
@@ -90,7 +91,7 @@ class Checkpoint:
         )
 
     def arrays(self) -> Arrays:
-        """The arrays of the engine that began the run."""
+        """The arrays of the sampler that began the run."""
         return {} if self._archive.is_new else self._archive.read("engine")
 
     def thinning(self, wanted: Thinning) -> Thinning:
@@ -99,34 +100,36 @@ class Checkpoint:
         fields = tuple(self._header.get("fields", wanted.fields))
         return replace(wanted, every=max(every, wanted.every), fields=fields)
 
-    def engine(self, planned: Engine) -> Engine:
-        """The engine with the arrays that it had when the run began.
+    def sampler(self, planned: Sampler) -> Sampler:
+        """The sampler with the arrays that it had when the run began.
 
         Another machine may find other eigenvectors, in which a saved state would be another point.
         """
         if self._archive.is_new:
             return planned
-        saved, own = self.arrays(), _engine_arrays(planned)
+        saved, own = self.arrays(), _sampler_arrays(planned)
         if not _shapes(own).items() <= _shapes(saved).items():
             raise self._refusal("a sampler that holds other arrays than this one")
         replaced = {id(own[path]): saved[path] for path in own}
         return jax.tree.map(lambda leaf: replaced.get(id(leaf), leaf), planned)
 
-    def restore(self, course: Course, store: Store, start: Callable[[], Any]) -> dict[int, Chain]:
+    def restore(
+        self, plan: ChainPlan, store: Store, start: Callable[[], PyTree]
+    ) -> dict[int, Chain]:
         """The saved chains, with their draws put in the store. ``start`` gives a state's form."""
         chains, form = {}, cache(start)
         for name in (name for name in self._archive.names() if name.startswith("chain/")):
             arrays, number = self._archive.read(name), int(name.removeprefix("chain/"))
             chain = Chain(number, int(arrays["iteration"]), sums=_under("sums/", arrays))
-            if chain.iteration < course.iterations:
+            if chain.iteration < plan.iterations:
                 chain = chain._replace(state=self._state(_under("state/", arrays), form()))
             chains[number], self._saved[number] = chain, (chain.iteration, time.monotonic())
         # A run that kept all its log likelihood has no sums, and a longer one may need them.
-        needed = course.thinning.needs_sums
+        needed = plan.thinning.needs_sums
         lacking: dict[int, Arrays] = {n: {} for n in chains if needed and not chains[n].sums}
         for number, first, every, name in self._pieces():
             rows = self._archive.read(name)
-            store.put(number, first, course.thinning.apply(rows, first, every))
+            store.put(number, first, plan.thinning.apply(rows, first, every))
             if number in lacking:
                 add_draws(lacking[number], _under("log_likelihood/", rows), first)
         return chains | {n: chains[n]._replace(sums=sums) for n, sums in lacking.items()}
@@ -137,34 +140,34 @@ class Checkpoint:
         waited = time.monotonic() - self._saved[chain.number][1]
         return waited >= max(SAVE_SECONDS, chain.state_bytes / SAVED_BYTES_A_SECOND)
 
-    def save(self, chains: Sequence[Chain], course: Course, store: Store) -> None:
+    def save(self, chains: Sequence[Chain], plan: ChainPlan, store: Store) -> None:
         moved = [
             chain
             for chain in chains
             if chain.state is not None and chain.iteration > self._last_saved(chain)
         ]
         if moved:
-            self._archive.write(self._entries(moved, course, store))
+            self._archive.write(self._entries(moved, plan, store))
             self._saved |= {chain.number: (chain.iteration, time.monotonic()) for chain in moved}
 
     def _last_saved(self, chain: Chain) -> int:
         return self._saved[chain.number][0] if chain.number in self._saved else -1
 
     def _entries(
-        self, chains: Sequence[Chain], course: Course, store: Store
+        self, chains: Sequence[Chain], plan: ChainPlan, store: Store
     ) -> Iterator[tuple[str, Arrays]]:
         if self._archive.is_new:
-            header = json.dumps({**self._header, "fields": course.thinning.fields})
+            header = json.dumps({**self._header, "fields": plan.thinning.fields})
             yield "header", {"json": np.frombuffer(header.encode(), np.uint8)}
             yield "fingerprint", self._fingerprint
-            yield "engine", _engine_arrays(course.engine)
+            yield "engine", _sampler_arrays(plan.sampler)
         for chain in chains:
             arrays = {f"state/{path}": leaf for path, leaf in _by_path(chain.state).items()}
             arrays |= {f"sums/{name}": array for name, array in (chain.sums or {}).items()}
             yield f"chain/{chain.number}", {"iteration": np.array(chain.iteration), **arrays}
-            first, end = max(self._last_saved(chain) - course.warmup, 0), course.draws_of(chain)
+            first, end = max(self._last_saved(chain) - plan.warmup, 0), plan.draws_of(chain)
             if end > first:
-                name = f"draws/{chain.number}/{first}/{course.thinning.every}"
+                name = f"draws/{chain.number}/{first}/{plan.thinning.every}"
                 yield name, store.get(chain.number, first, end)
 
     def _pieces(self) -> list[tuple[int, int, int, str]]:
@@ -176,7 +179,7 @@ class Checkpoint:
                 pieces.append((number, first, every, name))
         return sorted(pieces)
 
-    def _state(self, saved: Arrays, form: Any) -> Any:
+    def _state(self, saved: Arrays, form: PyTree) -> PyTree:
         own = _by_path(form)
         if _shapes(saved) != _shapes(own):
             raise self._refusal("a sampler that holds another state than this one")
@@ -194,14 +197,14 @@ class Checkpoint:
         )
 
 
-def _by_path(tree: Any) -> Arrays:
+def _by_path(tree: PyTree) -> Arrays:
     return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
-def _engine_arrays(engine: Engine) -> Arrays:
+def _sampler_arrays(sampler: Sampler) -> Arrays:
     """Each array once. NumPyro orders a distribution's by chance, so those are left out."""
     first: dict[int, tuple[str, Any]] = {}
-    for path, leaf in jax.tree.leaves_with_path(engine):
+    for path, leaf in jax.tree.leaves_with_path(sampler):
         is_named = not any(isinstance(key, jax.tree_util.FlattenedIndexKey) for key in path)
         if is_named and np.ndim(leaf):
             first.setdefault(id(leaf), (jax.tree_util.keystr(path), leaf))

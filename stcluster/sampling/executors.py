@@ -73,15 +73,15 @@ class Processes:
 
     def __init__(self, executor: Any) -> None:
         self._executor = executor
-        self._courses: dict[Run, tuple[str | None, bytes]] = {}
+        self._plans: dict[Run, tuple[str | None, bytes]] = {}
         self._workers: dict[tuple[Run, int], str | None] = {}
 
     def submit(self, run: Run, group: Group, go_on: Callable[[int], bool]) -> Future:
-        if run not in self._courses:
+        if run not in self._plans:
             is_users = isinstance(run.description.body, jax.tree_util.Partial)
-            self._courses[run] = (uuid.uuid4().hex if is_users else None, _pickled(run))
-        (token, course), chains = self._courses[run], pickle.dumps(group)
-        seconds = max(REMOTE_LEG_SECONDS, (len(course) + len(chains)) / MOVED_BYTES_A_SECOND)
+            self._plans[run] = (uuid.uuid4().hex if is_users else None, _pickled(run))
+        (token, chain_plan), chains = self._plans[run], pickle.dumps(group)
+        seconds = max(REMOTE_LEG_SECONDS, (len(chain_plan) + len(chains)) / MOVED_BYTES_A_SECOND)
         executor = self._executor
         if _is_dask(executor):
             # The worker of a chain's last leg has its model compiled.
@@ -91,7 +91,7 @@ class Processes:
         with warnings.catch_warnings():
             # Dask would have large data scattered, but scattered data die with their worker.
             warnings.filterwarnings("ignore", "Sending large graph")
-            return executor.submit(run_leg, token, course, chains, seconds)
+            return executor.submit(run_leg, token, chain_plan, chains, seconds)
 
     def collect(self, run: Run, future: Future) -> Leg:
         worker, leg = pickle.loads(future.result())
@@ -101,7 +101,7 @@ class Processes:
 
 def _pickled(run: Run) -> bytes:
     try:
-        return cloudpickle.dumps(run.course)
+        return cloudpickle.dumps(run.chain_plan)
     except (TypeError, pickle.PicklingError) as error:
         raise TypeError(
             f"The model cannot be sent to the executor's workers: {error}. Let it use only "
@@ -120,23 +120,23 @@ _users_models: dict[str, _Compiled] = {}
 _users_models_lock = threading.Lock()
 
 
-def run_leg(token: str | None, course: bytes, group: bytes, seconds: float) -> bytes:
+def run_leg(token: str | None, chain_plan: bytes, group: bytes, seconds: float) -> bytes:
     """The task that a worker runs."""
     with jax.enable_x64(True):
-        runner, context = _runner(token, course)
+        runner, context = _runner(token, chain_plan)
     leg = context.copy().run(runner.run, pickle.loads(group), seconds)
     return pickle.dumps((_dask_worker(), leg))
 
 
-def _runner(token: str | None, course: bytes) -> tuple[Runner, Context]:
+def _runner(token: str | None, chain_plan: bytes) -> tuple[Runner, Context]:
     if token is None:
-        return Runner(pickle.loads(course)), Context()
+        return Runner(pickle.loads(chain_plan)), Context()
     with _users_models_lock:
         now, known = time.monotonic(), _users_models.pop(token, None)
         for old, entry in list(_users_models.items()):
             if now - entry.last_used > IDLE_SECONDS or len(_users_models) >= MOST_COMPILED:
                 del _users_models[old]
-        known = known or _Compiled(Runner(pickle.loads(course)), separate_compilations(), now)
+        known = known or _Compiled(Runner(pickle.loads(chain_plan)), separate_compilations(), now)
         _users_models[token] = known._replace(last_used=now)
         return known.runner, known.context
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from stcluster.fits import Fit, group
 from stcluster.samplers.cores import one_blas_thread
-from stcluster.samplers.description import describe
+from stcluster.samplers.wrapping import describe
 from stcluster.util.compilation import TRACING
 from stcluster.util.precision import in_double_precision
 
@@ -101,7 +101,7 @@ def _naming(request: Request) -> Iterator[None]:
 
 def _announce(request: Request, run: Run) -> None:
     if run.settings.progress:
-        print(request.about(f"Kernels: {run.course.engine.summary}"), file=sys.stderr)
+        print(request.about(f"Kernels: {run.chain_plan.sampler.summary}"), file=sys.stderr)
     if run.wrong_model:
         notice = f"These draws are of a model that stcluster 0.1 built wrongly: {run.wrong_model}."
         warnings.warn(request.about(f"{notice} Fit it again with a new checkpoint."), stacklevel=5)

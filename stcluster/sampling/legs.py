@@ -7,23 +7,21 @@ again if that process dies, and its draws do not depend on where its legs begin 
 import threading
 import time
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from stcluster.posterior.scores.moments import add_draws
-from stcluster.samplers.chains import advance, advance_together, shared_copy, without_weak_types
-from stcluster.samplers.cores import ALL_BUT_ONE_CORE, one_blas_thread, turn_for
+from stcluster.samplers.chains import shared_copy, without_weak_types
+from stcluster.samplers.cores import one_blas_thread
 from stcluster.samplers.keys import chain_keys, iteration_keys
-from stcluster.samplers.sampler import Draw, Engine
-from stcluster.samplers.site_sampler import HybridEngine
-from stcluster.util.compilation import TRACING
+from stcluster.samplers.sampler import Draw, Sampler
+from stcluster.util.arrays import Arrays, PyTree
 
-from .store import Arrays, Thinning, flatten
+from .store import Thinning, flatten
 
 CHUNK_SECONDS = 0.5  # a chain can be stopped only between chunks
 
@@ -31,7 +29,7 @@ CHUNK_SECONDS = 0.5  # a chain can be stopped only between chunks
 class Chain(NamedTuple):
     number: int
     iteration: int = 0  # the next one, counting warm-up
-    state: Any = None  # None until the chain has a starting point
+    state: PyTree = None  # None until the chain has a starting point
     sums: Arrays | None = None  # for WAIC, if the log likelihood is thinned
 
     @property
@@ -40,10 +38,10 @@ class Chain(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Course:
+class ChainPlan:
     """All that a fit's chains need in order to run."""
 
-    engine: Engine
+    sampler: Sampler
     seed: int
     warmup: int
     draws: int
@@ -70,21 +68,16 @@ class Leg(NamedTuple):
 
 
 class Runner:
-    """Runs a course's legs in this process, from any thread."""
+    """Runs a plan's legs in this process, from any thread."""
 
-    def __init__(self, course: Course) -> None:
-        self.course = course
-        self._engines: dict[Any, Engine] = {}
+    def __init__(self, plan: ChainPlan) -> None:
+        self.plan = plan
+        self._samplers: dict[jax.Device | None, Sampler] = {}
         self._placing, self._compiling = threading.Lock(), threading.Lock()
 
-    def start(self, number: int) -> Any:
-        with ExitStack() as held:
-            if isinstance(self.course.engine, HybridEngine):
-                # Its start is brief, but runs a model that may do anything, and not all compiled.
-                held.enter_context(ALL_BUT_ONE_CORE)
-                held.enter_context(TRACING)
-            state = self._engine(None).start(chain_keys(self.course.seed, number)[0])
-            return jax.tree.map(np.array, state)
+    def start(self, number: int) -> PyTree:
+        key = chain_keys(self.plan.seed, number)[0]
+        return jax.tree.map(np.array, self._sampler(None).start(key))
 
     def run(
         self, group: Group, seconds: float, go_on: Callable[[int], bool] = lambda count: True
@@ -104,31 +97,30 @@ class Runner:
             return Leg(group._replace(chains=tuple(started)), rows)
 
     def _advance(self, group: Group, seconds: float, go_on: Callable[[int], bool]) -> Leg:
-        course, chains, alone = self.course, group.chains, len(group.chains) == 1
+        plan, chains = self.plan, group.chains
         device = None if group.device is None else jax.local_devices()[group.device]
-        engine, iteration = self._engine(device), chains[0].iteration
-        loop, state, key = self._arguments(chains, device)
+        sampler, iteration = self._sampler(device), chains[0].iteration
+        state, key = self._arguments(chains, device)
         with self._compiling:
-            traced = loop.trace(engine, state, key, 0, 0, course.warmup)
-            turn = turn_for(traced, jax.default_backend())
-        length = jax.tree.leaves(traced.out_info[1])[0].shape[0 if alone else 1]
+            turn = sampler.turn(state, key, plan.warmup)
 
-        kept = [_Kept(course.thinning, chain.sums) for chain in chains]
+        kept = [_Kept(plan.thinning, chain.sums) for chain in chains]
         with turn:
             # No iterations: this compiles, if need be, before the leg's time begins.
-            state, _ = loop(engine, state, key, 0, 0, course.warmup)
+            state, chunk = sampler.advance(state, key, 0, 0, plan.warmup)
+            length = jax.tree.leaves(chunk)[0].shape[key.ndim]
             deadline, count, going = time.perf_counter() + seconds, 1, go_on(0)
             while going:
-                end = course.warmup if iteration < course.warmup else course.iterations
+                end = plan.warmup if iteration < plan.warmup else plan.iterations
                 count, began = min(count, end - iteration), time.perf_counter()
                 state, chunk = jax.block_until_ready(
-                    loop(engine, state, key, iteration, count, course.warmup)
+                    sampler.advance(state, key, iteration, count, plan.warmup)
                 )
-                if iteration >= course.warmup:
+                if iteration >= plan.warmup:
                     for own, draws in zip(kept, _by_chain(chunk, len(chains)), strict=True):
-                        own.add(draws, iteration - course.warmup, count)
+                        own.add(draws, iteration - plan.warmup, count)
                 iteration, now = iteration + count, time.perf_counter()
-                going = go_on(count * len(chains)) and iteration < course.iterations
+                going = go_on(count * len(chains)) and iteration < plan.iterations
                 going = going and now < deadline
                 count = min(max(int(count * CHUNK_SECONDS / (now - began)), 1), length)
         ends = (
@@ -137,23 +129,25 @@ class Runner:
         )
         return Leg(group._replace(chains=tuple(ends)), [own.rows() for own in kept])
 
-    def _arguments(self, chains: Sequence[Chain], device: Any) -> tuple[Any, Any, Any]:
-        """The loop, a copy of the state for it to overwrite, and the key."""
+    def _arguments(
+        self, chains: Sequence[Chain], device: jax.Device | None
+    ) -> tuple[PyTree, jax.Array]:
+        """A copy of the state for the sampler to overwrite, and the key."""
         if len(chains) == 1:
-            key = chain_keys(self.course.seed, chains[0].number)[1]
-            return advance, without_weak_types(chains[0].state, device), key
+            key = chain_keys(self.plan.seed, chains[0].number)[1]
+            return without_weak_types(chains[0].state, device), key
         state = jax.tree.map(lambda *leaves: np.stack(leaves), *(chain.state for chain in chains))
-        keys = iteration_keys(self.course.seed, [chain.number for chain in chains])
-        return advance_together, jax.device_put(state, device), keys
+        keys = iteration_keys(self.plan.seed, [chain.number for chain in chains])
+        return jax.device_put(state, device), keys
 
-    def _engine(self, device: Any) -> Engine:
+    def _sampler(self, device: jax.Device | None) -> Sampler:
         with self._placing:
-            if device not in self._engines:
-                self._engines[device] = shared_copy(self.course.engine, device)
-            return self._engines[device]
+            if device not in self._samplers:
+                self._samplers[device] = shared_copy(self.plan.sampler, device)
+            return self._samplers[device]
 
 
-def _by_chain(tree: Any, chains: int) -> list[Any]:
+def _by_chain(tree: PyTree, chains: int) -> list[PyTree]:
     tree = jax.tree.map(np.asarray, tree)
     if chains == 1:
         return [tree]

@@ -46,7 +46,7 @@ class Footprint:
                 fields.append(name)
             else:
                 # A zoo model's sweep may keep each label in one byte.
-                is_narrow = site.kind == "categorical" and description.sweep is not None
+                is_narrow = site.kind == "categorical" and description.sampler is not None
                 small += (1 if is_narrow else 8) * math.prod(site.shape)
         return cls(small, large, pointwise, tuple(sorted(fields)))
 
@@ -84,7 +84,7 @@ def _is_field(site: Site, description: Description) -> bool:
 def require_memory(
     fits: list[tuple[Footprint, Thinning]], chains: int, draws: int, runs_here: bool
 ) -> None:
-    """The estimate leaves out the engine's own arrays, so what it refuses could not have run."""
+    """The estimate leaves out the sampler's own arrays, so what it refuses could not have run."""
     small = sum(chains * draws * footprint.small for footprint, _ in fits)
     large = sum(footprint.thinned(chains, draws, thinning) for footprint, thinning in fits)
     working = sum(footprint.working(chains, thinning, runs_here) for footprint, thinning in fits)

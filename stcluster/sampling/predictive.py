@@ -24,9 +24,11 @@ from stcluster.fits import (
     optional_group,
     posterior_with_fields,
 )
-from stcluster.samplers.description import Description, describe
+from stcluster.samplers.description import Description
 from stcluster.samplers.sampler import Draw
 from stcluster.samplers.sites import Site, conditions, find_sites, is_likelihood
+from stcluster.samplers.wrapping import describe
+from stcluster.util.arrays import Arrays
 from stcluster.util.compilation import compiled
 from stcluster.util.precision import in_double_precision
 
@@ -34,8 +36,6 @@ from .own_labels import with_own_labels
 from .results import SAMPLED, build_fit, check_names
 from .same_inputs import other_inputs
 from .settings import checked_seed, require_count
-
-Arrays = dict[str, np.ndarray]
 
 _BATCH_ENTRIES = 2**20
 _OTHER_MODEL = "Pass the model and the arguments that stc.sample was given"
@@ -66,8 +66,8 @@ def prior_predictive(
         names = tuple(name for name in sites if sites[name].kind != "fixed")
         values = _simulate(description.body, sites, {}, (1, draws), names, seed)
         prior = {name: values.pop(name) for name in names if sites[name].kind != "observed"}
-        if description.clusters is not None:
-            prior = _by_region(prior, sites)
+        if description.slots is not None:
+            prior = jax.device_get(jax.vmap(jax.vmap(description.slots.by_region))(prior))
         groups = _lay_out(description, sites, prior, {"seed": seed})
     observed = groups["observed_data"]
     groups["prior_predictive"] = _like(observed, _unmasked(values, observed, sites))
@@ -104,7 +104,7 @@ def posterior_predictive(
         latent = {
             name: _site_draws(posterior, site, description)
             for name, site in sites.items()
-            if site.is_latent
+            if site.is_latent or name in description.changes.fixed
         }
         modelled = _lay_out(description, sites, latent, {})["observed_data"]
         # Version 0.1 listed fixed parameters among the observations.
@@ -215,18 +215,6 @@ def _like(observed: xr.Dataset, values: Arrays) -> xr.Dataset:
     }
     replicated = xr.Dataset(variables, observed.coords)
     return replicated.assign_coords({dim: np.arange(replicated.sizes[dim]) for dim in SAMPLED})
-
-
-def _by_region(prior: Arrays, sites: Mapping[str, Site]) -> Arrays:
-    """Give each region its cluster's values, and each cluster its first region's slot."""
-    (partition,) = (name for name, site in sites.items() if site.kind == "partition")
-    labels = prior[partition][0]
-    draw = np.arange(len(labels))[:, None]
-    first = np.full(labels.shape, labels.shape[1])
-    np.minimum.at(first, (draw, labels), np.arange(labels.shape[1]))
-    by_slot = (name for name, site in sites.items() if site.kind == "continuous")
-    moved = {name: prior[name][:, draw, labels] for name in by_slot}
-    return prior | moved | {partition: first[draw, labels][None]}
 
 
 class _replicate(Messenger):

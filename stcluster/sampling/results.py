@@ -16,9 +16,10 @@ from stcluster.posterior.scores.moments import MOMENT_DIM, MOMENT_NAMES, moments
 from stcluster.samplers.description import Description
 from stcluster.samplers.sampler import Draw
 from stcluster.samplers.sites import Site, is_likelihood, observation_mask
+from stcluster.util.arrays import Arrays
 from stcluster.util.compilation import compiled
 
-from .store import Arrays, Thinning
+from .store import Thinning
 
 SAMPLED = ("chain", "draw")
 UNTHINNED = Thinning()
@@ -91,7 +92,7 @@ def build_fit(
     groups = {
         "posterior": dataset(whole, SAMPLED, description),
         THINNED: dataset(fields, SAMPLED, description),
-        "sample_stats": dataset(draws.sample_stats, SAMPLED, Description(None)),
+        "sample_stats": dataset(draws.sample_stats, SAMPLED, Description(description.body)),
         "log_likelihood": dataset(pointwise, SAMPLED, of_data, truncate=True),
         MOMENTS: dataset(moments, ("chain", MOMENT_DIM), of_data, truncate=True),
         "observed_data": dataset(observed, (), of_data),

@@ -16,7 +16,7 @@ from stcluster.samplers.planning import plan
 from stcluster.samplers.sites import find_sites
 
 from .checkpoint import Checkpoint
-from .legs import Chain, Course, Group, Leg, Runner
+from .legs import Chain, ChainPlan, Group, Leg, Runner
 from .memory import GB, Footprint
 from .own_labels import with_own_labels
 from .results import Sums, build_fit, check_names
@@ -60,34 +60,36 @@ class Run:
             checkpoint.require_finished(
                 settings.chains, settings.warmup, settings.draws, self.wrong_model
             )
-        engine, _ = plan(
+        sampler = plan(
             self.description,
             settings.kernels,
             float(settings.target_accept),
             settings.max_tree_depth,
         )
-        engine = checkpoint.engine(engine) if checkpoint and not self.wrong_model else engine
-        self.course = Course(engine, seed, settings.warmup, settings.draws, self.thinning)
-        self.runner = Runner(self.course)
+        sampler = checkpoint.sampler(sampler) if checkpoint and not self.wrong_model else sampler
+        self.chain_plan = ChainPlan(sampler, seed, settings.warmup, settings.draws, self.thinning)
+        self.runner = Runner(self.chain_plan)
         self.chains = {number: Chain(number) for number in range(settings.chains)}
         self._store = Store(settings.chains, settings.draws, self.thinning)
 
     def resume(self) -> None:
         if self._checkpoint:
             self.chains |= self._checkpoint.restore(
-                self.course, self._store, lambda: self.runner.start(0)
+                self.chain_plan, self._store, lambda: self.runner.start(0)
             )
 
     @property
     def iterations_done(self) -> int:
-        return sum(min(chain.iteration, self.course.iterations) for chain in self.chains.values())
+        return sum(
+            min(chain.iteration, self.chain_plan.iterations) for chain in self.chains.values()
+        )
 
     def next_groups(self) -> list[Group]:
         """The legs that can begin now. Their chains count as running until `take` gets them."""
         waiting = [
             chain
             for chain in self.chains.values()
-            if chain.number not in self._running and chain.iteration < self.course.iterations
+            if chain.number not in self._running and chain.iteration < self.chain_plan.iterations
         ]
         method = self.settings.method
         if method == "threads":
@@ -106,20 +108,20 @@ class Run:
 
     def take(self, leg: Leg) -> None:
         for chain, rows in zip(leg.group.chains, leg.rows, strict=True):
-            self._store.put(chain.number, self.course.draws_of(self.chains[chain.number]), rows)
+            self._store.put(chain.number, self.chain_plan.draws_of(self.chains[chain.number]), rows)
             self.chains[chain.number] = chain
             self._running.remove(chain.number)
-        is_done = chain.iteration == self.course.iterations
+        is_done = chain.iteration == self.chain_plan.iterations
         # All or none, so that chains which share a loop also resume at one iteration.
         if self._checkpoint and (is_done or self._checkpoint.is_due(chain)):
-            self._checkpoint.save(leg.group.chains, self.course, self._store)
+            self._checkpoint.save(leg.group.chains, self.chain_plan, self._store)
         if is_done:
             self.chains |= {done.number: done._replace(state=None) for done in leg.group.chains}
             self._ended = time.perf_counter()
 
     def save(self) -> None:
         if self._checkpoint:
-            self._checkpoint.save(list(self.chains.values()), self.course, self._store)
+            self._checkpoint.save(list(self.chains.values()), self.chain_plan, self._store)
 
     def thinning_notice(self) -> str | None:
         thinning, settings = self.thinning, self.settings
@@ -136,17 +138,17 @@ class Run:
 
     def fit(self) -> Fit | None:
         """Of chains that were stopped, the most draws that some share; None if they have none."""
-        course, chains = self.course, list(self.chains.values())
-        counts = np.array([min(course.draws_of(chain), course.draws) for chain in chains])
+        chain_plan, chains = self.chain_plan, list(self.chains.values())
+        counts = np.array([min(chain_plan.draws_of(chain), chain_plan.draws) for chain in chains])
         length = int(max(np.sort(counts), key=lambda count: count * (counts >= count).sum()))
         if length == 0:
             return None
         kept = [chain for chain, count in zip(chains, counts, strict=True) if count >= length]
         numbers = [chain.number for chain in kept]
         attrs: dict[str, Any] = {
-            "kernels": course.engine.summary,
-            "seed": course.seed,
-            "tuning_steps": course.warmup,
+            "kernels": chain_plan.sampler.summary,
+            "seed": chain_plan.seed,
+            "tuning_steps": chain_plan.warmup,
             "sampling_time": (self._ended or time.perf_counter()) - self._began,
         }
         description = self.description
@@ -155,13 +157,13 @@ class Run:
             if SORTED_LEVELS in description.corrections:
                 numbered = np.arange(len(description.coords["covariate"]))
                 description = description.named({"covariate": numbered}, None)
-        if counts.min() < course.draws:
+        if counts.min() < chain_plan.draws:
             attrs["interrupted"] = (
-                f"{length} of {course.draws} draws, in {len(kept)} of {len(chains)} chains"
+                f"{length} of {chain_plan.draws} draws, in {len(kept)} of {len(chains)} chains"
             )
         # A slice makes no copy.
         draws = unflatten(
             self._store.get(numbers if len(kept) < len(chains) else np.s_[:], 0, length)
         )
-        sums = [Sums(chain.sums or {}, course.draws_of(chain)) for chain in kept]
+        sums = [Sums(chain.sums or {}, chain_plan.draws_of(chain)) for chain in kept]
         return build_fit(draws, description, attrs, self.thinning, numbers, sums, sites=self._sites)

@@ -3,7 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from stcluster.fits import Fit, group, optional_group, refuse_wrong_model
+from stcluster.fits import Fit, group, optional_group
+from stcluster.old_fits import refuse_wrong_model
 from stcluster.samplers.description import Description
 
 _ATTRS = {"model": "model", "family": "family", "crossbasis": "cross-basis"}
@@ -18,19 +19,16 @@ _CONSTANTS = {
 
 def other_inputs(fit: Fit, description: Description) -> list[str]:
     """What the model has other than the fit, apart from the observations."""
-    refuse_wrong_model(fit)
     attrs, own = group(fit, "posterior").attrs, description.attrs
+    refuse_wrong_model(attrs.get("wrong_model"))
     if "model" not in attrs or "model" not in own:
         return []
     others = [meaning for name, meaning in _ATTRS.items() if attrs.get(name) != own.get(name)]
     if "design_digest" in attrs:
         if abs(attrs["design_digest"] - own["design_digest"]) > 1e-6:
             others.append("covariates")
-    elif description.corrections:
-        reason = "; ".join(description.corrections)
-        raise ValueError(
-            f"This fit is of a model that stcluster 0.1 built wrongly: {reason}. Fit it again."
-        )
+    else:
+        refuse_wrong_model("; ".join(description.corrections))
     constants = optional_group(fit, "constant_data")
     for name, meaning in _CONSTANTS.items():
         if name in constants and name in description.constant_data:

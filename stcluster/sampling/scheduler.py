@@ -34,7 +34,7 @@ class Scheduler:
         self._stopping, self._bar_lock = False, threading.Lock()
         self._has_advanced = False
         self._bar = tqdm(
-            total=sum(settings.chains * run.course.iterations for run in runs),
+            total=sum(settings.chains * run.chain_plan.iterations for run in runs),
             initial=sum(run.iterations_done for run in runs),
             desc="starting",
             disable=not settings.progress,
@@ -94,7 +94,7 @@ class Scheduler:
             run.take(leg)
             runs.append(run)
             first, last = group.chains[0].iteration, leg.group.chains[0].iteration
-            phase = "warm-up" if last < run.course.warmup else "sampling"
+            phase = "warm-up" if last < run.chain_plan.warmup else "sampling"
             if last or not self._has_advanced:
                 self._bar.set_description(phase if last else "compiling", refresh=False)
             self._go_on(is_remote * (last - first) * len(group.chains))
@@ -116,7 +116,7 @@ class Scheduler:
             if iterations and not self._has_advanced and not self._stopping:
                 self._has_advanced = True
                 is_warm = all(
-                    run.iterations_done >= run.settings.chains * run.course.warmup
+                    run.iterations_done >= run.settings.chains * run.chain_plan.warmup
                     for run in self._runs
                 )
                 self._bar.set_description("sampling" if is_warm else "warm-up", refresh=False)

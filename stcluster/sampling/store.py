@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from stcluster.samplers.sampler import Draw
-
-Arrays = dict[str, np.ndarray]
+from stcluster.util.arrays import Arrays
 
 
 def flatten(draw: Draw) -> Arrays:

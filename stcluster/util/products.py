@@ -1,22 +1,22 @@
 """Dense algebra for the inner loop of a sampler."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from .arrays import Numbers
+
 FEW_COLUMNS = 8
 
 
-def product(left: Any, right: Any) -> Array:
+def product(left: Numbers, right: Numbers) -> Array:
     """``left @ right``, which a GPU may not round below single precision."""
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
 
 
 @jax.custom_vjp
-def fixed_product(matrix: Any, transposed: Any, columns: Array) -> Array:
+def fixed_product(matrix: Numbers, transposed: Numbers, columns: Array) -> Array:
     """``matrix @ columns``, differentiable in ``columns`` alone.
 
     XLA takes several times as long over a transposed operand, and the gradient needs the other

@@ -8,6 +8,7 @@ import xarray as xr
 
 from stcluster.data.design.observations import Observations, describe_left_out
 from stcluster.data.time_axis import TimeAxis, coordinate_text
+from stcluster.posterior.partitions.kinds import LabelKind
 from stcluster.util.messages import warn_user
 
 
@@ -36,11 +37,16 @@ def panel_constants(data: Observations) -> xr.Dataset:
     )
 
 
-def panel_attrs(model: str, formula: str, data: Observations) -> dict[str, Any]:
+def panel_attrs(
+    model: str, formula: str, data: Observations, labels: LabelKind, conditions_on: str
+) -> dict[str, Any]:
+    """``conditions_on`` says what the pointwise log likelihood takes as given, for WAIC."""
     used = int(data.observed.sum())
     return {
         "model": model,
-        "family": data.family,
+        "labels": labels.value,
+        "conditions_on": conditions_on,
+        "family": data.family.name,
         "response": data.response,
         "formula": formula,
         "regions": len(data.regions),

@@ -1,14 +1,17 @@
 """Default priors, the user's overrides, and the checks on them."""
 
 import difflib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from numpyro.distributions import Distribution, constraints, transforms
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution, biject_to, constraints, transforms
 
+from stcluster.util.arrays import Numbers, Values
 from stcluster.util.compilation import compiled
 
 Priors: TypeAlias = Mapping[str, Distribution] | str | None
@@ -73,6 +76,32 @@ def require_unbounded(priors: Mapping[str, Distribution], names: tuple[str, ...]
 def support_bounds(prior: Distribution) -> tuple[float, float]:
     low = getattr(prior.support, "lower_bound", -np.inf)
     return float(np.min(low)), float(np.max(getattr(prior.support, "upper_bound", np.inf)))
+
+
+def constrain(
+    priors: Mapping[str, Distribution],
+    names: Iterable[str],
+    free: Iterable[jax.Array],
+    log_jacobian: ArrayLike = 0.0,
+) -> tuple[Values, jax.Array]:
+    """Each named site's value from its unconstrained one, with the log Jacobians added on."""
+    values, log_jacobian = {}, jnp.asarray(log_jacobian, float)
+    for name, position in zip(names, free, strict=True):
+        bijection = biject_to(priors[name].support)
+        values[name] = jnp.asarray(bijection(position))
+        log_jacobian += jnp.sum(bijection.log_abs_det_jacobian(position, values[name]))
+    return values, log_jacobian
+
+
+def unconstrain(
+    priors: Mapping[str, Distribution], names: Iterable[str], values: Mapping[str, Numbers]
+) -> jax.Array:
+    return jnp.array([biject_to(priors[name].support).inv(values[name]) for name in names], float)
+
+
+def typical_position(priors: Mapping[str, Distribution], names: Sequence[str]) -> np.ndarray:
+    """The centres of scalar priors, unconstrained."""
+    return np.array(unconstrain(priors, names, {n: normal_summary(priors[n])[0] for n in names}))
 
 
 def normal_summary(prior: Distribution) -> tuple[np.ndarray, np.ndarray]:

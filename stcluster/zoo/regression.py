@@ -12,32 +12,21 @@ from numpyro.distributions import Distribution
 from stcluster.data.design.observations import Observations
 from stcluster.distributions import Counts
 from stcluster.distributions.counts import DEFAULT_NODES
+from stcluster.distributions.family import Family
+from stcluster.util.arrays import Numbers
 
 from .priors import Priors, normal_summary, require_unbounded, resolve_priors
 
-STATIC = {"static": True}
 FIXED_EFFECTS = ("intercept", "beta")
 FIXED_EFFECT_WIDTH = 2.5
 LOG_SD_WIDTH = 1.5
 
 
-def link_estimates(
-    y: np.ndarray, exposure: np.ndarray, family: str
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's own estimate of the curve, and that estimate's sampling variance."""
-    if family == "gaussian":
-        return y, np.zeros_like(y)
-    if family == "binomial":
-        failures = exposure - y + 0.5
-        return np.log((y + 0.5) / failures), 1 / (y + 0.5) + 1 / failures
-    return np.log((y + 0.5) / exposure), 1 / (y + 0.5)
-
-
 def link_scale(data: Observations) -> tuple[float, float]:
     """The centre and spread of the data on the link scale. For counts the spread is at least 1."""
-    values = link_estimates(data.y, data.exposure, data.family)[0][data.observed]
+    values = data.family.link_estimates(data.y, data.exposure)[0][data.observed]
     spread = float(values.std())
-    return float(values.mean()), (spread or 1.0) if data.family == "gaussian" else max(spread, 1.0)
+    return float(values.mean()), max(spread, 1.0) if data.family.is_count else spread or 1.0
 
 
 def regression_priors(
@@ -51,7 +40,7 @@ def regression_priors(
     shared = {"intercept": dist.Normal(centre, FIXED_EFFECT_WIDTH * spread)}
     if data.covariates:
         shared["beta"] = dist.Normal(0.0, FIXED_EFFECT_WIDTH * spread / data.design.std((0, 1)))
-    if data.family == "negative_binomial":
+    if data.family.has_dispersion:
         shared["dispersion"] = dist.LogNormal(np.log(10.0), 2.0)
     vague = dict.fromkeys(FIXED_EFFECTS, dist.Normal(0.0, 1000**0.5))
 
@@ -105,9 +94,14 @@ def fixed_effect_summary(
 
 
 def likelihood(
-    family: str, curve: Array, exposure: Array, sd: Any, dispersion: Any, nodes: int = DEFAULT_NODES
+    family: Family,
+    curve: Numbers,
+    exposure: Numbers,
+    sd: Array | None,
+    dispersion: Array | None,
+    nodes: int = DEFAULT_NODES,
 ) -> Distribution:
     """``sd`` is that of the cell effect, which for a Gaussian is the noise."""
-    if family == "gaussian":
+    if not family.is_count:
         return dist.Normal(curve, sd)
-    return Counts(family, curve, exposure, dispersion=dispersion, cell_sd=sd, nodes=nodes)
+    return Counts(family.name, curve, exposure, dispersion=dispersion, cell_sd=sd, nodes=nodes)

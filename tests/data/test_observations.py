@@ -35,7 +35,7 @@ def test_arrays_follow_the_panels_order(panel):
     panel["size"][0, 1] = np.nan
     graph = nx.MultiGraph([*PATH.edges, ("b", "a"), ("a", "a")])
     data = prepare("cases ~ 1", panel.transpose().isel(time=[2, 0, 3, 1]), graph, **POISSON)
-    assert (data.response, data.family, data.covariates) == ("cases", "poisson", ())
+    assert (data.response, data.family.name, data.covariates) == ("cases", "poisson", ())
     assert data.regions.tolist() == ["c", "a", "b"]
     np.testing.assert_array_equal(data.times, panel["time"])
     np.testing.assert_array_equal(data.y, panel["cases"].fillna(0))

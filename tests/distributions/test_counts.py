@@ -5,10 +5,11 @@ import pytest
 from scipy import special, stats
 
 from stcluster.distributions import Counts
-from stcluster.distributions.counts import nodes_for, softplus
+from stcluster.distributions.counts import nodes_for
+from stcluster.distributions.family import COUNT_FAMILIES, softplus
 
 pytestmark = pytest.mark.usefixtures("double_precision")
-FAMILIES = ["poisson", "binomial", "negative_binomial"]
+COUNT_FAMILIES = ["poisson", "binomial", "negative_binomial"]
 
 
 def reference(family, y, predictor, exposure, dispersion=4.0):
@@ -31,14 +32,14 @@ def counts(family, predictor, exposure, dispersion=4.0, **keywords):
     return Counts(family, predictor, exposure, dispersion=dispersion, **keywords)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", COUNT_FAMILIES)
 def test_without_a_cell_effect_it_equals_scipy(family):
     y = np.array([0, 1, 7, 40])
     found = counts(family, -1.2, 40.0).log_prob(y)
     np.testing.assert_allclose(found, reference(family, y, -1.2, 40), atol=1e-8)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", COUNT_FAMILIES)
 @pytest.mark.parametrize(("sd", "error"), [(0.05, 1e-8), (0.5, 1e-6), (1.0, 1e-4), (2.0, 3e-3)])
 def test_quadrature_error_is_as_documented(family, sd, error):
     y = np.array([0, 1, 2, 5, 20])
@@ -52,17 +53,17 @@ def test_quadrature_error_is_as_documented(family, sd, error):
 @pytest.mark.parametrize("sd", [0.02, 0.3, 2.0])
 def test_fewer_nodes_suffice_for_large_counts(family, least, sd):
     y = np.array([least, 1.3 * least])
-    nodes = nodes_for(family, y, np.full(2, 4.0 * least))
+    nodes = nodes_for(COUNT_FAMILIES[family], y, np.full(2, 4.0 * least))
     found = counts(family, -1.2, 4.0 * least, cell_sd=sd, nodes=nodes).log_prob(y)
     assert nodes < 11
     np.testing.assert_allclose(found, integrated(family, y, -1.2, 4 * least, sd), atol=1e-4)
 
 
 def test_a_negative_binomial_is_skewed_at_any_count_and_keeps_all_nodes():
-    assert nodes_for("negative_binomial", np.array([5000.0]), np.ones(1)) == 11
+    assert nodes_for(COUNT_FAMILIES["negative_binomial"], np.array([5000.0]), np.ones(1)) == 11
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", COUNT_FAMILIES)
 def test_gradients_match_finite_differences_of_the_integral(family):
     y, point = np.array([0, 3, 11]), np.array([-1.0, 0.6, 4.0])
     found = jax.grad(lambda p: counts(family, p[0], 20.0, p[2], cell_sd=p[1]).log_prob(y).sum())(
@@ -88,7 +89,7 @@ def test_a_huge_dispersion_is_a_poisson():
     assert found == pytest.approx(-5.22991, abs=1e-5)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", COUNT_FAMILIES)
 def test_draws_follow_the_density(family):
     distribution = counts(family, -1.5, 12.0, cell_sd=0.6)
     draws = np.asarray(distribution.sample(jax.random.key(0), (50_000,)))

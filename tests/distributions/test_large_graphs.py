@@ -7,10 +7,10 @@ import pytest
 import test_building_blocks as building_blocks
 import test_car as car
 from oracles import panel_of
+from tiny_models import tuned_part
 
 import stcluster as stc
 from stcluster.distributions import graphs
-from stcluster.samplers.description import description_of
 from stcluster.zoo.car import bases
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*components", "ignore::stcluster.SamplingWarning")
@@ -85,5 +85,5 @@ def test_a_map_of_islands_has_a_basis(kind):
 def test_a_large_car_model_holds_no_square_matrix():
     graph = nx.convert_node_labels_to_integers(nx.grid_2d_graph(60, 25))
     y = np.random.default_rng(0).normal(size=(1500, 3))
-    coordinates = description_of(stc.models.car("y ~ 1", panel_of(y=y), graph)).coordinates
+    coordinates = tuned_part(stc.models.car("y ~ 1", panel_of(y=y), graph))
     assert max(map(np.size, jax.tree.leaves(coordinates))) < 1500**2 / 20

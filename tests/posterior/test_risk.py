@@ -12,6 +12,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.special import expit
 
 import stcluster as stc
+from stcluster.distributions.family import FAMILIES
 from stcluster.figures.surfaces import fitted_quantity
 from stcluster.posterior.cell_effects import draw_cell_effects
 
@@ -50,7 +51,13 @@ def effect_cdf(family, count, exposure, curve, sd):
 def test_cell_effects_follow_their_exact_distribution(family, count, exposure, curve, sd):
     dispersion = DISPERSION if family == "negative_binomial" else None
     draws = draw_cell_effects(
-        np.random.default_rng(0), family, count, exposure, np.full(30_000, curve), sd, dispersion
+        np.random.default_rng(0),
+        FAMILIES[family],
+        count,
+        exposure,
+        np.full(30_000, curve),
+        sd,
+        dispersion,
     )
     uniform = np.interp(draws, *effect_cdf(family, count, exposure, curve, sd))
     assert stats.kstest(uniform, "uniform").pvalue > 1e-3

@@ -8,12 +8,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from awkward_fits import FITS, MAP, REGIONS, TEXT, changed
+from awkward_fits import FITS, MAP, REGIONS, TEXT, changed, results_of
 from fake_fits import fake_car_fit, fake_dlnm_fit, fake_fit, path_edges
 
 import stcluster as stc
-from stcluster.report import ReportOptions, Results, markup, write_csv, write_geopackage, write_page
-from stcluster.report.checks import findings, verdict
+from stcluster.posterior.checks import Check, Problem
+from stcluster.report import ReportOptions, markup, write_csv, write_geopackage, write_page
+from stcluster.report.checks import WORDING, findings, verdict
 from stcluster.report.exports import write_for_spreadsheet
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -54,7 +55,7 @@ def test_a_loaded_fit_gives_a_whole_page_in_which_text_stays_text(model, picture
     options = ReportOptions(title=f"</title><script>{TEXT}", names="name")
     before = plt.get_fignums()
     with plt.rc_context({"text.usetex": True}):
-        page = Page(Results(stc.load(tmp_path / "fit.nc"), MAP, options), tmp_path)
+        page = Page(results_of(stc.load(tmp_path / "fit.nc"), MAP, options), tmp_path)
     assert plt.get_fignums() == before
     assert len(page.pictures) == pictures
     for text in [*says, options.title, f"`{TEXT}` ~ 1"]:
@@ -77,14 +78,14 @@ def test_a_loaded_fit_gives_a_whole_page_in_which_text_stays_text(model, picture
     ],
 )
 def test_a_page_without_a_map_says_so(make, tmp_path):
-    page = Page(Results(make()), tmp_path)
+    page = Page(results_of(make()), tmp_path)
     assert "No map was given" in page.text
     assert page.pictures and not any("Map" in name for name in page.pictures)
 
 
 @pytest.mark.parametrize("model", FITS)
 def test_the_table_and_the_layer_are_joined_by_id(model, tmp_path):
-    results = Results(FITS[model](), MAP, ReportOptions(names="name"))
+    results = results_of(FITS[model](), MAP, ReportOptions(names="name"))
     write_csv(results, tmp_path / "regions.csv")
     write_geopackage(results, tmp_path / "regions.gpkg")
     layer = gpd.read_file(tmp_path / "regions.gpkg").set_index("region").loc[REGIONS]
@@ -124,7 +125,9 @@ def test_no_cell_or_header_is_a_formula(tmp_path):
 def test_a_layer_keeps_the_latest_periods_that_it_has_room_for(tmp_path):
     fit = fake_car_fit(np.ones((6, 480)), regions=REGIONS, curve=np.zeros((1, 2, 6, 480)))
     with pytest.warns(UserWarning, match="last 475 of the 480"):
-        write_geopackage(Results(fit, MAP.set_crs(None, allow_override=True)), tmp_path / "a.gpkg")
+        write_geopackage(
+            results_of(fit, MAP.set_crs(None, allow_override=True)), tmp_path / "a.gpkg"
+        )
     columns = gpd.read_file(tmp_path / "a.gpkg", rows=1).columns
     assert "estimate_479" in columns and "estimate_4" not in columns
 
@@ -143,16 +146,16 @@ def sound_fit(label=None, draws=400):
 
 
 def problems(fit):
-    found = findings(Results(fit))
+    found = findings(results_of(fit))
     return {f.question: f.outcome for f in found if f.outcome != "Passed"}, verdict(found)[0].text
 
 
 def test_a_sound_fit_passes_and_a_check_that_was_not_made_does_not():
     assert problems(sound_fit()) == ({}, "The calculation passed its checks.")
-    assert len(findings(Results(sound_fit()))) == 4
-    passed = [f.question for f in findings(Results(sound_fit(draws=4))) if f.outcome == "Passed"]
+    assert len(findings(results_of(sound_fit()))) == 4
+    passed = [f.question for f in findings(results_of(sound_fit(draws=4))) if f.outcome == "Passed"]
     assert passed == ["Did it run without numerical trouble?"]
-    no_labels = findings(Results(awkward_fits.car()))
+    no_labels = findings(results_of(awkward_fits.car()))
     assert not any("same clusters" in f.question for f in no_labels)
 
 
@@ -185,20 +188,22 @@ def test_each_warning_has_its_plain_words():
         assert banner.startswith("Do not rely" if outcome == "Failed" else "Read these"), word
 
 
-def test_a_warning_with_no_plain_words_is_still_shown(monkeypatch):
-    monkeypatch.setattr("stcluster.report.checks.diagnose", lambda fit: ["Something new."])
-    assert findings(Results(sound_fit()))[0][1:3] == ("Caution", "Something new.")
+def test_every_check_has_plain_words_whatever_its_message_says(monkeypatch):
+    for check in Check:
+        reworded = [Problem(check, "Something new.")]
+        monkeypatch.setattr("stcluster.report.checks.find_problems", lambda _, p=reworded: p)
+        assert findings(results_of(sound_fit()))[0] == (*WORDING[check], "Something new.")
 
 
 def test_a_report_needs_a_model_of_the_zoo_and_a_map_of_its_regions():
     with pytest.raises(ValueError, match="model of your own"):
-        Results(changed(sound_fit(), {"model": "mine"}))
+        results_of(changed(sound_fit(), {"model": "mine"}))
     with pytest.raises(ValueError, match="r3"):
-        Results(awkward_fits.car(), MAP.drop("r3"))
+        results_of(awkward_fits.car(), MAP.drop("r3"))
 
 
 def test_a_rate_per_head_is_not_read_against_one(tmp_path):
-    page = Page(Results(awkward_fits.car(expected=50_000.0)), tmp_path)
+    page = Page(results_of(awkward_fits.car(expected=50_000.0)), tmp_path)
     assert "divided by the population" in page.text
     assert "as expected" not in page.text and "surely above" not in page.text
 

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from oracles import panel_of
 from scipy import stats
+from tiny_models import tuned_part
 
 import stcluster as stc
-from stcluster.samplers.description import description_of
 from stcluster.samplers.partition import annealing, grafting, ledger, refinement, surrogate
-from stcluster.samplers.partition.judge import Judge
+from stcluster.samplers.partition.scorer import PartitionScorer
 
 pytestmark = pytest.mark.usefixtures("double_precision")
 
@@ -28,13 +28,13 @@ def model_of(family="poisson", formula="y ~ 1", **settings):
     return stc.models.spanning_tree(formula, panel_of(y=y, x=x), GRAPH, family=family, **settings)
 
 
-def judge_of(target, log_prior=LOG_PRIOR):
-    return Judge(target.fit, target.surrogate, EDGES, log_prior)
+def scorer_of(target, log_prior=LOG_PRIOR):
+    return PartitionScorer(target.fit, target.surrogate, EDGES, log_prior)
 
 
 @pytest.fixture(scope="module")
 def counts():
-    return description_of(model_of(latent="rw1")).clusters
+    return tuned_part(model_of(latent="rw1"))
 
 
 @pytest.mark.parametrize(("times", "columns"), [(9, 1), (9, 3), (0, 2), (150, 1)])
@@ -62,11 +62,11 @@ def test_the_elimination_equals_dense_algebra(times, columns):
 
 def errors_of_boundary_moves(target):
     """How far the surrogate is from the Laplace fits, on the gain from moving one region."""
-    judge, errors = judge_of(target), []
-    book = judge.ledger(TRUTH)
+    scorer, errors = scorer_of(target), []
+    book = scorer.ledger(TRUTH)
     for region, other in EDGES[TRUTH[EDGES[:, 0]] != TRUTH[EDGES[:, 1]]]:
         ledger.move(book, region, TRUTH[other])
-        gain = judge.score(book.label) - judge.score(TRUTH)
+        gain = scorer.score(book.label) - scorer.score(TRUTH)
         errors.append((ledger.gain(book) - gain) / (5 + abs(gain)))
         ledger.undo(book)
     return np.abs(errors)
@@ -84,7 +84,7 @@ def test_on_low_counts_the_surrogate_follows_the_model(counts):
     ],
 )
 def test_it_does_so_with_covariates_and_other_terms(settings):
-    target = description_of(model_of("gaussian", **settings)).clusters
+    target = tuned_part(model_of("gaussian", **settings))
     assert np.median(errors_of_boundary_moves(target)) < 0.1
 
 
@@ -94,13 +94,13 @@ def test_it_does_not_flatter_a_region_whose_outbreaks_no_curve_can_follow():
     y = rng.poisson(np.minimum(rate * np.exp(rng.normal(0, noise, (36, TIMES))), 3000))
     latent = stc.models.seasonal(4)
     model = stc.models.spanning_tree("y ~ 1", panel_of(y=y), GRAPH, family="poisson", latent=latent)
-    judge, labels = judge_of(description_of(model).clusters), np.minimum(np.arange(36), 6)
-    book = judge.ledger(labels)
-    assert abs(book.kept_value.sum() + LOG_PRIOR[7] - judge.score(labels)) < 25
+    scorer, labels = scorer_of(tuned_part(model)), np.minimum(np.arange(36), 6)
+    book = scorer.ledger(labels)
+    assert abs(book.kept_value.sum() + LOG_PRIOR[7] - scorer.score(labels)) < 25
 
 
 def test_a_hot_walk_keeps_clusters_whole_and_its_books_right(counts):
-    book = judge_of(counts).ledger(TRUTH)
+    book = scorer_of(counts).ledger(TRUTH)
     walker = annealing.new_walker(book, np.random.default_rng(0))
     annealing.walk(book, walker, np.arange(36), 3000, 30.0, 30.0)
     slots, codes = np.unique(book.label, return_inverse=True)
@@ -118,17 +118,17 @@ def test_a_hot_walk_keeps_clusters_whole_and_its_books_right(counts):
 def test_it_finds_the_clusters_from_one_and_respects_a_bound(counts, most):
     log_prior = np.where(np.arange(37) <= most, LOG_PRIOR, -np.inf)
     rng = np.random.default_rng(0)
-    found = refinement.refine(judge_of(counts, log_prior), 0 * TRUTH, rng)
+    found = refinement.refine(scorer_of(counts, log_prior), 0 * TRUTH, rng)
     assert stc.ari(found, TRUTH) > 0.9 if most == 36 else found.max() + 1 == most
 
 
 def test_grafting_takes_a_rivals_good_clusters_and_leaves_its_bad_ones(counts):
-    judge, rng = judge_of(counts), np.random.default_rng(0)
+    scorer, rng = scorer_of(counts), np.random.default_rng(0)
     upper_merged, lower_merged = np.maximum(TRUTH, 1), np.minimum(TRUTH, 2)
-    found = grafting.graft(judge, upper_merged, lower_merged, rng)
+    found = grafting.graft(scorer, upper_merged, lower_merged, rng)
     assert stc.ari(found, TRUTH) > 0.9
-    assert judge.score(found) > max(judge.score(upper_merged), judge.score(lower_merged))
-    assert len(set(judge.pieces(found))) == len(set(found))
+    assert scorer.score(found) > max(scorer.score(upper_merged), scorer.score(lower_merged))
+    assert len(set(scorer.pieces(found))) == len(set(found))
 
 
 def test_a_cluster_of_nearly_all_zeros_has_a_sane_marginal():
@@ -140,7 +140,7 @@ def test_a_cluster_of_nearly_all_zeros_has_a_sane_marginal():
     )
     saturated = stats.poisson.logpmf(y, y).sum()
     assert 5 * saturated < stc.log_marginal(model, 0 * TRUTH) < saturated
-    assert description_of(model).clusters.fit(TRUTH >= 0)[1] < np.log(3.5)
+    assert tuned_part(model).fit(TRUTH >= 0)[1] < np.log(3.5)
 
 
 @pytest.mark.slow

@@ -17,9 +17,9 @@ from tiny_models import ZOO, Y, assert_same_fit, sample, trend, zoo_model
 import stcluster as stc
 from stcluster.fits import group
 from stcluster.samplers import chains
-from stcluster.samplers.description import describe
 from stcluster.samplers.keys import iteration_keys
 from stcluster.samplers.planning import plan
+from stcluster.samplers.wrapping import describe
 from stcluster.sampling import legs
 from stcluster.sampling.settings import Settings
 from stcluster.util import compilation
@@ -28,18 +28,18 @@ pytestmark = pytest.mark.filterwarnings("ignore::stcluster.SamplingWarning")
 
 
 def cuda_program(model, together):
-    engine = chains.without_weak_types(plan(describe(model, (), {}), None, 0.9, 10)[0])
-    state = chains.without_weak_types(engine.start(jax.random.key(0)))
+    sampler = chains.without_weak_types(plan(describe(model, (), {}), None, 0.9, 10))
+    state = chains.without_weak_types(sampler.start(jax.random.key(0)))
     if together:
         state = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), state)
 
     # Warm-up's length is an argument, so this one program is both warm-up and sampling.
-    def loop(engine, state, first, count, warmup):
+    def loop(sampler, state, first, count, warmup):
         keys = iteration_keys(0, [0, 1])
         iterate, key = (chains.iterate_together, keys) if together else (chains.iterate, keys[0])
-        return iterate(engine, state, key, first, count, warmup)
+        return iterate(sampler, state, key, first, count, warmup)
 
-    return jax.export.export(jax.jit(loop), platforms=["cuda"])(engine, state, 0, 1, 10)
+    return jax.export.export(jax.jit(loop), platforms=["cuda"])(sampler, state, 0, 1, 10)
 
 
 @pytest.mark.parametrize("together", [pytest.param(False, marks=pytest.mark.slow), True])
@@ -94,10 +94,10 @@ def report_on(method):
     placed, arguments = set(), legs.Runner._arguments
 
     def watched(runner, chains, device):
-        loop, state, key = arguments(runner, chains, device)
+        state, key = arguments(runner, chains, device)
         (place,) = jax.tree.leaves(state)[0].devices()
         placed.add((place.id, len(chains)))
-        return loop, state, key
+        return state, key
 
     legs.Runner._arguments = watched
     fit = sample(mixture, Y, chains=4, warmup=500, draws=10_000, chain_method=method)

@@ -20,13 +20,13 @@ SAVED = Path(__file__).parents[1] / "saved" / "format_1_states.json"
 
 
 def layout_of(name):
-    engine = shared_copy(plan(description_of(zoo_model(name)), None, 0.9, 10)[0])
+    sampler = shared_copy(plan(description_of(zoo_model(name)), None, 0.9, 10))
     key = jax.random.key(0)
     if name == "spanning_tree":
-        labels = np.asarray(engine.prior.graph.component)
-        state = first_state.trace(engine, labels, key).out_info
+        labels = np.asarray(sampler.prior.graph.component)
+        state = first_state.trace(sampler, labels, key).out_info
     else:
-        state = engine.start(key)
+        state = sampler.start(key)
     leaves = jax.tree.leaves_with_path(state)
     return {jax.tree_util.keystr(path): str(tuple(np.shape(leaf))) for path, leaf in leaves}
 

@@ -15,11 +15,12 @@ import pytest
 import released
 import tiny_models
 import xarray as xr
+from awkward_fits import results_of
 from test_report import Page
 
 import stcluster as stc
 from stcluster.fits import group, make_fit
-from stcluster.report import Results, markup, write_csv, write_geopackage, write_page
+from stcluster.report import markup, write_csv, write_geopackage, write_page
 from stcluster.sampling import memory, scheduler
 from stcluster.sampling.archive import Archive
 
@@ -164,7 +165,7 @@ def test_any_coordinate_can_be_saved(tmp_path, labels, loaded):
 @pytest.mark.parametrize("write", [write_csv, write_geopackage, write_page])
 def test_a_failed_write_names_the_file_and_keeps_the_old_one(tmp_path, monkeypatch, write):
     monkeypatch.setattr(markup, "_DPI", 20)
-    results, path = Results(awkward_fits.car(), awkward_fits.MAP), tmp_path / "new!"
+    results, path = results_of(awkward_fits.car(), awkward_fits.MAP), tmp_path / "new!"
     path.write_text("old")
     with (
         tiny_models.files_limited_to(100),
@@ -184,6 +185,6 @@ def test_the_report_says_when_the_data_cannot_support_a_ratio(
     groups["posterior"] = groups["posterior"].assign(
         eta=0 * groups["posterior"]["eta"] + scale / 100
     )
-    page = Page(Results(make_fit(groups)), tmp_path)
+    page = Page(results_of(make_fit(groups)), tmp_path)
     assert ("The data cannot support" in page.text) == is_remarked
     assert "The model uses" in page.text

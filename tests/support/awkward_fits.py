@@ -8,6 +8,8 @@ from fake_fits import fake_car_fit, fake_dlnm_fit, fake_dynamic_fit, fake_fit, g
 
 import stcluster as stc
 from stcluster.fits import group, group_names, make_fit
+from stcluster.report import Results
+from stcluster.zoo.catalogue import outline_of
 
 # A formula to a spreadsheet, a tag to a browser, and mathtext that fails to draw.
 TEXT = r"=<i>$\bad{$&"
@@ -105,3 +107,7 @@ def dynamic_mixture():
 
 
 FITS = {make.__name__: make for make in (spanning_tree, car, dlnm, dynamic_mixture)}
+
+
+def results_of(fit, *arguments):
+    return Results(outline_of(fit), fit, *arguments)

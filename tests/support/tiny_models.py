@@ -14,9 +14,10 @@ import xarray as xr
 
 import stcluster as stc
 from stcluster.fits import group, group_names
-from stcluster.samplers.description import Description, described
+from stcluster.samplers.description import Description, described, description_of
 from stcluster.sampling import checkpoint, executors
 from stcluster.sampling.run import Run
+from stcluster.zoo.car.coordinates import car_coordinates
 
 Y = np.array([-1.4, -0.9, 0.1, 0.6, 1.3, 2.0])
 SETTINGS = {"chains": 2, "warmup": 30, "draws": 40, "seed": 7, "progress": False}
@@ -66,6 +67,13 @@ def zoo_model(name, seed=0):
     data = stc.models.simulate_car(5, seed=seed, side=3)
     make = getattr(stc.models, name)
     return make("y ~ x1", data.panel, data.graph, family="binomial", trials="trials")
+
+
+def tuned_part(model):
+    """What a zoo model hands to its sampler: clusters, a sweep, or a CAR model's coordinates."""
+    arguments = description_of(model).sampler.args
+    with jax.enable_x64(True):
+        return arguments[0] if len(arguments) == 1 else car_coordinates(*arguments)
 
 
 def assert_same_fit(fit, other):

@@ -10,6 +10,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from stcluster.data.panels.panel import check_axes
+from stcluster.distributions.family import Family, family_named
 from stcluster.util.ids import clean_ids, id_key, match_ids, sorted_unique_ids
 from stcluster.util.messages import show_values, warn_user
 
@@ -29,7 +30,6 @@ class Observations:
 
     Attributes:
         response: The name of the response.
-        family: "gaussian", "poisson", "binomial" or "negative_binomial".
         regions: `(n,)` ids: the panel's, in its order, then those that only the graph has.
         times: `(T,)` increasing times.
         y: `(n, T)` response, 0 where it is not observed.
@@ -47,7 +47,7 @@ class Observations:
     """
 
     response: str
-    family: str
+    family: Family
     regions: np.ndarray
     times: np.ndarray
     y: np.ndarray
@@ -84,11 +84,12 @@ def prepare(
             f"The graph must be a networkx Graph, not {type(graph).__name__}. "
             "Make one from a map or an edge list with stcluster.read_graph(source, region=...)."
         )
-    check_family(family, expected, trials)
+    law = family_named(family)
+    check_family(law, expected, trials)
     panel = panel.sortby("time")
     parsed = parse_formula(formula, panel)
     if parsed.offsets:
-        check_offset(family)
+        check_offset(law)
     names = [parsed.response, *parsed.variables]
     for argument, name in (("expected=", expected), ("trials=", trials)):
         if name is not None:
@@ -97,7 +98,7 @@ def prepare(
 
     regions = _join_regions(panel["region"].values, graph)
     cells = cell_table(panel, regions, names)
-    y, observed, exposure = read_response(cells, parsed.response, family, expected, trials)
+    y, observed, exposure = read_response(cells, parsed.response, law, expected, trials)
     times, shape = panel["time"].values, (len(regions), panel.sizes["time"])
     recorded = np.where(observed, y, np.nan).reshape(shape)
     is_blank = cells[parsed.response].isna().to_numpy()
@@ -123,7 +124,7 @@ def prepare(
     edges = _edge_positions(graph, regions)
     return Observations(
         response=parsed.response,
-        family=family,
+        family=law,
         regions=regions,
         times=times,
         y=np.where(observed, y, 0.0).reshape(shape),

@@ -3,41 +3,37 @@
 import numpy as np
 import pandas as pd
 
-from stcluster.util.messages import unknown_name
+from stcluster.distributions.family import Family
 
 from .cells import numeric_column, refuse_cells
 from .missing_codes import warn_of_absent_zeros, warn_of_missing_codes
 
-FAMILIES = ("gaussian", "poisson", "binomial", "negative_binomial")
 
-
-def check_family(family: str, expected: str | None, trials: str | None) -> None:
+def check_family(family: Family, expected: str | None, trials: str | None) -> None:
     """Raise a ValueError unless `expected` and `trials` suit the family."""
-    if family not in FAMILIES:
-        raise ValueError(unknown_name(f"Unknown family {family!r}", family, FAMILIES))
     for argument, name in (("expected", expected), ("trials", trials)):
         if name is not None and not isinstance(name, str):
             raise ValueError(
                 f"{argument}= takes the name of a panel column, not {type(name).__name__}. "
                 "Add the values to the panel and pass their name."
             )
-    if expected is not None and family not in ("poisson", "negative_binomial"):
-        remedy = "Use trials= in its place." if family == "binomial" else "Leave it out."
+    remedy = f"Use {family.denominator}= in its place." if family.is_count else "Leave it out."
+    if expected is not None and family.denominator != "expected":
         raise ValueError(
-            f"expected= is for the poisson and negative_binomial families, not {family}. {remedy}"
+            "expected= is for the poisson and negative_binomial families, not "
+            f"{family.name}. {remedy}"
         )
-    if trials is not None and family != "binomial":
-        remedy = "Leave it out." if family == "gaussian" else "Use expected= in its place."
-        raise ValueError(f"trials= is for the binomial family, not {family}. {remedy}")
-    if trials is None and family == "binomial":
+    if trials is not None and not family.has_trials:
+        raise ValueError(f"trials= is for the binomial family, not {family.name}. {remedy}")
+    if trials is None and family.has_trials:
         raise ValueError("The binomial family needs trials=, the column with the number of trials.")
 
 
-def check_offset(family: str) -> None:
+def check_offset(family: Family) -> None:
     """Raise a ValueError unless the family has an exposure that an offset can multiply."""
-    if family == "gaussian":
+    if not family.is_count:
         raise ValueError("offset() is for counts. Subtract it from a Gaussian response instead.")
-    if family == "binomial":
+    if family.has_trials:
         raise ValueError(
             "offset() is for the poisson and negative_binomial families. Give a binomial's "
             "denominator with trials=, and anything else as a covariate."
@@ -45,14 +41,14 @@ def check_offset(family: str) -> None:
 
 
 def read_response(
-    cells: pd.DataFrame, response: str, family: str, expected: str | None, trials: str | None
+    cells: pd.DataFrame, response: str, family: Family, expected: str | None, trials: str | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the response, whether it is observed, and the exposure, one of each for a cell."""
     y = numeric_column(cells, response)
     observed = ~np.isnan(y)
     message = f"{response!r} has infinite values. Correct them or leave them empty."
     refuse_cells(np.isinf(y), cells, [response], message)
-    if family != "gaussian":
+    if family.is_count:
         _check_counts(y, observed, cells, response, family)
 
     exposure = np.ones(len(cells))
@@ -66,33 +62,33 @@ def read_response(
             f"{response!r} has no observed cell: each is missing"
             f"{' or has 0 trials' if trials else ''}. Check that it is the right column."
         )
-    if family == "gaussian" and observed.sum() > 1 and np.ptp(y[observed]) == 0:
+    if not family.is_count and observed.sum() > 1 and np.ptp(y[observed]) == 0:
         raise ValueError(
             f"{response!r} is constant at {y[observed][0]:g}, so it has too few different values "
             "for its noise to have a size. Check that it is the right column."
         )
     warn_of_missing_codes(y, response)
-    if family != "gaussian":
+    if family.is_count:
         warn_of_absent_zeros(y, response)
     is_usable = np.isfinite(exposure) & (exposure > 0)
     return np.where(observed, y, 0.0), observed, np.where(is_usable, exposure, 1.0)
 
 
 def _check_counts(
-    y: np.ndarray, observed: np.ndarray, cells: pd.DataFrame, response: str, family: str
+    y: np.ndarray, observed: np.ndarray, cells: pd.DataFrame, response: str, family: Family
 ) -> None:
     refuse_cells(
         y < 0,
         cells,
         [response],
-        f"{response!r} has negative counts, which the {family} family cannot take. Correct them, "
+        f"{response!r} has negative counts, which no count family takes. Correct them, "
         "or leave them empty if they are revisions or codes for a missing value.",
     )
     refuse_cells(
         observed & (y != np.round(y)),
         cells,
         [response],
-        f"{response!r} has fractional counts, which the {family} family cannot take. Give whole "
+        f"{response!r} has fractional counts, which no count family takes. Give whole "
         "counts, not rates or averages, or use family='gaussian'.",
     )
 

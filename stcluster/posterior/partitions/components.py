@@ -1,13 +1,14 @@
-"""The labels of a user's own mixture, whose values name components and are counted as they are."""
-
-import re
+"""A mixture's labels, whose values name components and are counted as they are."""
 
 import numpy as np
 import xarray as xr
 from scipy.optimize import linear_sum_assignment
 
-from stcluster.fits import Fit, group, posterior_variable
+from stcluster.fits import Fit, group
 from stcluster.util.messages import warn_user
+
+from .draws import label_draws, labels_of
+from .kinds import LabelKind, label_kind
 
 _STRETCHES = 4  # of each chain, among which labels may have switched
 _LEAST_GAIN = 0.1  # the share of labels that a swap must bring into agreement
@@ -15,23 +16,21 @@ _LEAST_GAIN = 0.1  # the share of labels that a swap must bring into agreement
 
 def component_shares(fit: Fit) -> xr.DataArray | None:
     """Each label's probabilities along ``cluster``, or None if its values are only slots."""
-    posterior = group(fit, "posterior")
-    attrs = posterior.attrs
-    if "model" in attrs or "label" not in posterior:
+    kind, posterior = label_kind(fit), group(fit, "posterior")
+    first, count = posterior.attrs.get("first_component", 0), posterior.sizes.get("cluster", 1)
+    if kind.is_numbered:
+        label = label_draws(fit) if kind is LabelKind.COMPONENTS else moving_labels(fit)
+        values = np.arange(max(count, int(label.max()) + 1))
+    elif kind is LabelKind.UNMATCHED and "label" in posterior:
+        label = labels_of(fit)
+        if label.ndim < 3 or label.dtype.kind not in "biu":
+            return None
+        first = min(first, int(label.min()))
+        values = first + np.arange(posterior.attrs.get("components", int(label.max()) + 1 - first))
+    else:
         return None
-    label = posterior_variable(fit, "label")
-    # Version 0.1 recorded only which kernel drew the labels.
-    is_allocated = re.search(r"(allocation|single_site) for label\b", attrs.get("kernels", ""))
-    if (
-        label.ndim < 3
-        or label.dtype.kind not in "biu"
-        or not ("components" in attrs or is_allocated)
-    ):
-        return None
-    draws = label.to_numpy().astype(int)
-    first = int(attrs.get("first_component", min(0, draws.min())))
-    values = first + np.arange(attrs.get("components", draws.max() + 1 - first))
-    if _have_switched(draws, values):
+    draws = label.to_numpy()
+    if kind is LabelKind.UNMATCHED and _have_switched(draws, values):
         remedy = "Order the components, or give them different priors."
         problem = "The components of 'label' trade places between chains or within one"
         if label.ndim > 3:
@@ -43,6 +42,24 @@ def component_shares(fit: Fit) -> xr.DataArray | None:
         return None
     coords = [(dim, label[dim].to_numpy()) for dim in label.dims[2:]] + [("cluster", values)]
     return xr.DataArray(_shares(draws, values), coords, name="membership")
+
+
+def moving_labels(fit: Fit) -> xr.DataArray:
+    """Labels that change over time, checked to be positions along the fit's ``cluster``."""
+    label = labels_of(fit).transpose("chain", "draw", "region", "time", missing_dims="ignore")
+    if label.dtype.kind not in "iu":
+        raise ValueError(
+            f"'label' must hold whole numbers, but its type is {label.dtype}. Select draws "
+            "with .sel or .isel, since .where leaves missing values."
+        )
+    clusters = np.atleast_1d(group(fit, "posterior").get("cluster", 0))
+    is_whole = np.array_equal(clusters, np.arange(len(clusters)))
+    if not is_whole or label.min() < 0 or label.max() >= len(clusters):
+        raise ValueError(
+            "The fit's labels refer to clusters that it no longer holds in order. Pass the "
+            "fit with all its clusters, and select from the result instead."
+        )
+    return label
 
 
 def _shares(draws: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -10,48 +10,30 @@ from scipy import sparse
 
 from stcluster.fits import Fit, group, optional_group, posterior_variable
 
-
-def is_dlnm(fit: Fit) -> bool:
-    """Whether this is a DLNM fit, whose labels are positions along its ``cluster`` dim."""
-    return group(fit, "posterior").attrs.get("model") == "dlnm"
+from .kinds import LabelKind, label_kind
 
 
-def is_dynamic(fit: Fit) -> bool:
-    """Whether this is a dynamic mixture's fit, with a label for each region and time."""
-    return group(fit, "posterior").attrs.get("model") == "dynamic_mixture"
-
-
-def curve_draws(fit: Fit) -> xr.DataArray:
-    """The posterior's ``curve``, the linear predictor of each cell."""
-    if is_dlnm(fit):
-        raise ValueError(
-            "A DLNM fit keeps no curve over time. For the exposure's effects, use "
-            "stc.relative_risk, stc.plot.lag_surfaces or stc.plot.cumulative_risk; for the "
-            "spatial and temporal effects, stc.plot.effects."
-        )
-    if is_dynamic(fit):
-        raise ValueError(
-            "A dynamic mixture keeps no curve for each region. For each cell's mean and interval, "
-            "use stc.impute; for the levels, stc.cluster_curves or stc.plot.levels; for maps, "
-            "stc.plot.period_maps."
-        )
-    return posterior_variable(fit, "curve")
+def labels_of(fit: Fit) -> xr.DataArray:
+    """The posterior's ``label``, with chain and draw first. Of a single cluster it is all zeros."""
+    posterior, kind = group(fit, "posterior"), label_kind(fit)
+    if "label" in posterior or not kind.is_numbered or posterior.sizes.get("cluster", 1) > 1:
+        return posterior_variable(fit, "label")
+    cells = group(fit, "constant_data")["response"]
+    dims = ("region", "time") if kind is LabelKind.COMPONENTS_BY_TIME else ("region",)
+    axes = [(dim, np.atleast_1d(posterior[dim])) for dim in ("chain", "draw")]
+    axes += [(dim, cells[dim].to_numpy()) for dim in dims if dim in cells.dims]
+    zeros = np.broadcast_to(np.int8(0), [len(values) for _, values in axes])
+    return xr.DataArray(zeros, axes, name="label")
 
 
 def label_draws(fit: Fit) -> xr.DataArray:
-    """The posterior's ``label``, checked to have dims (chain, draw, region)."""
-    posterior = group(fit, "posterior")
-    if is_dynamic(fit) and "time" in posterior.dims:
+    """`labels_of`, checked to have dims (chain, draw, region)."""
+    if label_kind(fit) is LabelKind.COMPONENTS_BY_TIME and "time" in group(fit, "posterior").dims:
         raise ValueError(
             "A dynamic mixture has a partition for each time, and this needs a single one. "
             "Select a time first, as in fit.isel(time=0)."
         )
-    if (is_dlnm(fit) or is_dynamic(fit)) and "label" not in posterior:
-        sampled = posterior_variable(fit, "eta" if is_dlnm(fit) else "level")
-        axes = [sampled["chain"], sampled["draw"], group(fit, "constant_data")["region"]]
-        coords = [(axis.name, axis.to_numpy()) for axis in axes]
-        return xr.DataArray(np.zeros([len(axis) for axis in axes], np.int8), coords, name="label")
-    label = posterior_variable(fit, "label")
+    label = labels_of(fit)
     if label.ndim != 3:
         raise ValueError(
             f"'label' must hold one cluster for each region, with dims (chain, draw, region), "
@@ -68,13 +50,6 @@ def label_shares(labels: np.ndarray, n_clusters: int) -> np.ndarray:
     cells = draws + n_clusters * np.arange(draws.shape[1])
     counts = np.bincount(cells.ravel(), minlength=n_clusters * draws.shape[1])
     return counts.reshape(-1, n_clusters) / len(draws)
-
-
-def aligned_shares(fit: Fit) -> np.ndarray:
-    """`label_shares` of a DLNM fit, with a column for each cluster, even an empty one."""
-    labels = label_draws(fit).to_numpy()
-    n_clusters = group(fit, "posterior").sizes.get("cluster", 1)
-    return label_shares(labels, max(n_clusters, int(labels.max()) + 1))
 
 
 def graph_edges(fit: Fit) -> np.ndarray | None:
@@ -105,15 +80,6 @@ def _region_positions(fit: Fit, constants: xr.Dataset) -> np.ndarray:
     if "cell_region" in (cells := optional_group(fit, "observed_data")).coords:
         original = pd.Index(cells["cell_region"].to_numpy()).unique().get_indexer(regions)
     return np.arange(len(regions)) if original is None or (original < 0).any() else original
-
-
-def made_up_cells(fit: Fit, curve: xr.DataArray) -> np.ndarray:
-    """Over the curve's (region, time): the cells for which the model had to make up a covariate."""
-    constants = optional_group(fit, "constant_data")
-    if "made_up" not in constants:
-        return np.zeros((curve.sizes["region"], curve.sizes["time"]), bool)
-    marks = constants["made_up"].sel(region=curve["region"], time=curve["time"])
-    return marks.transpose("region", "time").to_numpy().astype(bool)
 
 
 def count_bounds(fit: Fit) -> tuple[int, int]:

@@ -6,18 +6,9 @@ import numpy as np
 import xarray as xr
 
 from stcluster.fits import Fit
-from stcluster.posterior.dynamic_fit import DynamicFit
 
 from .components import component_shares
-from .draws import (
-    SampledClusters,
-    aligned_shares,
-    count_bounds,
-    graph_edges,
-    is_dlnm,
-    is_dynamic,
-    label_draws,
-)
+from .draws import SampledClusters, count_bounds, graph_edges, label_draws
 from .losses import LOSSES
 from .region_sets import Adjacency, positions_in
 from .search import PartitionSearch
@@ -41,15 +32,11 @@ def partition(fit: Fit, *, loss: Literal["binder", "vi"] = "binder") -> xr.DataA
     """
     if loss not in LOSSES:
         raise ValueError(f"Unknown loss {loss!r}. Choose one of {list(LOSSES)}.")
-    if is_dynamic(fit):
-        dynamic = DynamicFit(fit)
-        return dynamic.as_selected(dynamic.partition)
     if (shares := component_shares(fit)) is not None:
         return shares.idxmax("cluster").astype(int).rename("cluster")
     draws = label_draws(fit)
-    labels = aligned_shares(fit).argmax(axis=1) if is_dlnm(fit) else least_loss(fit, loss)
     dim = draws.dims[-1]
-    return xr.DataArray(labels, coords=[(dim, draws[dim].to_numpy())], name="cluster")
+    return xr.DataArray(least_loss(fit, loss), [(dim, draws[dim].to_numpy())], name="cluster")
 
 
 def least_loss(fit: Fit, loss: str = "binder") -> np.ndarray:

@@ -12,8 +12,9 @@ from stcluster.fits import Fit
 from stcluster.util.ids import match_ids
 from stcluster.util.messages import show_values
 
-from .draws import is_dynamic, label_draws
+from .draws import label_draws
 from .estimates import partition
+from .kinds import LabelKind, label_kind
 
 Labels: TypeAlias = xr.DataArray | pd.Series | Mapping[Any, Any] | ArrayLike
 
@@ -43,7 +44,7 @@ def ids_and_values(labels: Labels, name: str) -> tuple[np.ndarray | None, np.nda
 
 def fit_labels(fit: Fit, labels: Labels | None) -> np.ndarray:
     """Each region's cluster in the fit's order: from ``labels``, or else the point estimate."""
-    if is_dynamic(fit):
+    if label_kind(fit) is LabelKind.COMPONENTS_BY_TIME:
         raise ValueError(
             "This needs clusters that stay the same over time, and a dynamic mixture's change. "
             "Use stc.plot.period_maps for its maps and stc.plot.levels for its curves."

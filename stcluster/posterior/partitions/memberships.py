@@ -6,10 +6,9 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import entr
 
 from stcluster.fits import Fit
-from stcluster.posterior.dynamic_fit import DynamicFit
 
 from .components import component_shares
-from .draws import aligned_shares, is_dlnm, is_dynamic, label_draws, label_shares
+from .draws import label_draws, label_shares
 from .estimates import least_loss
 
 
@@ -20,17 +19,10 @@ def membership(fit: Fit) -> xr.DataArray:
     your own, and a dynamic mixture's, over (region, time, cluster). In any other fit, each draw's
     clusters are first matched to those of ``partition(fit)``.
     """
-    if is_dynamic(fit):
-        dynamic = DynamicFit(fit)
-        return dynamic.as_selected(dynamic.membership)
     if (counted := component_shares(fit)) is not None:
         return counted
-    draws = label_draws(fit)
-    if is_dlnm(fit):
-        shares = aligned_shares(fit)
-    else:
-        estimate = least_loss(fit)
-        shares = label_shares(match_draws(draws.to_numpy(), estimate)[0], estimate.max() + 1)
+    draws, estimate = label_draws(fit), least_loss(fit)
+    shares = label_shares(match_draws(draws.to_numpy(), estimate)[0], estimate.max() + 1)
     dim = draws.dims[-1]
     coords = [(dim, draws[dim].to_numpy()), ("cluster", np.arange(shares.shape[1]))]
     return xr.DataArray(shares, coords, name="membership")

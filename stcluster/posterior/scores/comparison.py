@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.optimize import LinearConstraint, minimize
 
 from stcluster.fits import Fit, optional_group
+from stcluster.posterior.scales import family_of
 
 from .criterion import Waic, waic
 from .matching import ScoredSite, aligned_elpd, scored_site
@@ -88,9 +89,9 @@ def _pointwise_elpd(fits: Mapping[str, Fit], scores: Mapping[str, Waic]) -> np.n
 
 
 def _warn_of_mixed_measures(fits: Mapping[str, Fit]) -> None:
-    family = {n: optional_group(fit, "posterior").attrs.get("family") for n, fit in fits.items()}
-    densities = [name for name in fits if family[name] == "gaussian"]
-    probabilities = [name for name in fits if family[name] not in (None, "gaussian")]
+    known = {name: family for name, fit in fits.items() if (family := family_of(fit))}
+    densities = [name for name in known if not known[name].is_count]
+    probabilities = [name for name in known if known[name].is_count]
     if densities and probabilities:
         warnings.warn(
             f"{densities} score a density and {probabilities} score probabilities. The two agree "

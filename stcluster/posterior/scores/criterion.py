@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from stcluster.fits import MOMENTS, Fit, by_chain_and_draw, group, group_names, optional_group
+from stcluster.old_fits import fit_attrs
 from stcluster.posterior.cells import CellDraws, blocks, has_cell_effect
 from stcluster.posterior.entries import entry_name
 from stcluster.util.messages import unknown_name
@@ -19,12 +20,6 @@ from .moments import MOMENT_DIM, pooled
 Reader: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 _LARGEST_RELIABLE_VARIANCE = 0.4
-_CONDITIONS = {
-    "spanning_tree": "the partition and each cluster's curve and noise parameters",
-    "car": "the spatial and temporal effects and all other parameters",
-    "dynamic_mixture": "the levels, the noise and the mixing weights, with the labels summed out",
-    "dlnm": "each region's cluster, the spatial and temporal effects and all other parameters",
-}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -108,8 +103,7 @@ def waic(
 
     elpd = np.concatenate([site.to_numpy().ravel() for site in pointwise.values()])
     variance = np.concatenate(variances)
-    model = str(optional_group(fit, "posterior").attrs.get("model"))
-    conditions = _CONDITIONS.get(model, "all the model's latent sites")
+    conditions = fit_attrs(fit)["conditions_on"]
     if integrated:
         conditions += "; cell effects included" if conditional else "; cell effects integrated out"
     return Waic(

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from .annealing import new_walker, walk
-from .judge import Judge, clusters_of
 from .ledger import Ledger, set_labels
+from .scorer import PartitionScorer, clusters_of
 
 MOVES_PER_REGION = 12
 WARMEST, COLDEST = 1.5, 0.3
@@ -22,26 +22,26 @@ MANY_PAIRS, PROMISING = 150, 30.0
 
 
 def graft(
-    judge: Judge, labels: np.ndarray, rival: np.ndarray, rng: np.random.Generator
+    scorer: PartitionScorer, labels: np.ndarray, rival: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """A partition that scores at least as well as ``labels``."""
-    ledger = judge.ledger(labels)
-    walker, best, score = new_walker(ledger, rng), ledger.label.copy(), judge.score(labels)
+    ledger = scorer.ledger(labels)
+    walker, best, score = new_walker(ledger, rng), ledger.label.copy(), scorer.score(labels)
 
     def settled(ledger: Ledger, nodes: np.ndarray) -> np.ndarray:
         walk(ledger, walker, nodes, MOVES_PER_REGION * len(nodes), WARMEST, COLDEST)
         return ledger.label.copy()
 
     for cluster in clusters_of(rival):
-        for area in _areas(best, rival, np.isin(np.arange(judge.size), cluster)):
-            forced, nodes = _force(judge, best, rival, area)
+        for area in _areas(best, rival, np.isin(np.arange(scorer.size), cluster)):
+            forced, nodes = _force(scorer, best, rival, area)
             _rearrange(ledger, forced)
             found = settled(ledger, nodes)
-            if judge.score(found) > score - PROMISING and _pairs(found, best) > MANY_PAIRS:
-                found = max(found, settled(judge.ledger(found), nodes), key=judge.score)
-            if judge.score(found) > score:
+            if scorer.score(found) > score - PROMISING and _pairs(found, best) > MANY_PAIRS:
+                found = max(found, settled(scorer.ledger(found), nodes), key=scorer.score)
+            if scorer.score(found) > score:
                 _rearrange(ledger, found)
-                best, score = ledger.label.copy(), judge.score(found)
+                best, score = ledger.label.copy(), scorer.score(found)
             set_labels(ledger, best)
     return best
 
@@ -61,19 +61,19 @@ def _areas(labels: np.ndarray, rival: np.ndarray, area: np.ndarray) -> Iterator[
 
 
 def _force(
-    judge: Judge, labels: np.ndarray, rival: np.ndarray, area: np.ndarray
+    scorer: PartitionScorer, labels: np.ndarray, rival: np.ndarray, area: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The new labels, and the regions that may now be misplaced.
 
     Where the two partitions agree, the area is dissolved instead, to grow again.
     """
-    spare = judge.size + 1
-    forced = judge.pieces(np.where(area, spare + rival, labels))
+    spare = scorer.size + 1
+    forced = scorer.pieces(np.where(area, spare + rival, labels))
     if not _pairs(forced, labels):
-        forced = np.where(area, spare + np.arange(judge.size), labels)
+        forced = np.where(area, spare + np.arange(scorer.size), labels)
     remnants = np.isin(labels, labels[area]) & (np.bincount(forced)[forced] < SMALL_REMNANT)
     unsettled = area | remnants
-    return forced, np.flatnonzero(unsettled | (judge.adjacency @ unsettled > 0))
+    return forced, np.flatnonzero(unsettled | (scorer.adjacency @ unsettled > 0))
 
 
 def _pairs(first: np.ndarray, second: np.ndarray) -> int:

@@ -5,7 +5,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from .annealing import new_walker, walk
 from .grafting import graft
-from .judge import Judge, codes_of
+from .scorer import PartitionScorer, codes_of
 
 GENERATIONS = 4
 AGREEMENT = 0.98
@@ -15,7 +15,7 @@ MOVES_PER_REGION = 30
 MOST_REGIONS, MOST_COST = 1000, 800
 
 
-def refine(judge: Judge, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def refine(scorer: PartitionScorer, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A partition that scores at least as well as ``labels``.
 
     Annealings are crossed in pairs, and their results in pairs again: only a rival that is itself
@@ -27,14 +27,14 @@ def refine(judge: Judge, labels: np.ndarray, rng: np.random.Generator) -> np.nda
         nonlocal latest
         if generations:
             return crossed(bred(generations - 1), bred(generations - 1))
-        latest = anneal(judge, latest, rng)
+        latest = anneal(scorer, latest, rng)
         return latest
 
     def crossed(*parents: np.ndarray) -> np.ndarray:
-        worse, better = sorted(parents, key=judge.score)
-        return graft(judge, better, worse, rng)
+        worse, better = sorted(parents, key=scorer.score)
+        return graft(scorer, better, worse, rng)
 
-    best = max(labels, bred(0), key=judge.score)
+    best = max(labels, bred(0), key=scorer.score)
     for generation in range(GENERATIONS):
         rival = bred(generation)
         has_agreed = adjusted_rand_score(best, rival) >= AGREEMENT
@@ -45,13 +45,13 @@ def refine(judge: Judge, labels: np.ndarray, rng: np.random.Generator) -> np.nda
     return codes_of(crossed(best, labels))
 
 
-def anneal(judge: Judge, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def anneal(scorer: PartitionScorer, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The surrogate is renewed at each temperature."""
-    regions = np.arange(judge.size)
+    regions = np.arange(scorer.size)
     for temperature in TEMPERATURES:
-        ledger = judge.ledger(labels)
+        ledger = scorer.ledger(labels)
         thrift = min(MOST_COST / ledger.surrogate.cost, 1.0)
-        moves = int(thrift * MOVES_PER_REGION * min(judge.size, MOST_REGIONS))
+        moves = int(thrift * MOVES_PER_REGION * min(scorer.size, MOST_REGIONS))
         walk(ledger, new_walker(ledger, rng), regions, moves, temperature, temperature)
         labels = ledger.label
     return labels

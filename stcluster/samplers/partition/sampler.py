@@ -1,21 +1,29 @@
 """Start, warm-up and bookkeeping around the cluster hybrid kernel."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from blackjax.adaptation.step_size import DualAveragingAdaptationState
 from jax import Array
 from numpyro import handlers
 
 from stcluster.distributions import SpanningTreePartition
 from stcluster.kernels import cluster_hybrid
 from stcluster.kernels.cluster_cache import is_first_member, total_score
-from stcluster.kernels.cluster_hybrid import ClusterHybridInfo, ClusterHybridState, Tuning
+from stcluster.kernels.cluster_hybrid import (
+    ClusterHybridInfo,
+    ClusterHybridState,
+    ClusterTarget,
+    Tuning,
+)
 from stcluster.kernels.partition import select
 from stcluster.samplers.adaptation import start_averaging, step_size_of, update_averaging
-from stcluster.samplers.sampler import Draw, read_trace
+from stcluster.samplers.chains import TracedSampler
+from stcluster.samplers.sampler import Draw, Model, Task, read_trace
+from stcluster.util.arrays import Values
 from stcluster.util.compilation import compiled
 
 from .agglomeration import agglomerate
@@ -34,20 +42,40 @@ FITS_PER_RUN, SEARCH_FITS_PER_RUN = 0.5, 1.0
 LEAST_MOVES, MOST_MOVES, MOST_SEARCH_MOVES = 2, 30, 100
 
 
+class SearchableClusters(ClusterTarget, Protocol):
+    """What the start and the records need of a model, beside what the kernel does."""
+
+    @property
+    def fit_cost(self) -> float:
+        """Roughly how long a fit takes, where 1 is 100 periods of counts with a cell effect."""
+
+    def sites(self, parameters: Array) -> Values:
+        """One cluster's sites."""
+
+    def fit(self, members: np.ndarray, tolerance: float = ...) -> np.ndarray:
+        """``approximate``, for calls from Python."""
+
+    def calibrated(self) -> Self:
+        """With whatever makes later fits faster."""
+
+    def surrogate(self, records: np.ndarray, alone: np.ndarray) -> Any:
+        """A `Surrogate`, from the records of each region's cluster and of the region alone."""
+
+
 class ChainState(NamedTuple):
     kernel: ClusterHybridState
-    step_size: Any  # BlackJAX's dual averaging state
+    step_size: DualAveragingAdaptationState
     log_moves: Array
     best: tuple[Array, Array, Array]  # the score, labels and forest of the best partition so far
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class ClusterEngine:
+class PartitionSampler(TracedSampler):
     """For a model with one partition site and, in one plate, sites for each cluster."""
 
-    body: Any
-    target: Any
+    body: Model
+    target: SearchableClusters
     prior: SpanningTreePartition
     target_accept: float
     max_tree_depth: int = field(metadata={"static": True})
@@ -75,11 +103,11 @@ class ClusterEngine:
         )
         if self.is_large:
             # Numba is slow to import.
-            from .judge import Judge
             from .refinement import refine
+            from .scorer import PartitionScorer
 
-            judge = Judge(self.target.fit, self.target.surrogate, edges, log_prior)
-            labels = refine(judge, labels, rng)
+            scorer = PartitionScorer(self.target.fit, self.target.surrogate, edges, log_prior)
+            labels = refine(scorer, labels, rng)
         return first_state(self, labels, key)
 
     def step(
@@ -149,6 +177,14 @@ class ClusterEngine:
         return draw._replace(sample_stats={**stats, "lp": lp})
 
 
+def partition_sampler(target: SearchableClusters, task: Task) -> PartitionSampler | None:
+    if task.changes:
+        return None
+    ((site, prior),) = task.partitions.items()
+    settings = task.target_accept, task.max_tree_depth
+    return PartitionSampler(task.body, target.calibrated(), prior, *settings, site)
+
+
 def _adapt_moves(
     log_moves: Array, info: ClusterHybridInfo, tuning: Tuning, fit_cost: float
 ) -> Array:
@@ -167,7 +203,7 @@ def _log_prior(prior: SpanningTreePartition) -> Array:
 
 
 @compiled
-def first_state(engine: ClusterEngine, labels: Array, key: Array) -> ChainState:
-    state = cluster_hybrid.init(labels, engine.target, engine.prior.graph, key)
+def first_state(sampler: PartitionSampler, labels: Array, key: Array) -> ChainState:
+    state = cluster_hybrid.init(labels, sampler.target, sampler.prior.graph, key)
     unscored = (jnp.array(-jnp.inf), state.position, state.parent)
     return ChainState(state, start_averaging(0.3), jnp.log(10.0), unscored)

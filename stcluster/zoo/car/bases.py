@@ -1,22 +1,24 @@
 """Orthonormal bases in which a field's modes are independent, or on a large map nearly so."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 from scipy.sparse import block_diag, csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from stcluster.distributions.graphs import Spectrum, laplacian_of
+from stcluster.util.arrays import Numbers
 
 PATCH = 64  # nodes
 SMOOTH_SHARE, MOST_SMOOTH_MODES = 1 / 8, 1000
 
 
 class Eigenbasis(NamedTuple):
-    roughness: Any  # of each vector v: vᵀ S v
-    vectors: Any
+    roughness: Float[Numbers, " mode"]  # of each vector v: vᵀ S v
+    vectors: Float[Numbers, "node mode"]
 
     def to_field(self, modes: Array) -> Array:
         """From ``(mode, ...)`` to ``(node, ...)``, with two axes at most."""
@@ -32,11 +34,11 @@ class PatchBasis(NamedTuple):
     into the nearest thing to the whole map's. Its size is linear in the nodes.
     """
 
-    roughness: Any
-    mixing: Any  # (smooth local mode, mixed mode)
-    rank: Any  # of each local mode, from the smoothest
-    local: Any  # (patch, node, local mode), with the last patch padded
-    place: Any  # of each node among the patches' nodes
+    roughness: Float[Numbers, " mode"]
+    mixing: Float[Numbers, "smooth_local_mode mixed_mode"]
+    rank: Int[Numbers, " local_mode"]  # of each local mode, from the smoothest
+    local: Float[Numbers, "patch node local_mode"]  # with the last patch padded
+    place: Int[Numbers, " node"]  # of each node among the patches' nodes
 
     def to_field(self, modes: Array) -> Array:
         mixed, rough = jnp.split(modes.reshape(len(modes), -1), [self.mixing.shape[1]])
@@ -52,7 +54,10 @@ class PatchBasis(NamedTuple):
         return np.concatenate([smooth @ self.mixing, rough], axis=-1)
 
 
-def basis_of(modes: Spectrum) -> Eigenbasis | PatchBasis:
+Basis = Eigenbasis | PatchBasis
+
+
+def basis_of(modes: Spectrum) -> Basis:
     """It spans the fields that ``modes`` allows. If those are all, the overall level is first."""
     if modes.eigenvectors is not None:
         return Eigenbasis(modes.eigenvalues, modes.eigenvectors)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from numbers import Real
 
 import jax
@@ -12,18 +13,11 @@ import xarray as xr
 
 from stcluster.data.design.observations import Observations, prepare
 from stcluster.distributions.counts import nodes_for
-from stcluster.distributions.graphs import spectrum
-from stcluster.distributions.spatial import leroux_ar1_modes, leroux_modes
-from stcluster.samplers.description import Description, Model, described
+from stcluster.posterior.partitions.kinds import LabelKind
+from stcluster.samplers.description import Description, described
+from stcluster.samplers.sampler import Model
 from stcluster.util.messages import check_flag
-from stcluster.zoo.layout import (
-    panel_attrs,
-    panel_constants,
-    panel_coords,
-    position_graph,
-    warn_of_uneven_times,
-    with_response,
-)
+from stcluster.zoo import layout
 from stcluster.zoo.priors import Priors
 from stcluster.zoo.regression import (
     LOG_SD_WIDTH,
@@ -33,7 +27,8 @@ from stcluster.zoo.regression import (
 )
 
 from .body import CarBody
-from .coordinates import car_coordinates
+from .coordinates import car_sampler
+from .forms import FORMS
 
 DIMS = {
     "beta": ("covariate",),
@@ -42,6 +37,7 @@ DIMS = {
     "field": ("region", "time"),
     "curve": ("region", "time"),
 }
+CONDITIONS = "the spatial and temporal effects and all other parameters"
 
 
 def car(
@@ -73,8 +69,8 @@ def car(
         priors: ``"paper"``, or ``{site: NumPyro distribution}`` to replace some defaults.
     """
     data = prepare(formula, panel, graph, family=family, expected=expected, trials=trials)
-    if form not in ("anova", "ar1"):
-        raise ValueError(f"form={form!r} is unknown. Use 'anova' or 'ar1'.")
+    if form not in tuple(FORMS):
+        raise ValueError(f"form={form!r} is unknown. Use {' or '.join(map(repr, FORMS))}.")
     check_flag("interaction", interaction, or_none=True)
     if min(data.y.shape) < 2:
         raise ValueError(
@@ -88,26 +84,18 @@ def car(
     for name, value in fixed.items():
         if not isinstance(value, Real) or not 0 <= value <= 1:
             raise ValueError(f"{name}={value!r} must be a number from 0 to 1, or None to infer it.")
-    if family == "gaussian" and interaction is False:
+    if not data.family.is_count and interaction is False:
         warnings.warn(
             "A Gaussian's interaction is its noise, so tau2_interaction stays in the model.",
             stacklevel=2,
         )
-    has_interaction = family == "gaussian" or (
-        form == "anova" if interaction is None else interaction
-    )
-    warn_of_uneven_times(data.times)
+    has_interaction = FORMS[form].has_interaction if interaction is None else interaction
+    layout.warn_of_uneven_times(data.times)
 
-    # Any rho below 1 has the same modes.
-    in_space, in_time = (fixed.get(name, 0.5) for name in ("rho_space", "rho_time"))
-    if form == "ar1":
-        space_modes, time_modes = leroux_ar1_modes(position_graph(data), None, in_space), None
-    else:
-        space_modes = leroux_modes(position_graph(data), None, in_space, zero_sum=True)
-        path = nx.path_graph(len(data.times))
-        time_modes = spectrum(path, None, "intrinsic" if in_time == 1 else "zero_sum")
-    variances = ["tau2_space"] + ["tau2_time"] * (form == "anova")
-    variances += ["tau2_interaction"] * bool(has_interaction)
+    rhos = (fixed.get(name, 0.5) for name in ("rho_space", "rho_time"))
+    spectra = FORMS[form].spectra(layout.position_graph(data), len(data.times), *rhos)
+    variances = list(FORMS[form].variances)
+    variances += ["tau2_interaction"] * bool(has_interaction or not data.family.is_count)
     y, exposure = data.y[data.observed], data.exposure[data.observed]
     with jax.enable_x64(True):
         body = CarBody(
@@ -115,23 +103,27 @@ def car(
             exposure=exposure,
             cells=np.flatnonzero(data.observed),
             design=np.ascontiguousarray(np.moveaxis(data.design, 2, 0)),
-            space_modes=space_modes,
-            time_modes=time_modes,
+            space_modes=spectra[0],
+            time_modes=spectra[1],
             priors=_priors(data, variances, fixed, priors),
             fixed={name: np.float64(value) for name, value in fixed.items()},
             reference=intercept_reference(data, priors),
             response=data.response,
-            family=family,
-            nodes=nodes_for(family, y, exposure),
+            family=data.family,
+            form=FORMS[form],
+            nodes=nodes_for(data.family, y, exposure),
         )
-        coordinates = car_coordinates(body, data)
     description = Description(
         body=body,
-        dims=with_response({**dict.fromkeys(body.priors, ()), **DIMS}, data.response),
-        coords=panel_coords(data),
-        constant_data=panel_constants(data),
-        attrs={**panel_attrs("car", formula, data), "form": form, **fixed},
-        coordinates=coordinates,
+        dims=layout.with_response({**dict.fromkeys(body.priors, ()), **DIMS}, data.response),
+        coords=layout.panel_coords(data),
+        constant_data=layout.panel_constants(data),
+        attrs={
+            **layout.panel_attrs("car", formula, data, LabelKind.NONE, CONDITIONS),
+            "form": form,
+            **fixed,
+        },
+        sampler=partial(car_sampler, body, data),
         corrections=data.corrections,
     )
     return described("car", description)

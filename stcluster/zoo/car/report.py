@@ -3,18 +3,20 @@
 from xml.etree.ElementTree import Element
 
 import numpy as np
+import xarray as xr
 
 from stcluster.data.time_axis import coordinate_text
 from stcluster.figures.surfaces import fitted_quantity, risk_maps
+from stcluster.posterior.risk import fitted_risk
 from stcluster.report.markup import estimate, percent, picture, section, table
 from stcluster.report.parts import covariate_sections, effect_sections
-from stcluster.report.results import Results
+from stcluster.report.results import PROB, Outline, Results
 
 _HIGHEST = 10
 _LIKELY = 0.95
 
 
-def smooth_sections(results: Results) -> list[Element]:
+def sections(results: Results) -> list[Element]:
     return [
         _estimates(results),
         *_exceedance(results),
@@ -32,7 +34,10 @@ def _estimates(results: Results) -> Element:
     maps = []
     if results.map is not None:
         figure = risk_maps(results.fit, results.map, threshold=results.options.threshold)
-        maps = [picture(figure, f"Maps of the {quantity}", "All periods share one colour scale.")]
+        caption = "All periods share one colour scale."
+        if results.by_region["estimate"].isnull().any():
+            caption += " A hatched region lacks a covariate, and has no estimate."
+        maps = [picture(figure, f"Maps of the {quantity}", caption)]
     mean, lower, upper = (last[name].to_numpy() for name in ("estimate", "lower", "upper"))
     rows = [
         [results.titles[i], *estimate(mean[i], lower[i], upper[i])]
@@ -68,3 +73,17 @@ def _exceedance(results: Results) -> list[Element]:
             *maps,
         )
     ]
+
+
+def risks_by_region(results: Results) -> xr.Dataset:
+    risk = fitted_risk(results.fit, threshold=results.options.threshold, prob=PROB)
+    return risk.rename(mean="estimate")
+
+
+OUTLINE = Outline(
+    "How {} varies in space and time",
+    "Conditional autoregressive (CAR)",
+    sections,
+    by_region=risks_by_region,
+    options=("threshold",),
+)

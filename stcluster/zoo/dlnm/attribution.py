@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from stcluster.data.design.cross_basis import CrossBasisSpec
+from stcluster.distributions.family import Family
 from stcluster.fits import Fit, group
 from stcluster.posterior.cells import blocks
 from stcluster.posterior.partitions.draws import label_draws
@@ -75,13 +76,13 @@ def attributable(
     return model.dataset(variables, {}, reference=reference, direction=direction, **sizes)
 
 
-def _check_family(family: str, data: xr.Dataset) -> None:
-    if family == "gaussian":
+def _check_family(family: Family, data: xr.Dataset) -> None:
+    if not family.is_count:
         raise ValueError(
             "A Gaussian response has no cases to attribute. stc.relative_risk(fit) gives its "
             "differences from the reference exposure."
         )
-    if family != "binomial":
+    if not family.has_trials:
         return
     share = float(data["response"].sum() / data["exposure"].where(data["response"] >= 0).sum())
     if share > _RARE_OUTCOME:

@@ -9,10 +9,13 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from stcluster.distributions import BYM, RW1, RW2
+from stcluster.distributions.family import Family
 from stcluster.distributions.graphs import Spectrum
-from stcluster.zoo.regression import STATIC, likelihood, sample_fixed_effects
+from stcluster.util.arrays import STATIC, Numbers
+from stcluster.zoo.regression import likelihood, sample_fixed_effects
 
 NOISE = ("sigma", "dispersion")
 EFFECT_SCALES = ("sd_spatial", "sd_iid", "sd_time")
@@ -24,20 +27,20 @@ LABEL_SCALES = ("label_sd_spatial", "label_sd_iid")
 class DlnmBody:
     """Calling it runs the NumPyro model. Data are ``(region, time)``, padded where unusable."""
 
-    y: Any
-    observed: Any
-    offset: Any  # log expected counts, or zero
-    trials: Any
-    cells: Any  # flat positions of the usable cells
-    design: Any  # (covariate, region, time)
-    basis: Any  # (term, region, time)
+    y: Float[Numbers, "region time"]
+    observed: Bool[Numbers, "region time"]
+    offset: Float[Numbers, "region time"]  # log expected counts, or zero
+    trials: Float[Numbers, "region time"]
+    cells: Int[Numbers, " cell"]  # flat positions of the usable cells
+    design: Float[Numbers, "covariate region time"]
+    basis: Float[Numbers, "term region time"]
     modes: Spectrum | None  # None without a map
     priors: dict[str, dist.Distribution]
-    reference: Any  # the covariates and cross-basis at which the intercept's prior applies
-    basis_reference: Any
-    trend_scale: Any
+    reference: Float[Numbers, "covariate"]  # where the intercept's prior applies
+    basis_reference: Float[Numbers, " term"]
+    trend_scale: float
     response: str = field(metadata=STATIC)
-    family: str = field(metadata=STATIC)
+    family: Family = field(metadata=STATIC)
     clusters: int = field(metadata=STATIC)
     walk: str | None = field(metadata=STATIC)
 
@@ -95,8 +98,10 @@ class DlnmBody:
             curve += sites["beta"][column] * covariate
         return curve + _lag_effect(self.basis, eta)
 
-    def likelihood(self, curve: Array, sites: Mapping[str, Array], trials: Array) -> Any:
-        exposure = trials if self.family == "binomial" else jnp.ones(())
+    def likelihood(
+        self, curve: Array, sites: Mapping[str, Array], trials: Numbers
+    ) -> dist.Distribution:
+        exposure = trials if self.family.has_trials else jnp.ones(())
         return likelihood(self.family, curve, exposure, sites.get("sigma"), sites.get("dispersion"))
 
     def among(self, names: tuple[str, ...]) -> tuple[str, ...]:

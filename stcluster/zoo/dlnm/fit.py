@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from stcluster.data.design.cross_basis import CrossBasisSpec
 from stcluster.data.time_axis import TimeAxis
+from stcluster.distributions.family import FAMILIES
 from stcluster.fits import Fit, group, optional_group, posterior_variable
 from stcluster.util.messages import show_values
 
-_QUANTITIES = {"gaussian": "difference", "binomial": "odds ratio"}
 _REFERENCE_QUANTILE = 0.05
 _GRID_POINTS = 50
 
@@ -27,9 +27,8 @@ class LaggedFit:
                 "risks of other models, use stc.fitted_risk or stc.cluster_curves."
             )
         self.spec = CrossBasisSpec.from_json(attrs["crossbasis"])
-        self.family = str(attrs["family"])
-        self.quantity = _QUANTITIES.get(self.family, "relative risk")
-        self.is_ratio = self.family != "gaussian"
+        self.family = FAMILIES[attrs["family"]]
+        self.quantity, self.is_ratio = self.family.effect_measure, self.family.is_count
         eta = posterior_variable(fit, "eta")
         eta = eta if "cluster" in eta.dims else eta.expand_dims("cluster")
         self.eta = eta.transpose("chain", "draw", "cluster", "term").astype(float)

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import biject_to
+from jaxtyping import Float
+from numpyro.distributions import Distribution
 
 from stcluster.distributions import Counts
-from stcluster.zoo.regression import STATIC
+from stcluster.util.arrays import STATIC, Numbers
 
 from .body import DlnmBody
 from .linearization import Equations, Linearization, equations, prior_scales, time_basis
 
-Values = dict[str, Array]
 MOST_ROUNDING = 0.05  # nats, over all cells
 
 
@@ -24,12 +24,12 @@ MOST_ROUNDING = 0.05  # nats, over all cells
 class Geometry:
     body: DlnmBody
     within: Equations  # what the data say once each region's level is free
-    scales: Any
-    noise_scale: Any  # the posterior standard deviation of the log of the noise parameter
-    time_basis: Any
-    rough_modes: Any  # (mode, region): the whole of `bases`, in `rough_dtype`
-    smoothness: Any  # each mode's variance in the ICAR part
-    distinct_counts: Any  # two rows: the values, and how often each occurs
+    scales: Float[Numbers, " coefficient"]
+    noise_scale: float  # the posterior standard deviation of the log of the noise parameter
+    time_basis: Float[Numbers, "time time_mode"]
+    rough_modes: Float[Numbers, "mode region"]  # the whole of `bases`, in `rough_dtype`
+    smoothness: Float[Numbers, " mode"]  # each mode's variance in the ICAR part
+    distinct_counts: Float[Numbers, "2 count"]  # two rows: the values, and how often each occurs
     rough_dtype: str = field(metadata=STATIC)  # enough for a trajectory of the mixture
 
     @property
@@ -55,31 +55,18 @@ class Geometry:
         precisions = 1 / variances
         return jax.lax.map(lambda rows: jnp.concatenate(rows) ** 2 @ precisions, self.bases)
 
-    def unconstrain(self, names: tuple[str, ...], values: Values) -> Array:
-        return jnp.array(
-            [biject_to(self.body.priors[n].support).inv(values[n]) for n in names], float
-        )
 
-    def constrain(self, names: tuple[str, ...], position: Array) -> tuple[Values, Array]:
-        values, log_jacobian = {}, jnp.zeros(())
-        for name, free in zip(names, position, strict=True):
-            bijection = biject_to(self.body.priors[name].support)
-            values[name] = jnp.asarray(bijection(free))
-            log_jacobian += jnp.sum(bijection.log_abs_det_jacobian(free, values[name]))
-        return values, log_jacobian
-
-
-def log_kernels(data: Any, y: Array) -> Array:
+def log_kernels(data: Distribution, y: Numbers) -> Array:
     """Each cell's log likelihood, less the terms that do not involve the linear predictor."""
     return data.log_kernel(y) if isinstance(data, Counts) else data.log_prob(y)
 
 
 def _single_precision_error(body: DlnmBody, linear: Linearization) -> float:
     """Roughly, in the whole log likelihood. Large counts make it a difference of large terms."""
-    if body.family == "gaussian":
+    if not body.family.is_count:
         size = body.y / np.sqrt(linear.noise)
     else:
-        size = (body.trials if body.family == "binomial" else body.y) * np.log(body.y + 10)
+        size = (body.trials if body.family.has_trials else body.y) * np.log(body.y + 10)
     return float(np.finfo(np.float32).eps * np.linalg.norm(size[body.observed]))
 
 
@@ -91,9 +78,9 @@ def geometry_of(body: DlnmBody, linear: Linearization) -> Geometry:
         smoothness = np.r_[1 / body.modes.eigenvalues, np.zeros(levels.shape[1])]
     # The share of each cell's variance that is due to the noise parameter.
     information = np.sum((linear.weights * linear.noise) ** 2) * (
-        2.0 if body.family == "gaussian" else 0.5
+        0.5 if body.family.is_count else 2.0
     )
-    counts = body.y[body.observed] if body.family == "negative_binomial" else np.zeros(1)
+    counts = body.y[body.observed] if body.family.has_dispersion else np.zeros(1)
     distinct = np.array(np.unique(counts, return_counts=True), float)
     # Padded to a round length, so that similar data share a compilation.
     padding = 2 ** max(distinct.shape[1] - 1, 63).bit_length() - distinct.shape[1]

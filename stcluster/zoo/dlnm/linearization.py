@@ -7,10 +7,11 @@ followed by each cluster's ``eta``.
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.linalg import helmert
-from scipy.special import expit
 
-from stcluster.zoo.regression import fixed_effect_summary, link_estimates
+from stcluster.util.arrays import Numbers
+from stcluster.zoo.regression import fixed_effect_summary
 
 from .body import DlnmBody
 
@@ -18,15 +19,15 @@ from .body import DlnmBody
 class Equations(NamedTuple):
     """Sums over time of weighted products, with each region's own level partly taken out."""
 
-    shared: Any  # (shared, shared), summed over regions
-    cross: Any  # (region, shared, term)
-    own: Any  # (region, term, term)
-    shared_data: Any  # (shared,)
-    own_data: Any  # (region, term)
-    weight: Any  # (region,)
-    shared_mean: Any  # (region, shared): weighted means over time
-    basis_mean: Any  # (region, term)
-    data_mean: Any  # (region,)
+    shared: Float[Numbers, "shared shared"]  # summed over regions
+    cross: Float[Numbers, "region shared term"]
+    own: Float[Numbers, "region term term"]
+    shared_data: Float[Numbers, " shared"]
+    own_data: Float[Numbers, "region term"]
+    weight: Float[Numbers, " region"]
+    shared_mean: Float[Numbers, "region shared"]  # weighted means over time
+    basis_mean: Float[Numbers, "region term"]
+    data_mean: Float[Numbers, " region"]
 
     def precision(self, membership: Any, xp: Any = np) -> Any:
         """Of all the coefficients, given each region's share in each cluster."""
@@ -112,9 +113,9 @@ class Linearization(NamedTuple):
 
 def linearize(body: DlnmBody, spread: float) -> Linearization:
     """Iteratively reweighted least squares for the model with one cluster."""
-    exposure = body.trials if body.family == "binomial" else np.exp(body.offset)
-    link, scales = link_estimates(body.y, exposure, body.family)[0], prior_scales(body)
-    noise = {"gaussian": spread**2 / 10, "negative_binomial": 0.1}.get(body.family, 0.0)
+    exposure = body.trials if body.family.has_trials else np.exp(body.offset)
+    link, scales = body.family.link_estimates(body.y, exposure)[0], prior_scales(body)
+    noise = 0.1 * body.family.has_dispersion if body.family.is_count else spread**2 / 10
     level_variance, everyone = (
         0.0 if body.modes is None else spread**2 / 10,
         np.ones((len(link), 1)),
@@ -130,9 +131,9 @@ def linearize(body: DlnmBody, spread: float) -> Linearization:
         link += (
             time_basis(body) @ in_time + region_levels(system, shared, eta, level_variance)[:, None]
         )
-        if body.family == "gaussian":
+        if not body.family.is_count:
             noise = max(np.mean((body.y - link)[body.observed] ** 2), 1e-12 * spread**2)
-        if body.family == "negative_binomial":
+        if body.family.has_dispersion:
             mean, y = (exposure * np.exp(link))[body.observed], body.y[body.observed]
             trust = (1 + noise * mean) ** -2
             noise = np.clip(trust @ ((y - mean) ** 2 - mean) / (trust @ mean**2), 1e-3, 10.0)
@@ -142,9 +143,8 @@ def linearize(body: DlnmBody, spread: float) -> Linearization:
 def _working_values(
     body: DlnmBody, link: np.ndarray, exposure: np.ndarray, noise: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    if body.family == "gaussian":
+    if not body.family.is_count:
         return body.observed / noise, body.y
     link = link.clip(-40, 40)
-    mean = exposure * (expit(link) if body.family == "binomial" else np.exp(link))
-    slope = mean * expit(-link) if body.family == "binomial" else mean
+    mean, slope = body.family.mean_and_slope(link, exposure)
     return body.observed * slope / (1 + noise * slope), link + (body.y - mean) / slope

@@ -4,29 +4,40 @@ The cross-basis is not centred, so a new label alone would shift a region's whol
 be taken. Each label therefore comes with a value of the region's effect that nearly keeps its
 level. The spatial effect is split into a smooth part, which NUTS moves too, and independent noise.
 Given the smooth part the labels are independent, so they can be summed out.
+
+With smooth part u, noise e ~ N(0, v) and the data's precision w for a region's level, label k has
+
+    e_k = e + s (x·eta_old - x·eta_k - (u - u_old)),   s = w / (w + 1 / v)
+
+for the region's mean cross-basis x, and NUTS moves on the priors times, for each region,
+the sum over k of  P(k) p(y | eta_k, u + e_k) N(e_k; 0, v).
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
+from jax.typing import DTypeLike
 from numpyro.infer.util import compute_log_probs
 
 from stcluster.distributions.mixtures import summed_out
 from stcluster.kernels import allocation
 from stcluster.kernels.partition import select
+from stcluster.samplers.blocks import BlockMoves
+from stcluster.util.arrays import Values
 from stcluster.util.products import product
+from stcluster.zoo.priors import constrain, unconstrain
 
 from .body import LABEL_SCALES
-from .geometry import Geometry, Values
+from .geometry import Geometry
 from .region_fits import region_fits
 
 # With the labels summed out eta ranges far beyond its spread given them, so it goes faster.
-ETA_LIGHTNESS = 6.0
+ETA_INVERSE_MASS = 6.0
 
 
 class Split(NamedTuple):
@@ -36,7 +47,7 @@ class Split(NamedTuple):
     modes: Array
     own: Array
     noise: Array  # the variance of own
-    handed_over: Array  # the share of a change in own's mean that goes to the intercept
+    intercept_share: Array  # the share of a change in own's mean that goes to the intercept
 
 
 class Point(NamedTuple):
@@ -47,6 +58,7 @@ class Point(NamedTuple):
     field: Array
     fits: Array  # the log likelihood, and the log prior of the effect's noise
     log_prior: Array  # of all that holds no label
+    smooth_modes: Array
 
     @property
     def logits(self) -> Array:
@@ -61,7 +73,7 @@ def mixture_sizes(geometry: Geometry) -> tuple[int, int, int, int]:
 
 
 def move_mixture(
-    geometry: Geometry, key: Array, values: Values, nuts: Callable, power: Array
+    geometry: Geometry, key: Array, values: Values, nuts: BlockMoves, power: Array
 ) -> Values:
     """NUTS and allocation are reversible under the density that they use, which may be rounded
     to single precision and lacks the intercept's prior. Metropolis-Hastings makes up for both.
@@ -70,8 +82,8 @@ def move_mixture(
     body, sizes = geometry.body, mixture_sizes(geometry)
     split_key, label_key, accept_key, turn_key = jax.random.split(key, 4)
     split = None if body.modes is None else split_effect(geometry, split_key, values)
-    rough = _decoder(geometry, values, split, geometry.rough_dtype, power)
-    exact = _decoder(geometry, values, split, values["eta"].dtype, power)
+    rough = decoder(geometry, values, split, geometry.rough_dtype, power)
+    exact = decoder(geometry, values, split, values["eta"].dtype, power)
 
     def logdensity(position: Array) -> Array:
         point = rough(position)
@@ -79,15 +91,11 @@ def move_mixture(
 
     is_eta, regions = np.arange(sum(sizes)) < sizes[0], jnp.arange(len(body.y))
     start = jnp.concatenate([jnp.zeros(sum(sizes[:2])), *_field_coordinates(geometry, values)])
-    end = nuts("mixture", logdensity, start, np.where(is_eta, ETA_LIGHTNESS, 1.0), tuned=~is_eta)
+    end = nuts("mixture", logdensity, start, np.where(is_eta, ETA_INVERSE_MASS, 1.0), tuned=~is_eta)
     assumed, true = jax.lax.map(lambda at: (rough(at), exact(at)), jnp.stack([start, end]))
     logits, old = assumed.logits, allocation.init(values["label"])
     label = allocation.build_kernel()(label_key, old, logits[1].T)[0].position
-    new = values | {name: both[1] for name, both in true.sites.items()} | {"label": label}
-    if split is not None:
-        change = true.changes[1, label, regions]
-        new["space_effect"] = values["space_effect"] + change - split.handed_over * change.mean()
-        new["intercept"] = values["intercept"] + split.handed_over * change.mean()
+    new = values_at(jax.tree.map(lambda both: both[1], true), label, values, split)
 
     error = true.logits - logits
     log_ratio = (error[1, label, regions] - error[0, old.position, regions]).sum()
@@ -97,8 +105,19 @@ def move_mixture(
     return values if split is None else allocate_in_turn(geometry, turn_key, values, power)
 
 
-def _decoder(
-    geometry: Geometry, values: Values, split: Split | None, dtype: Any, power: Array
+def values_at(point: Point, label: Array, values: Values, split: Split | None) -> Values:
+    """The sites that a point and new labels stand for."""
+    new = values | point.sites | {"label": label}
+    if split is not None:
+        change = point.changes[label, jnp.arange(len(label))]
+        to_intercept = split.intercept_share * change.mean()
+        new["space_effect"] = values["space_effect"] + change - to_intercept
+        new["intercept"] = values["intercept"] + to_intercept
+    return new
+
+
+def decoder(
+    geometry: Geometry, values: Values, split: Split | None, dtype: DTypeLike, power: Array
 ) -> Callable[[Array], Point]:
     """``eta`` and the smooth part are displaced from ``values``; the label fields are not."""
     body, within, sizes = geometry.body, geometry.within, mixture_sizes(geometry)
@@ -107,10 +126,10 @@ def _decoder(
     lag_level = (values["eta"][values["label"]] * within.basis_mean).sum(axis=1)
     base = values
     if split is not None:
-        pinned = within.weight / (within.weight + 1 / split.noise)
+        data_share = within.weight / (within.weight + 1 / split.noise)
         smooth = geometry.to_field(split.spread * split.modes)
         # The move leaves this base alone, so its reverse rounds to the very same density.
-        shift = pinned * lag_level - (1 - pinned) * smooth
+        shift = data_share * lag_level - (1 - data_share) * smooth
         base = values | {"space_effect": values["space_effect"] + shift}
     fits_of = region_fits(geometry, base, dtype)
 
@@ -119,12 +138,12 @@ def _decoder(
         eta = values["eta"] + of_eta.reshape(body.clusters, -1) @ whitening
         sites, log_prior = {"eta": eta}, body.priors["eta"].log_prob(eta).sum()
         if split is None:
-            return Point(sites, zero, zero, power * fits_of(eta, zero), log_prior)
-        step = of_smooth * jax.lax.rsqrt(1 + split.spread**2 * pinned.mean() / split.noise)
+            return Point(sites, zero, zero, power * fits_of(eta, zero), log_prior, of_smooth)
+        step = of_smooth * jax.lax.rsqrt(1 + split.spread**2 * data_share.mean() / split.noise)
         modes = (split.spread * (split.modes + step))[None]
         log_prior -= 0.5 * ((split.modes + step) ** 2).sum()
         if len(of_scales):
-            scales, log_jacobian = geometry.constrain(LABEL_SCALES, of_scales.reshape(2, -1))
+            scales, log_jacobian = constrain(body.priors, LABEL_SCALES, of_scales.reshape(2, -1))
             log_prior += sum(body.priors[n].log_prob(v).sum() for n, v in scales.items())
             log_prior += log_jacobian - 0.5 * (of_fields**2).sum()
             spread = jnp.sqrt(geometry.variances(*scales.values()))
@@ -135,10 +154,12 @@ def _decoder(
             fields = geometry.to_field(modes)
         if len(of_scales):
             sites |= {**scales, "label_field": fields[1:]}
-        own = pinned * (lag_level - eta @ within.basis_mean.T - (fields[0] - smooth))
+        own = data_share * (lag_level - eta @ within.basis_mean.T - (fields[0] - smooth))
         changes = fields[0] - smooth + own
         fits = power * fits_of(eta, changes - shift) - 0.5 * (split.own + own) ** 2 / split.noise
-        return Point(sites, changes, sites.get("label_field", zero), fits, log_prior)
+        return Point(
+            sites, changes, sites.get("label_field", zero), fits, log_prior, split.modes + step
+        )
 
     return decode
 
@@ -204,7 +225,7 @@ def _field_coordinates(geometry: Geometry, values: Values) -> tuple[Array, ...]:
         return ()
     spread = jnp.sqrt(geometry.variances(*(values[name] for name in LABEL_SCALES)))
     modes = geometry.to_modes(values["label_field"]) / spread
-    return geometry.unconstrain(LABEL_SCALES, values).ravel(), modes.ravel()
+    return unconstrain(geometry.body.priors, LABEL_SCALES, values).ravel(), modes.ravel()
 
 
 def _intercept_prior(geometry: Geometry, values: Values) -> Array:

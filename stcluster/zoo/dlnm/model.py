@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import jax
 import networkx as nx
@@ -12,15 +13,11 @@ import xarray as xr
 from stcluster.data.design.cross_basis import CrossBasis
 from stcluster.data.design.observations import Observations, prepare
 from stcluster.distributions.graphs import spectrum
-from stcluster.samplers.description import Description, Model, described
-from stcluster.zoo.layout import (
-    panel_attrs,
-    panel_constants,
-    panel_coords,
-    position_graph,
-    warn_of_uneven_times,
-    with_response,
-)
+from stcluster.posterior.partitions.kinds import LabelKind
+from stcluster.samplers.description import Description, described
+from stcluster.samplers.sampler import Model
+from stcluster.samplers.sweep_sampler import sweep_sampler
+from stcluster.zoo import layout
 from stcluster.zoo.priors import Priors
 from stcluster.zoo.regression import (
     FIXED_EFFECT_WIDTH,
@@ -47,6 +44,7 @@ DIMS = {
     "label_field": ("cluster", "region"),
     **dict.fromkeys(LABEL_SCALES, ("cluster",)),
 }
+CONDITIONS = "each region's cluster, the spatial and temporal effects and all other parameters"
 
 
 def dlnm(
@@ -104,9 +102,9 @@ def dlnm(
     walk = ("rw2" if len(data.regions) > 1 else None) if time_effect == "auto" else time_effect
     _check_settings(data, graph, clusters, assignment, walk)
     if walk:
-        warn_of_uneven_times(data.times)
+        layout.warn_of_uneven_times(data.times)
 
-    spread, is_binomial = link_scale(data)[1], family == "binomial"
+    spread, is_binomial = link_scale(data)[1], data.family.has_trials
     usable, spatial = matrix[:, data.observed], clusters > 1 and assignment == "spatial"
     with jax.enable_x64(True):
         body = DlnmBody(
@@ -117,30 +115,32 @@ def dlnm(
             cells=np.flatnonzero(data.observed),
             design=np.ascontiguousarray(np.moveaxis(data.design, 2, 0)),
             basis=matrix,
-            modes=None if graph is None else spectrum(position_graph(data), None, "intrinsic"),
+            modes=None
+            if graph is None
+            else spectrum(layout.position_graph(data), None, "intrinsic"),
             priors=_priors(data, usable, graph is not None, walk, spatial, priors),
             reference=intercept_reference(data, priors),
             basis_reference=usable.mean(axis=1) * (not is_users_intercept(priors)),
             trend_scale=FIXED_EFFECT_WIDTH * spread,
             response=data.response,
-            family=family,
+            family=data.family,
             clusters=int(clusters),
             walk=walk,
         )
         sweep = dlnm_sweep(body, linearize(body, spread))
     description = Description(
         body=body,
-        dims=with_response({**dict.fromkeys(body.priors, ()), **DIMS}, data.response),
-        coords={**panel_coords(data), "term": basis.matrix["term"].values},
-        constant_data=panel_constants(whole)
+        dims=layout.with_response({**dict.fromkeys(body.priors, ()), **DIMS}, data.response),
+        coords={**layout.panel_coords(data), "term": basis.matrix["term"].values},
+        constant_data=layout.panel_constants(whole)
         .drop_vars(["edges", "position"])
         .assign(windows.constants()),
         attrs={
-            **panel_attrs("dlnm", formula, data),
+            **layout.panel_attrs("dlnm", formula, data, LabelKind.COMPONENTS, CONDITIONS),
             "crossbasis": basis.spec.to_json(),
             "assignment": assignment if clusters > 1 else "standard",
         },
-        sweep=sweep,
+        sampler=partial(sweep_sampler, sweep),
         exchangeable=clusters > 1,
         corrections=data.corrections,
     )
@@ -208,7 +208,7 @@ def _priors(
     given: Priors,
 ) -> dict[str, dist.Distribution]:
     spread = link_scale(data)[1]
-    ranges = {"sigma": 1.0} if data.family == "gaussian" else {}
+    ranges = {} if data.family.is_count else {"sigma": 1.0}
     ranges |= {"sd_spatial": 1.0, "sd_iid": 1.0} if has_map else {}
     ranges |= {"sd_time": walk_spread(walk, len(data.times))} if walk else {}
     default = {n: dist.LogNormal(np.log(spread / 4 / r), LOG_SD_WIDTH) for n, r in ranges.items()}

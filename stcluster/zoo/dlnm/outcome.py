@@ -8,8 +8,12 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from numpyro.infer.util import log_density
 
+from stcluster.samplers.blocks import BlockMoves
+from stcluster.util.arrays import Values
+from stcluster.zoo.priors import constrain, unconstrain
+
 from .body import EFFECT_SCALES, NOISE
-from .geometry import Geometry, Values, log_kernels
+from .geometry import Geometry, log_kernels
 
 
 def outcome_size(geometry: Geometry) -> int:
@@ -31,14 +35,16 @@ def outcome_density(geometry: Geometry, values: Values) -> Array:
     return total + jnp.where(body.observed, terms, 0.0).sum()
 
 
-def move_outcome(geometry: Geometry, values: Values, nuts: Callable) -> Values:
+def move_outcome(geometry: Geometry, values: Values, nuts: BlockMoves) -> Values:
     """NUTS on a displacement, whitened by the curvature under these labels and scales."""
-    noise = geometry.body.among(NOISE)
+    body, noise = geometry.body, geometry.body.among(NOISE)
     shift = _displacement(geometry, values)
 
     def moved(position: Array) -> tuple[Values, Array]:
-        free = geometry.unconstrain(noise, values) + geometry.noise_scale * position[: len(noise)]
-        new, log_jacobian = geometry.constrain(noise, free)
+        free = (
+            unconstrain(body.priors, noise, values) + geometry.noise_scale * position[: len(noise)]
+        )
+        new, log_jacobian = constrain(body.priors, noise, free)
         changes = shift(position[len(noise) :])
         return values | new | {
             n: values[n] + changes[n] for n in changes if n in values
@@ -74,7 +80,7 @@ def _displacement(geometry: Geometry, values: Values) -> Callable[[Array], Value
         precision += by_mode.T / (variances + 1 / within.weight.mean()) @ by_mode
         stiffness = within.weight + geometry.stiffness(variances)
         # Only sd_iid lets the field's mean move. When it is small, the intercept moves instead.
-        handed_over = 1 - jax.lax.rsqrt(1 + 1 / (values["sd_iid"] ** 2 * within.weight.mean()))
+        intercept_share = 1 - jax.lax.rsqrt(1 + 1 / (values["sd_iid"] ** 2 * within.weight.mean()))
     factor = jax.lax.linalg.cholesky(precision, symmetrize_input=False)
 
     def shift(position: Array) -> Values:
@@ -88,22 +94,22 @@ def _displacement(geometry: Geometry, values: Values) -> Callable[[Array], Value
         if body.modes is not None:
             own = position[len(factor) :] * jax.lax.rsqrt(stiffness)
             effect = own - within.weight / stiffness * (levels @ change)
-            changes["space_effect"] = effect - handed_over * effect.mean()
-            changes["intercept"] += handed_over * effect.mean()
+            changes["space_effect"] = effect - intercept_share * effect.mean()
+            changes["intercept"] += intercept_share * effect.mean()
         return changes
 
     return shift
 
 
-def move_scales(geometry: Geometry, values: Values, nuts: Callable) -> Values:
+def move_scales(geometry: Geometry, values: Values, nuts: BlockMoves) -> Values:
     body, names = geometry.body, geometry.body.among(EFFECT_SCALES)
 
     def logdensity(position: Array) -> Array:
-        scales, log_jacobian = geometry.constrain(names, position)
+        scales, log_jacobian = constrain(body.priors, names, position)
         effects = sum(d.log_prob(values[name]) for name, d in body.effects(scales).items())
         return log_density(body.scale_prior, (), {}, scales)[0] + effects + log_jacobian
 
     # A small scale is flat below and steep above, which takes short steps. They cost little here.
-    start = geometry.unconstrain(names, values)
+    start = unconstrain(body.priors, names, values)
     position = nuts("scales", logdensity, start, retarget=lambda target: jnp.maximum(target, 0.95))
-    return values | geometry.constrain(names, position)[0]
+    return values | constrain(body.priors, names, position)[0]

@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from stcluster.figures.colours import numbered_colour
 from stcluster.figures.maps import counted
-from stcluster.figures.panels import band, draw_band, rows_and_columns
+from stcluster.figures.panels import draw_band, rows_and_columns
 from stcluster.fits import Fit
 from stcluster.posterior.partitions.estimates import partition
+from stcluster.posterior.scales import band
 
 from .fit import LaggedFit
 

@@ -1,20 +1,23 @@
 """Each region's log likelihood in each cluster, where a mixture spends most of its time."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from stcluster.distributions import Counts
+from stcluster.util.arrays import Values
 from stcluster.util.products import product
 
-from .geometry import Geometry, Values, log_kernels
+from .geometry import Geometry, log_kernels
 
 
-def region_fits(geometry: Geometry, values: Values, dtype: Any) -> Callable[[Array, Array], Array]:
+def region_fits(
+    geometry: Geometry, values: Values, dtype: DTypeLike
+) -> Callable[[Array, Array], Array]:
     """From ``eta`` and changes in the effects to ``(cluster, region)``, computed in ``dtype``."""
     body = geometry.body
     rest = body.curve(values | {"eta": 0 * values["eta"], "label": jnp.zeros(1, int)})

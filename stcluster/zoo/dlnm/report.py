@@ -6,8 +6,8 @@ import numpy as np
 
 from stcluster.figures.colours import numbered_colour
 from stcluster.figures.maps import cluster_map, counted
-from stcluster.figures.panels import band
 from stcluster.figures.surfaces import entropy_map
+from stcluster.posterior.scales import band
 from stcluster.report.markup import estimate, number, picture, section, table
 from stcluster.report.parts import (
     cluster_name,
@@ -18,7 +18,7 @@ from stcluster.report.parts import (
     members_table,
     unsupported_note,
 )
-from stcluster.report.results import PROB, Results
+from stcluster.report.results import PROB, Outline, Results
 
 from .fit import LaggedFit
 from .plots import cumulative_risk, lag_curves, lag_surfaces
@@ -27,14 +27,14 @@ from .risk import relative_risk
 _EXPOSURES = {"typical": 0.5, "high": 0.95}
 
 
-def lagged_sections(results: Results) -> list[Element]:
+def sections(results: Results) -> list[Element]:
     model = LaggedFit(results.fit)
     reference = model.reference(results.options.reference)
     return [
         *_clusters(results, model),
         _overall(results, model, reference),
         *_by_lag(results, model, reference),
-        *covariate_sections(results),
+        *covariate_sections(results, "The other factors"),
         *effect_sections(results),
     ]
 
@@ -122,3 +122,11 @@ def _by_lag(results: Results, model: LaggedFit, reference: float) -> list[Elemen
             ),
         )
     ]
+
+
+OUTLINE = Outline(
+    "Delayed effects of an exposure on {}",
+    "Distributed lag non-linear",
+    sections,
+    options=("reference",),
+)

@@ -8,7 +8,9 @@ from typing import Any
 import networkx as nx
 import pandas as pd
 import xarray as xr
+from matplotlib.figure import Figure
 
+from stcluster.data import CrossBasis
 from stcluster.fits import Fit
 from stcluster.posterior.partitions.memberships import entropy
 from stcluster.posterior.scores.criterion import waic
@@ -29,7 +31,7 @@ class ClusterCounts:
     entropy: dict[Key, xr.DataArray]
     fits: dict[Key, Fit]
 
-    def plot(self) -> Any:
+    def plot(self) -> Figure:
         return cluster_counts(self)
 
 
@@ -37,7 +39,7 @@ def compare_cluster_counts(
     formula: str,
     panel: xr.Dataset,
     graph: nx.Graph | None,
-    basis: Any,
+    basis: CrossBasis,
     *,
     clusters: Iterable[int] = range(1, 6),
     assignments: Iterable[str] = ("independent", "spatial"),

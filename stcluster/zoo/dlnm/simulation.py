@@ -9,12 +9,10 @@ import shapely
 import xarray as xr
 from scipy.ndimage import gaussian_filter
 from scipy.signal import lfilter
-from scipy.special import expit
 
 from stcluster.data.design.cross_basis import CrossBasis, CrossBasisSpec, crossbasis
-from stcluster.data.design.response import FAMILIES
 from stcluster.data.geography.graph import read_graph
-from stcluster.util.messages import unknown_name
+from stcluster.distributions.family import Family, family_named
 
 _RATE, _POPULATION, _POPULATION_LOG_SD = 0.002, 20_000, 0.4
 _DISPERSION, _SIGMA = 20.0, 0.25
@@ -65,8 +63,7 @@ def simulate_dlnm(
         lag: The last lag.
         strength: About the range of a cumulative curve, on the link scale.
     """
-    if family not in FAMILIES:
-        raise ValueError(unknown_name(f"Unknown family {family!r}", family, FAMILIES))
+    law = family_named(family)
     if side < 1 or not 1 <= clusters <= side**2:
         raise ValueError(
             f"side={side} must be positive, and clusters={clusters} from 1 to side**2."
@@ -93,19 +90,19 @@ def simulate_dlnm(
     space = _SPACE_SD * _smooth_noise(rng, (side, side), 1.5).ravel()
     time = _TIME_SD * _smooth_noise(rng, (periods,), 3.0)
     time -= time[lag:].mean()
-    intercept = (0.0 if family == "gaussian" else np.log(_RATE)) - lagged_effect.mean()
+    intercept = np.log(_RATE) * law.is_count - lagged_effect.mean()
     population = rng.lognormal(np.log(_POPULATION), _POPULATION_LOG_SD, (side**2, 1)).astype(int)
     population = population.repeat(periods, axis=1)
-    cases = _observe(rng, family, intercept + lagged_effect + space[:, None] + time, population)
+    cases = _observe(rng, law, intercept + lagged_effect + space[:, None] + time, population)
 
-    noise = {"gaussian": {"sigma": _SIGMA}, "negative_binomial": {"dispersion": _DISPERSION}}
+    noise = {"dispersion": _DISPERSION} if law.has_dispersion else {}
     truth = {
         "eta": (("cluster", "term"), eta),
         "label": ("region", labels),
         "intercept": intercept,
         "space_effect": ("region", space),
         "time_effect": ("time", time),
-        **noise.get(family, {}),
+        **(noise if law.is_count else {"sigma": _SIGMA}),
     }
     named = {**coords, "cluster": np.arange(clusters), "term": basis.spec.terms}
     columns = {"cases": cases, "population": population, "exposure": exposure.to_numpy()}
@@ -162,13 +159,13 @@ def _smooth_noise(rng: np.random.Generator, shape: tuple[int, ...], reach: float
 
 
 def _observe(
-    rng: np.random.Generator, family: str, predictor: np.ndarray, population: np.ndarray
+    rng: np.random.Generator, family: Family, predictor: np.ndarray, population: np.ndarray
 ) -> np.ndarray:
-    if family == "gaussian":
+    if not family.is_count:
         return rng.normal(predictor, _SIGMA)
-    if family == "binomial":
-        return rng.binomial(population, expit(predictor))
-    mean = population * np.exp(predictor)
-    if family == "poisson":
+    if family.has_trials:
+        return rng.binomial(population, family.inverse_link(predictor))
+    mean = population * family.inverse_link(predictor)
+    if not family.has_dispersion:
         return rng.poisson(mean)
     return rng.negative_binomial(_DISPERSION, _DISPERSION / (_DISPERSION + mean))

@@ -3,7 +3,8 @@
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array
+from numpyro.distributions import Distribution
+from scipy.sparse import coo_array, csr_array
 from scipy.special import logsumexp, softmax
 
 from .body import LABEL_SCALES, DlnmBody
@@ -59,7 +60,11 @@ def starting_values(
 
 
 def _search(
-    body: DlnmBody, system: Equations, scales: np.ndarray, averaging: Any, rng: np.random.Generator
+    body: DlnmBody,
+    system: Equations,
+    scales: np.ndarray,
+    averaging: csr_array,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """Random restarts, then tries to improve the best by merging two clusters and splitting one."""
     best = (-np.inf, np.zeros(0))
@@ -77,7 +82,7 @@ def _search(
     return _expectation_maximization(system, scales, averaging, best[1], 3 * ROUNDS)[1]
 
 
-def _inside(value: Any, prior: Any) -> np.ndarray:
+def _inside(value: np.ndarray, prior: Distribution) -> np.ndarray:
     low = float(getattr(prior.support, "lower_bound", 0.0))
     high = float(getattr(prior.support, "upper_bound", np.inf))
     margin = 0.01 * min(high - low, low or np.min(value))
@@ -86,7 +91,7 @@ def _inside(value: Any, prior: Any) -> np.ndarray:
     )
 
 
-def _neighbour_average(body: DlnmBody) -> Any:
+def _neighbour_average(body: DlnmBody) -> csr_array:
     """Zero under independent assignment, where neighbours say nothing of a label."""
     size = len(body.y)
     if body.modes is None or not body.among(LABEL_SCALES):
@@ -97,7 +102,9 @@ def _neighbour_average(body: DlnmBody) -> Any:
     ).tocsr()
 
 
-def _random_membership(body: DlnmBody, averaging: Any, rng: np.random.Generator) -> np.ndarray:
+def _random_membership(
+    body: DlnmBody, averaging: csr_array, rng: np.random.Generator
+) -> np.ndarray:
     noise = rng.standard_normal((len(body.y), body.clusters))
     for _ in range(rng.integers(30)):
         noise = (noise + averaging @ noise) / 2
@@ -105,7 +112,7 @@ def _random_membership(body: DlnmBody, averaging: Any, rng: np.random.Generator)
 
 
 def _expectation_maximization(
-    system: Equations, scales: np.ndarray, averaging: Any, membership: np.ndarray, rounds: int
+    system: Equations, scales: np.ndarray, averaging: csr_array, membership: np.ndarray, rounds: int
 ) -> tuple[float, np.ndarray]:
     for _ in range(rounds):
         shared, eta = solve(system, membership, scales)

@@ -1,6 +1,5 @@
 """One sweep of the DLNM's sampler: NUTS on three blocks, and the allocation of labels."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +7,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from stcluster.samplers.blocks import BlockMoves
+from stcluster.util.arrays import Values
+
 from .body import EFFECT_SCALES, DlnmBody
-from .geometry import Geometry, Values, geometry_of
+from .geometry import Geometry, geometry_of
 from .linearization import Equations, Linearization, equations
 from .mixture import mixture_sizes, move_mixture
 from .outcome import move_outcome, move_scales, outcome_size
@@ -52,7 +54,7 @@ class DlnmSweep:
         )
         return starting_values(body, system, scales, *map(float, guesses), rng)  # type: ignore[call-arg,arg-type]
 
-    def __call__(self, key: Array, values: Values, nuts: Callable, settled: Array) -> Values:
+    def __call__(self, key: Array, values: Values, nuts: BlockMoves, settled: Array) -> Values:
         values = move_outcome(self.geometry, values, nuts)
         if "scales" in self.block_sizes:
             values = move_scales(self.geometry, values, nuts)

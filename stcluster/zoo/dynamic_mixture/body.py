@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
+from jaxtyping import Bool, Float
 
 from stcluster.distributions.mixtures import summed_out
 from stcluster.distributions.ordered import OrderedAR1
 from stcluster.distributions.point_fields import PointField, carry_over
-from stcluster.zoo.regression import STATIC
+from stcluster.util.arrays import STATIC, Numbers
 
 
 @jax.tree_util.register_dataclass
@@ -24,13 +25,13 @@ class DynamicBody:
     Regions come last in the data, where a CPU can vectorise over them, but not in the sites.
     """
 
-    y: Any  # (time, region), padded where missing
-    observed: Any
+    y: Float[Numbers, "time region"]  # padded where missing
+    observed: Bool[Numbers, "time region"]
     cells: tuple  # the region and the time of each observed cell
-    design: Any  # (covariate, time, region)
+    design: Float[Numbers, "covariate time region"]
     space: PointField | None  # None if the weights have no field
     priors: dict[str, dist.Distribution]
-    reference: Any  # the covariate values at which the intercept's prior applies
+    reference: Float[Numbers, "covariate"]  # where the intercept's prior applies
     response: str = field(metadata=STATIC)
     clusters: int = field(metadata=STATIC)
 

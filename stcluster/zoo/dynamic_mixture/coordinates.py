@@ -2,28 +2,35 @@
 
 The field's innovations are rotated onto the eigenvectors of a random walk in time and of the chain
 of clusters, so that a diagonal mass matrix suits them. The modes that the data pin down move
-against the coefficients, which would otherwise be stuck. It is only a change of variables.
+against the coefficients, which would otherwise be stuck. It is only a change of variables:
+
+    coefficients = sd_field * C z_b
+    innovations = T (C z_f - s (X_now - rho X_before) C z_b)
+
+for the bases C of contrasts and T of time, the design's modes X, and the share s of each mode's
+precision that comes from the data. NUTS moves z.
 """
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import biject_to
+from jaxtyping import Float
 
+from stcluster.util.arrays import Numbers
 from stcluster.util.products import fixed_product
+from stcluster.zoo.priors import constrain
 
 from .body import DynamicBody
 
 # A cell's curvature in a logit, times the field's variance. A stronger field leaves fewer cells
 # in doubt, so the product varies little.
 INFORMATION = 0.1
-MOST_PINNED_MODES = 128
-MOST_LIGHTNESS = 6.0
+MOST_INFORMED_MODES = 128
+MOST_INVERSE_MASS = 6.0
 
 
 @jax.tree_util.register_dataclass
@@ -32,14 +39,14 @@ class DynamicCoordinates:
     """Columns of the design are the intercept, then the standardised covariates."""
 
     body: DynamicBody
-    level_scale: Any  # about a level's posterior standard deviation
-    covariate_mean: Any
-    covariate_scale: Any
-    time_basis: Any  # and its transpose
-    time_products: Any  # (3, time mode): of a mode with itself and with itself a step later
-    contrast_basis: Any
-    strength: Any  # (mode,): the data's precision for one time, over the prior's
-    design_modes: Any  # (2, column, time mode, mode): of the design now, and a step before
+    level_scale: float  # about a level's posterior standard deviation
+    covariate_mean: Float[Numbers, " covariate"]
+    covariate_scale: Float[Numbers, " covariate"]
+    time_basis: tuple[Numbers, Numbers]  # and its transpose
+    time_products: Float[Numbers, "3 time_mode"]  # of a mode, now and a step later
+    contrast_basis: Float[Numbers, "contrast contrast"]
+    strength: Float[Numbers, " mode"]  # the data's precision for one time, over the prior's
+    design_modes: Float[Numbers, "2 column time_mode mode"]  # of the design now, and a step before
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
@@ -60,7 +67,7 @@ class DynamicCoordinates:
         return sum(map(math.prod, self.shapes.values()))
 
     @property
-    def lightness(self) -> np.ndarray:
+    def inverse_mass_factor(self) -> np.ndarray:
         """A factor for each coordinate's inverse mass.
 
         The field sets the step size and moves slowly. The few parameters that must follow it can
@@ -68,7 +75,7 @@ class DynamicCoordinates:
         """
         sizes = {name: math.prod(shape) for name, shape in self.shapes.items()}
         few = sizes["level"] + sizes["coefficients"]
-        factor = np.clip(np.sqrt(sizes["field_modes"] / few) / 2, 1.0, MOST_LIGHTNESS)
+        factor = np.clip(np.sqrt(sizes["field_modes"] / few) / 2, 1.0, MOST_INVERSE_MASS)
         factors = {"level": factor, "coefficients": factor, "sd_field": factor**0.5}
         return np.repeat([factors.get(name, 1.0) for name in sizes], list(sizes.values()))
 
@@ -78,11 +85,9 @@ class DynamicCoordinates:
         free = {name: piece.reshape(shape) for (name, shape), piece in pieces}
         level, log_jacobian = self._ordered(free.pop("level"))
         coefficients = self.contrast_basis @ free.pop("coefficients")
-        modes, values = free.pop("field_modes"), {"level": level}
-        for name, value in free.items():
-            bijection = biject_to(self.body.priors[name].support)
-            values[name] = bijection(value)
-            log_jacobian += bijection.log_abs_det_jacobian(value, values[name]).sum()
+        modes = free.pop("field_modes")
+        values, log_jacobian = constrain(self.body.priors, free, free.values(), log_jacobian)
+        values["level"] = level
 
         if self.body.space is not None:
             values["field_modes"] = self._innovations(modes, coefficients, values)
@@ -105,13 +110,13 @@ class DynamicCoordinates:
         rho = values.get("rho_field", jnp.zeros(len(modes)))[:, None, None]
         own, crossed, later = self.time_products[..., None]
         roughness = own - 2 * rho * crossed + rho**2 * later
-        pinned = self.strength / (self.strength + roughness)
+        data_share = self.strength / (self.strength + roughness)
         now, before = (
             sum(c[:, None, None] * column for c, column in zip(coefficients.T, design, strict=True))
             for design in self.design_modes
         )
         rest = modes.shape[2] - len(self.strength)
-        against = jnp.pad(pinned * (now - rho * before), ((0, 0), (0, 0), (0, rest)))
+        against = jnp.pad(data_share * (now - rho * before), ((0, 0), (0, 0), (0, rest)))
         mixed = sum(c[:, None, None] * m for c, m in zip(self.contrast_basis.T, modes, strict=True))
         return jnp.stack([fixed_product(*self.time_basis, one) for one in mixed - against]).mT
 
@@ -123,7 +128,7 @@ def dynamic_coordinates(body: DynamicBody) -> DynamicCoordinates:
     columns = np.stack([np.ones_like(body.y), *standardised])
     columns = columns.reshape(len(columns), steps, -1, regions).mean(axis=2)
     loadings = np.zeros((regions, 0)) if body.space is None else body.space.loadings
-    loadings = np.broadcast_to(loadings, (regions, loadings.shape[1]))[:, :MOST_PINNED_MODES]
+    loadings = np.broadcast_to(loadings, (regions, loadings.shape[1]))[:, :MOST_INFORMED_MODES]
     variance = (loadings**2).sum(axis=0)
     now = columns @ (loadings / variance)
     before = np.pad(now[:, :-1], ((0, 0), (1, 0), (0, 0)))

@@ -2,17 +2,16 @@
 
 import numpy as np
 import xarray as xr
+from scipy.optimize.elementwise import find_root
 from scipy.special import ndtr, ndtri
 
 from stcluster.data.panels.panel import DIMS
-from stcluster.fits import Fit
+from stcluster.fits import Fit, with_dims
 from stcluster.posterior.cell_joins import is_by_cell, match_cells
 from stcluster.posterior.cells import blocks
-from stcluster.posterior.dynamic_fit import DynamicFit, with_dims
 from stcluster.posterior.scales import band_quantiles
 
-_TOLERANCE = 1e-7  # of a tail's probability, relative to the one wanted
-_NEWTON_STEPS, _BISECTIONS = 20, 60
+from .fit import DynamicFit
 
 
 def impute(fit: Fit, prob: float = 0.95) -> xr.Dataset:
@@ -106,23 +105,11 @@ def _held_out_cells(held_out: object, response: xr.DataArray) -> tuple[np.ndarra
 
 
 def _lower_quantile(means: np.ndarray, sd: np.ndarray, tail: float) -> np.ndarray:
-    """For each column's mixture of normals, by Newton's method kept inside a bracket."""
+    """Of each column's mixture of normals, which lies among those of its components."""
     own = means + sd * ndtri(tail)
-    low, high, point = own.min(axis=0), own.max(axis=0), np.quantile(own, 2 * tail, axis=0)
-    active = np.arange(len(point))
-    for step in range(_NEWTON_STEPS + _BISECTIONS):
-        z = (point[active] - means[:, active]) / sd
-        excess = ndtr(z).mean(axis=0) - tail
-        unsettled = np.abs(excess) > _TOLERANCE * tail
-        active, excess, z = active[unsettled], excess[unsettled], z[:, unsettled]
-        if not len(active):
-            break
-        low[active] = np.where(excess < 0, point[active], low[active])
-        high[active] = np.where(excess > 0, point[active], high[active])
-        density = (np.exp(-z * z / 2) / sd).mean(axis=0) / np.sqrt(2 * np.pi)
-        # Between two distant levels the density underflows, and the bracket takes over.
-        with np.errstate(divide="ignore", over="ignore"):
-            newton = point[active] - excess / density
-        is_safe = (low[active] < newton) & (newton < high[active]) & (step < _NEWTON_STEPS)
-        point[active] = np.where(is_safe, newton, (low[active] + high[active]) / 2)
-    return point
+
+    def excess(point: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return ndtr((point - means[:, columns]) / sd).mean(axis=0) / tail - 1
+
+    bracket = own.min(axis=0) - sd.min(), own.max(axis=0) + sd.min()
+    return find_root(excess, bracket, args=(np.arange(own.shape[1]),), tolerances={"fatol": 1e-7}).x

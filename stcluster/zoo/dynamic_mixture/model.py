@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import geopandas as gpd
@@ -19,15 +20,12 @@ from stcluster.data.design.formula import parse_formula
 from stcluster.data.design.observations import Observations, prepare
 from stcluster.data.design.stations import station_points, with_site_covariates
 from stcluster.distributions.point_fields import CORRELATIONS, Correlation, PointField, point_field
-from stcluster.samplers.description import Description, Model, described
+from stcluster.posterior.partitions.kinds import LabelKind
+from stcluster.samplers.description import Description, described
+from stcluster.samplers.sampler import Model
+from stcluster.samplers.sweep_sampler import sweep_sampler
 from stcluster.util.ids import match_ids
-from stcluster.zoo.layout import (
-    panel_attrs,
-    panel_constants,
-    panel_coords,
-    warn_of_uneven_times,
-    with_response,
-)
+from stcluster.zoo import layout
 from stcluster.zoo.priors import Priors, require_unbounded, resolve_priors, sd_from_gamma_precision
 from stcluster.zoo.regression import FIXED_EFFECT_WIDTH, intercept_reference, link_scale
 
@@ -46,6 +44,7 @@ DIMS = {
     **dict.fromkeys(["rho_level", "tau2_level"], ("cluster",)),
     **dict.fromkeys(["intercept", "rho_field", "sd_field"], ("contrast",)),
 }
+CONDITIONS = "the levels, the noise and the mixing weights, with the labels summed out"
 
 
 def dynamic_mixture(
@@ -84,15 +83,20 @@ def dynamic_mixture(
             f"{data.response!r} has too few different values for {clusters} clusters. Check the "
             "column, or use fewer clusters."
         )
-    warn_of_uneven_times(data.times)
+    layout.warn_of_uneven_times(data.times)
     rows = match_ids(
         data.regions, stations.table.index, wanted_name="the panel", available_name="the sites"
     )
-    constants = panel_constants(data).drop_vars(["edges", "position", "exposure"])
+    constants = layout.panel_constants(data).drop_vars(["edges", "position", "exposure"])
     for name, values in zip(("site_x", "site_y"), stations.coordinates[rows].T, strict=True):
         constants[name] = ("region", values)
     constants.update(_covariates(formula, panel, data))
-    attrs = {**panel_attrs("dynamic_mixture", formula, data), "weights": weights}
+    attrs = {
+        **layout.panel_attrs(
+            "dynamic_mixture", formula, data, LabelKind.COMPONENTS_BY_TIME, CONDITIONS
+        ),
+        "weights": weights,
+    }
     attrs |= {"crs": stations.crs, "periods": len(data.times)}
     attrs["distances"] = "globe" if stations.spherical else "plane"
 
@@ -126,11 +130,11 @@ def dynamic_mixture(
     is_unprojected = stations.spherical and not CRS(stations.crs).is_geographic
     description = Description(
         body=body,
-        dims=with_response({**DIMS, "field_modes": modes}, data.response),
-        coords={**panel_coords(data), "contrast": np.arange(1, clusters)},
+        dims=layout.with_response({**DIMS, "field_modes": modes}, data.response),
+        coords={**layout.panel_coords(data), "contrast": np.arange(1, clusters)},
         constant_data=constants,
         attrs=attrs,
-        sweep=dynamic_sweep(body),
+        sampler=partial(sweep_sampler, dynamic_sweep(body)),
         rebased=_rebased if "knots" in constants else None,
         corrections=data.corrections + (_PROJECTED_DISTANCES,) * is_unprojected,
     )
@@ -139,7 +143,8 @@ def dynamic_mixture(
 
 def _rebased(description: Description, saved: Mapping[str, np.ndarray]) -> Description:
     """The same model along a checkpoint's modes. Another machine finds other eigenvectors."""
-    body, own = description.body, description.body.space.loadings
+    body: Any = description.body
+    own = body.space.loadings
     candidates = (array for path, array in saved.items() if path.endswith("space.loadings"))
     theirs = next((array for array in candidates if array.dtype == own.dtype), own)
     if theirs.shape != own.shape or np.array_equal(theirs, own):
@@ -151,7 +156,8 @@ def _rebased(description: Description, saved: Mapping[str, np.ndarray]) -> Descr
     projection = description.constant_data["knot_projection"]
     turned = projection.copy(data=projection.to_numpy() @ np.linalg.lstsq(own, theirs)[0])
     constants = description.constant_data.assign(knot_projection=turned)
-    return replace(description, body=body, sweep=dynamic_sweep(body), constant_data=constants)
+    sampler = partial(sweep_sampler, dynamic_sweep(body))
+    return replace(description, body=body, sampler=sampler, constant_data=constants)
 
 
 def _covariates(formula: str, panel: xr.Dataset, data: Observations) -> dict[str, tuple]:

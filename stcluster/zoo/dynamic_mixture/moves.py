@@ -5,8 +5,9 @@ import xarray as xr
 
 from stcluster.fits import Fit
 from stcluster.posterior.cells import blocks
-from stcluster.posterior.dynamic_fit import DynamicFit
 from stcluster.posterior.scales import band_quantiles
+
+from .fit import DynamicFit
 
 
 def transitions(fit: Fit, *, prob: float = 0.95) -> xr.Dataset:

@@ -13,17 +13,12 @@ from stcluster.data.design.matrix import design_at
 from stcluster.data.design.stations import Stations, station_points
 from stcluster.data.panels.panel import DIMS
 from stcluster.distributions.point_fields import Correlation
-from stcluster.fits import (
-    Fit,
-    by_chain_and_draw,
-    group,
-    optional_group,
-    posterior_with_fields,
-    refuse_wrong_model,
-)
+from stcluster.fits import Fit, by_chain_and_draw, group, optional_group, posterior_with_fields
+from stcluster.old_fits import refuse_wrong_model
 from stcluster.posterior.cell_joins import match_times
-from stcluster.posterior.dynamic_fit import DynamicFit
 from stcluster.util.ids import match_ids
+
+from .fit import DynamicFit
 
 MOST_DRAWS = 1000
 
@@ -42,7 +37,7 @@ def membership_at(
     """
     clusters, posterior = DynamicFit(fit).n_clusters, posterior_with_fields(fit)
     constants, attrs = group(fit, "constant_data"), posterior.attrs
-    refuse_wrong_model(fit)
+    refuse_wrong_model(attrs.get("wrong_model"))
     _require_whole(fit, posterior, constants)
     stations = station_points(sites, attrs["crs"], attrs.get("distances") == "globe")
     design = _design(attrs, constants, stations.table, panel)
@@ -139,11 +134,8 @@ def _design(
         table["time"] = np.tile(fitted["time"][: len(times)], len(ids))
     observed = constants["response"].transpose(*DIMS).notnull().to_numpy().ravel()
     design, corrections = design_at(formula, pd.DataFrame(fitted), observed, table)
-    if corrections and "cells_used" not in attrs:
-        raise ValueError(
-            f"This fit is from stcluster 0.1, whose model was wrong: {'; '.join(corrections)}. "
-            "Fit it again."
-        )
+    if "cells_used" not in attrs:
+        refuse_wrong_model("; ".join(corrections))
     message = "A term is infinite or undefined at the new places. Correct their covariates."
     refuse_cells(~np.isfinite(design).all(axis=1), cells, list(formula.variables), message)
     return design.reshape(len(ids), len(times), -1)

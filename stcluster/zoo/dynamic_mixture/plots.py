@@ -13,9 +13,9 @@ from stcluster.figures.colours import numbered_colour
 from stcluster.figures.maps import counted
 from stcluster.figures.panels import draw_band, rows_and_columns
 from stcluster.fits import Fit
-from stcluster.posterior.dynamic_fit import DynamicFit
 
 from . import moves
+from .fit import DynamicFit
 
 
 def levels(fit: Fit, *, prob: float = 0.95, data: bool = True, ax: Axes | None = None) -> Axes:
@@ -39,7 +39,7 @@ def levels(fit: Fit, *, prob: float = 0.95, data: bool = True, ax: Axes | None =
             draws.coords["time"][columns],
             observed[rows, columns],
             s=9,
-            c=palette[draws.partition.to_numpy()[rows, columns]],
+            c=palette[draws.partition[rows, columns]],
             alpha=float(np.clip(3 / np.sqrt(len(observed)), 0.12, 0.6)),
             linewidths=0,
             rasterized=True,

@@ -6,18 +6,18 @@ import numpy as np
 
 from stcluster.data.time_axis import coordinate_text
 from stcluster.figures.colours import numbered_colour
-from stcluster.figures.panels import band
 from stcluster.fits import group, posterior_variable
 from stcluster.posterior.curves import cluster_curves
+from stcluster.posterior.scales import band
 from stcluster.report.markup import estimate, listing, picture, section, table, tag
 from stcluster.report.parts import SURE, cluster_name, direction
-from stcluster.report.results import PROB, Results
+from stcluster.report.results import PROB, Outline, Results
 
 from .plots import levels, transitions
 from .site_maps import period_maps
 
 
-def dynamic_sections(results: Results) -> list[Element]:
+def sections(results: Results) -> list[Element]:
     found = [_levels(results)]
     if "probability" in results.by_region:
         found += [_places(results), *_moves(results), *_covariates(results)]
@@ -107,3 +107,6 @@ def _covariates(results: Results) -> list[Element]:
             table(["Factor", "Cluster", "Multiplier", "95% interval", "With more of it"], rows),
         )
     ]
+
+
+OUTLINE = Outline("Sites by their level of {}", "Dynamic mixture", sections, has_sites=True)

@@ -5,17 +5,18 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import geopandas as gpd
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
 from stcluster.fits import Fit, group
-from stcluster.posterior.dynamic_fit import DynamicFit
 from stcluster.posterior.scores.criterion import waic
 from stcluster.sampling.api import sample_named
 from stcluster.sampling.diagnostics import SamplingWarning
 from stcluster.sampling.settings import require_count
 
+from .fit import DynamicFit
 from .model import dynamic_mixture
 from .plots import level_counts
 
@@ -39,7 +40,7 @@ class LevelChoice:
 def choose_levels(
     formula: str,
     panel: xr.Dataset,
-    sites: Any,
+    sites: gpd.GeoDataFrame,
     *,
     most: int = 6,
     sampling: Mapping[str, Any] | None = None,

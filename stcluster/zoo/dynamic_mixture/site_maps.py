@@ -22,7 +22,8 @@ from stcluster.figures.colours import numbered_colour
 from stcluster.figures.maps import RegionsMap
 from stcluster.fits import Fit, group
 from stcluster.posterior.cell_joins import match_times
-from stcluster.posterior.dynamic_fit import DynamicFit
+
+from .fit import DynamicFit
 
 _MOST_MAPS = 24
 _MARGIN = 0.06  # around the sites, as a share of their extent
@@ -53,7 +54,7 @@ def period_maps(
         [] if background is None else _outlines(background, sites, (west, south, east, north))
     )
     palette = to_rgba_array([numbered_colour(cluster) for cluster in range(draws.n_clusters)])
-    colours = palette[draws.partition.to_numpy()]
+    colours = palette[draws.partition]
     missing = draws.constant("response").isnull().to_numpy()
 
     figure, grid, width = _grid(len(shown), aspect * (north - south) / (east - west))

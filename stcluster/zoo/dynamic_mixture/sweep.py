@@ -1,6 +1,5 @@
 """One sweep of the dynamic mixture's sampler: NUTS with the labels summed out, then allocation."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +11,8 @@ from numpyro.infer.util import log_density
 
 from stcluster.distributions.mixtures import summed_out
 from stcluster.kernels import allocation
+from stcluster.samplers.blocks import BlockMoves
+from stcluster.util.arrays import Values
 
 from .body import DynamicBody
 from .coordinates import DynamicCoordinates, dynamic_coordinates
@@ -29,7 +30,7 @@ class DynamicSweep:
 
     coordinates: DynamicCoordinates
     single: DynamicBody  # in single precision, with the response and covariates standardised
-    centre: Any  # of the response
+    centre: float  # of the response
 
     summary = "NUTS with label summed out; allocation for label"
     most_sweeps = 16
@@ -44,24 +45,22 @@ class DynamicSweep:
         label = np.zeros(coordinates.body.y.T.shape, np.int8)
         return {"position": starting_position(coordinates, rng), "label": label}
 
-    def __call__(
-        self, key: Array, state: dict[str, Array], nuts: Callable, settled: Array
-    ) -> dict[str, Array]:
-        tuning = {"lightness": self.coordinates.lightness, "early_depth": EARLY_DEPTH}
+    def __call__(self, key: Array, values: Values, nuts: BlockMoves, settled: Array) -> Values:
+        tuning = self.coordinates.inverse_mass_factor, EARLY_DEPTH
         position = nuts(
-            "parameters", self.rough_logdensity, state["position"], retarget=self.target, **tuning
+            "parameters", self.rough_logdensity, values["position"], *tuning, retarget=self.target
         )
         # NUTS is reversible under the rough density, so Metropolis-Hastings makes it exact.
         key, accept_key = jax.random.split(key)
         new, old = jax.lax.map(
             lambda point: self.logdensity(point) - self.rough_logdensity(point),
-            jnp.stack([position, state["position"]]),
+            jnp.stack([position, values["position"]]),
         )
         is_kept = jnp.log(jax.random.uniform(accept_key)) < new - old
-        position = jnp.where(is_kept, position, state["position"])
-        body, values = self.coordinates.body, self.coordinates(position)[0]
-        joint = body.logits(values) + body.fits(values)
-        labels = allocation.init(state["label"])
+        position = jnp.where(is_kept, position, values["position"])
+        body, sites = self.coordinates.body, self.coordinates(position)[0]
+        joint = body.logits(sites) + body.fits(sites)
+        labels = allocation.init(values["label"])
         labels, _ = allocation.build_kernel()(key, labels, joint.T)
         return {"position": position, "label": labels.position.astype(jnp.int8), "kept": is_kept}
 
@@ -71,11 +70,11 @@ class DynamicSweep:
             return asked
         return jnp.maximum(asked**4, jnp.minimum(asked, MOST_EFFICIENT_ACCEPTANCE))
 
-    def sites(self, state: dict[str, Array]) -> dict[str, Array]:
-        return {**self.coordinates(state["position"])[0], "label": state["label"]}
+    def sites(self, values: Values) -> Values:
+        return {**self.coordinates(values["position"])[0], "label": values["label"]}
 
-    def watched(self, state: dict[str, Array]) -> Array:
-        return self.coordinates(state["position"])[0]["level"].ravel()
+    def watched(self, values: Values) -> Array:
+        return self.coordinates(values["position"])[0]["level"].ravel()
 
     def logdensity(self, position: Array) -> Array:
         """With the labels summed out."""
@@ -95,7 +94,7 @@ class DynamicSweep:
         terms = summed_out(self.single.logits(values), self.single.fits(values))
         return log_prior + terms.astype(log_prior.dtype).sum()
 
-    def _with_prior(self, position: Array) -> tuple[dict[str, Array], Array]:
+    def _with_prior(self, position: Array) -> tuple[Values, Array]:
         values, log_jacobian = self.coordinates(position)
         prior = log_density(self.coordinates.body.parameters, (), {}, values)[0]
         return values, log_jacobian + prior

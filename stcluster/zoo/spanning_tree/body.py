@@ -2,16 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from stcluster.distributions import SpanningTreePartition
-from stcluster.zoo.regression import FIXED_EFFECTS, STATIC, likelihood, sample_fixed_effects
+from stcluster.distributions.family import Family
+from stcluster.util.arrays import STATIC, Numbers
+from stcluster.zoo.regression import FIXED_EFFECTS, likelihood, sample_fixed_effects
 
 from .terms import Term
 
@@ -23,17 +25,17 @@ NOISE = ("sigma", "dispersion", "cell_sd")
 class SpanningTreeBody:
     """Calling it runs the NumPyro model. Data are ``(region, time)``, padded where missing."""
 
-    y: Any
-    observed: Any
-    exposure: Any
-    design: Any  # (region, covariate, time)
-    cells: Any  # flat positions of the observed cells
+    y: Float[Numbers, "region time"]
+    observed: Bool[Numbers, "region time"]
+    exposure: Float[Numbers, "region time"]
+    design: Float[Numbers, "region covariate time"]
+    cells: Int[Numbers, " cell"]  # flat positions of the observed cells
     partition: SpanningTreePartition
     priors: dict[str, dist.Distribution]
-    reference: Any  # the covariate values at which the intercept's prior applies
-    pattern_scale: Any
+    reference: Float[Numbers, "covariate"]  # where the intercept's prior applies
+    pattern_scale: float
     response: str = field(metadata=STATIC)
-    family: str = field(metadata=STATIC)
+    family: Family = field(metadata=STATIC)
     terms: tuple[Term, ...] = field(metadata=STATIC)
     nodes: int = field(metadata=STATIC)
 

@@ -16,11 +16,13 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 from jax.scipy.stats import norm
-from numpyro.distributions import biject_to
+from jaxtyping import Float
 from numpyro.infer.util import log_density
 
 from stcluster.distributions import Counts
-from stcluster.zoo.regression import fixed_effect_summary, link_estimates
+from stcluster.util.arrays import Numbers
+from stcluster.zoo.priors import constrain
+from stcluster.zoo.regression import fixed_effect_summary
 
 from .body import SpanningTreeBody
 
@@ -32,13 +34,13 @@ VARIANCE_POWER = {"sigma": 2.0, "cell_sd": 2.0, "dispersion": -1.0}
 class Rows(NamedTuple):
     """A block of regions. ``design`` is centred and starts with a row of ones."""
 
-    y: Any
-    weight: Any
-    exposure: Any
-    design: Any
-    log_constant: Any
-    link: Any  # each cell's own estimate of the curve
-    link_variance: Any
+    y: Float[Numbers, "region time"]
+    weight: Float[Numbers, "region time"]
+    exposure: Float[Numbers, "region time"]
+    design: Float[Numbers, "region fixed time"]
+    log_constant: Float[Numbers, "region time"]
+    link: Float[Numbers, "region time"]  # each cell's own estimate of the curve
+    link_variance: Float[Numbers, "region time"]
 
 
 class Expansion(NamedTuple):
@@ -56,10 +58,9 @@ class ClusterModel:
 
     body: SpanningTreeBody
     rows: Rows
-    covariate_mean: Any
-    bijections: dict[str, Any]
-    field_mean: Any
-    fixed_precision: Any  # what the priors of the intercept and beta say about the field
+    covariate_mean: Float[Numbers, " covariate"]
+    field_mean: Float[Numbers, " field"]
+    fixed_precision: Float[Numbers, "field field"]  # from the priors of the intercept and beta
 
     @property
     def field_size(self) -> int:
@@ -70,8 +71,7 @@ class ClusterModel:
         return self.rows.design.shape[1]
 
     def hyperparameters(self, theta: Array) -> dict[str, Array]:
-        names = self.body.hyper_names
-        return {name: self.bijections[name](theta[index]) for index, name in enumerate(names)}
+        return constrain(self.body.priors, self.body.hyper_names, theta)[0]
 
     def noise_variance(self, theta: Array) -> Array:
         """What the likelihood's hyperparameters add on the link scale."""
@@ -101,19 +101,15 @@ class ClusterModel:
     def log_prior(self, theta: Array, field: Array) -> Array:
         sites = self.sites(theta, field)
         total = log_density(self.body.cluster_prior, (), {}, sites)[0]
-        for index, name in enumerate(self.body.hyper_names):
-            total += self.bijections[name].log_abs_det_jacobian(theta[index], sites[name])
+        total = constrain(self.body.priors, self.body.hyper_names, theta, total)[1]
         for term, series in zip(self.body.terms, self.series(field), strict=True):
             if term.sums_to_zero:
                 total += norm.logpdf(series.sum() / len(series) ** 0.5, 0, sites[f"{term.name}_sd"])
         return total
 
     def log_hyperprior(self, theta: Array) -> Array:
-        total = jnp.zeros(())
-        for free, (name, value) in zip(theta, self.hyperparameters(theta).items(), strict=True):
-            total += self.body.priors[name].log_prob(value)
-            total += self.bijections[name].log_abs_det_jacobian(free, value)
-        return total
+        values, log_jacobian = constrain(self.body.priors, self.body.hyper_names, theta)
+        return sum((self.body.priors[n].log_prob(v) for n, v in values.items()), log_jacobian)
 
     def prior_precision(self, theta: Array) -> Array:
         """Of the field. A fixed effect's prior that is not normal is replaced by a normal one."""
@@ -217,9 +213,9 @@ def cluster_model(body: SpanningTreeBody) -> ClusterModel:
     """Precompute what every cluster of ``body`` needs."""
     mean = body.design.mean(axis=(0, 2))
     design = np.concatenate([np.ones_like(body.y)[:, None], body.design - mean[:, None]], axis=1)
-    link, variance = link_estimates(body.y, body.exposure, body.family)
+    link, variance = body.family.link_estimates(body.y, body.exposure)
     constant = np.zeros_like(link)
-    if body.family != "gaussian":
+    if body.family.is_count:
         unit = dict.fromkeys(body.noise_names, np.ones(()))
         constant = np.array(_log_constant(body, link, unit))
     rows = Rows(body.y, 1.0 * body.observed, body.exposure, design, constant, link, variance)
@@ -232,5 +228,4 @@ def cluster_model(body: SpanningTreeBody) -> ClusterModel:
     centre, scale = fixed_effect_summary(body.priors)
     field_mean = np.zeros(reads.shape[1])
     field_mean[:num_fixed] = np.linalg.solve(reads[:, :num_fixed], centre)
-    bijections = {name: biject_to(body.priors[name].support) for name in body.hyper_names}
-    return ClusterModel(body, rows, mean, bijections, field_mean, reads.T / scale**2 @ reads)
+    return ClusterModel(body, rows, mean, field_mean, reads.T / scale**2 @ reads)

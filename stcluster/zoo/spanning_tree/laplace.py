@@ -10,12 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import Float
+from numpyro.distributions import biject_to
 
 from stcluster.kernels.partition import select
+from stcluster.util.arrays import Numbers
 from stcluster.util.compilation import compiled
 from stcluster.util.products import cholesky
+from stcluster.zoo.priors import typical_position
+from stcluster.zoo.regression import FIXED_EFFECT_WIDTH
 
-from .cluster import VARIANCE_POWER, ClusterModel, Expansion, Rows, summarize
+from .body import SpanningTreeBody
+from .cluster import VARIANCE_POWER, ClusterModel, Expansion, Rows, cluster_model, summarize
 
 STENCIL_STEP = 0.05
 MAX_ITERATIONS = 40
@@ -39,12 +45,12 @@ class _Iterate(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class LaplaceClusters:
-    """The spanning-tree model as a :class:`stcluster.kernels.cluster_hybrid.ClusterTarget`."""
+    """The spanning-tree model as a `SearchableClusters`."""
 
     model: ClusterModel
-    prior_median: Any  # of theta
-    typical: Any  # (region, hyperparameter): where Newton starts, on the unconstrained scale
-    roughness: Any  # each region's noise variance, judged by its second differences
+    prior_median: Float[Numbers, " hyperparameter"]  # of theta
+    typical: Float[Numbers, "region hyperparameter"]  # where Newton starts, unconstrained
+    roughness: Float[Numbers, "region"]  # the noise variance, judged by second differences
 
     @property
     def num_hyperparameters(self) -> int:
@@ -56,7 +62,6 @@ class LaplaceClusters:
 
     @property
     def fit_cost(self) -> float:
-        """Roughly how long a fit takes, where 1 is 100 periods of counts with a cell effect."""
         body = self.model.body
         nodes = body.nodes if "cell_sd" in body.priors else 0.3
         return 0.1 + body.num_times * nodes / 300 + (self.model.field_size / 75) ** 2
@@ -77,7 +82,6 @@ class LaplaceClusters:
         return jnp.concatenate([end.score[None], end.theta, end.spread.ravel(), end.field])
 
     def fit(self, members: np.ndarray, tolerance: float = TOLERANCE) -> np.ndarray:
-        """:meth:`approximate`, compiled, for calls from Python."""
         return np.asarray(_approximate(self, members, tolerance))
 
     def calibrated(self) -> "LaplaceClusters":
@@ -87,7 +91,6 @@ class LaplaceClusters:
         return replace(target, typical=jnp.asarray(records[:, 1 : 1 + self.num_hyperparameters]))
 
     def surrogate(self, records: np.ndarray, alone: np.ndarray) -> Any:
-        """For the search on large maps, from the records of each region's cluster and its own."""
         from .quadratic import surrogate_around  # Numba is slow to import
 
         return surrogate_around(self.model, records, alone)
@@ -138,13 +141,13 @@ class LaplaceClusters:
         priors = jax.vmap(model.log_prior, (0, None))(thetas, it.field)
         values = expansions.value[which] + priors + volumes + gains
         field_step = steps[0]
-        if model.body.family != "gaussian":
+        if model.body.family.is_count:
             field_step /= jnp.maximum(self._curve_change(field_step) / LONGEST_CURVE_STEP, 1.0)
         radius = LONGEST_HYPER_STEP * 0.9**it.number
         step, hyper_gain, spread = _hyper_step(values, size, radius)
         volume = _log_determinant(spread) + 0.5 * self.num_parameters * np.log(2 * np.pi)
         # A Gaussian likelihood's expansion is exact wherever the field is.
-        field_gain = 0.0 if model.body.family == "gaussian" else gains[0]
+        field_gain = gains[0] if model.body.family.is_count else 0.0
         new = _Iterate(
             it.number + 1,
             hyper_gain + field_gain,
@@ -190,7 +193,7 @@ class LaplaceClusters:
         theta, names = members @ self.typical / members.sum(), self.model.body.noise_names
         for index, name in enumerate(names):
             guess = (variance / len(names)) ** (1 / VARIANCE_POWER[name])
-            value = self.model.bijections[name].inv(guess)
+            value = biject_to(self.model.body.priors[name].support).inv(guess)
             theta = theta.at[index].set(jnp.where(jnp.isfinite(value), value, theta[index]))
         # An exactly straight series suggests no noise at all, which no matrix could hold.
         return theta.clip(self.prior_median - FARTHEST_START, self.prior_median + FARTHEST_START)
@@ -255,3 +258,24 @@ def _hyper_step(values: Array, size: int, radius: Array) -> tuple[Array, Array, 
     step = (slope / curvature).clip(-radius, radius)
     gain = slope @ step - 0.5 * curvature @ step**2
     return axes @ step, gain, jnp.linalg.cholesky(axes / curvature @ axes.T)
+
+
+def laplace_clusters(body: SpanningTreeBody) -> LaplaceClusters:
+    model, median = cluster_model(body), typical_position(body.priors, body.hyper_names)
+    roughness = _roughness(model, float(body.pattern_scale) / FIXED_EFFECT_WIDTH)
+    return LaplaceClusters(model, median, np.tile(median, (len(body.y), 1)), roughness)
+
+
+def _roughness(model: ClusterModel, spread: float) -> np.ndarray:
+    """A first guess at each region's noise variance, never zero."""
+    rows = model.rows
+    usable = rows.weight[:, 2:] * rows.weight[:, 1:-1] * rows.weight[:, :-2]
+    sampling = (rows.link_variance[:, 2:] + rows.link_variance[:, :-2]) / 6
+    sampling += rows.link_variance[:, 1:-1] * 2 / 3
+    squares = np.diff(rows.link, 2) ** 2 / 6
+    weight = usable / (sampling + np.median(squares[usable > 0].tolist() or [1.0]) + 1e-300) ** 0.5
+    total = weight.sum(axis=1)
+    estimate = (weight * np.maximum(squares - sampling, squares / 10)).sum(1) / np.where(
+        total, total, 1
+    )
+    return np.where(estimate > 0, estimate, (spread / 4) ** 2)

@@ -1,6 +1,7 @@
 """The spanning-tree model of Zhong, Chacón-Montalván and Moraga."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 import networkx as nx
@@ -10,24 +11,22 @@ import xarray as xr
 from stcluster.data.design.observations import prepare
 from stcluster.distributions import SpanningTreePartition
 from stcluster.distributions.counts import nodes_for
-from stcluster.samplers.description import Description, Model, described
+from stcluster.posterior.partitions.kinds import LabelKind
+from stcluster.samplers.description import Description, described
+from stcluster.samplers.partition.sampler import partition_sampler
+from stcluster.samplers.sampler import Model
+from stcluster.samplers.sites import SlotSites
 from stcluster.util.messages import check_flag
-from stcluster.zoo.layout import (
-    panel_attrs,
-    panel_constants,
-    panel_coords,
-    position_graph,
-    warn_of_uneven_times,
-    with_response,
-)
-from stcluster.zoo.priors import Priors, normal_summary
+from stcluster.zoo import layout
+from stcluster.zoo.priors import Priors
 from stcluster.zoo.regression import FIXED_EFFECT_WIDTH, intercept_reference, link_scale
 
 from .body import SpanningTreeBody
-from .cluster import ClusterModel, cluster_model
-from .laplace import LaplaceClusters
+from .laplace import laplace_clusters
 from .priors import cluster_priors
 from .terms import Term, parse_terms
+
+CONDITIONS = "the partition and each cluster's curve and noise parameters"
 
 
 def spanning_tree(
@@ -70,16 +69,16 @@ def spanning_tree(
             )
         min_clusters = max_clusters = clusters
     check_flag("cell_effect", cell_effect, or_none=True)
-    if cell_effect and family == "gaussian":
+    if cell_effect and not data.family.is_count:
         raise ValueError(
             "A Gaussian cell effect cannot be told from the noise, sigma. Leave cell_effect unset."
         )
-    has_cell_effect = family != "gaussian" if cell_effect is None else cell_effect
+    has_cell_effect = data.family.is_count if cell_effect is None else cell_effect
 
     with jax.enable_x64(True):
         terms = parse_terms(latent, len(data.times))
         partition = SpanningTreePartition(
-            position_graph(data),
+            layout.position_graph(data),
             log_penalty,
             min_clusters=min_clusters,
             max_clusters=max_clusters,
@@ -97,29 +96,25 @@ def spanning_tree(
             reference=intercept_reference(data, priors),
             pattern_scale=FIXED_EFFECT_WIDTH * link_scale(data)[1],
             response=data.response,
-            family=family,
+            family=data.family,
             terms=terms,
-            nodes=nodes_for(family, data.y[data.observed], data.exposure[data.observed]),
+            nodes=nodes_for(data.family, data.y[data.observed], data.exposure[data.observed]),
         )
-        model = cluster_model(body)
-        typical = [
-            model.bijections[name].inv(normal_summary(body.priors[name])[0])
-            for name in body.hyper_names
-        ]
+        target = laplace_clusters(body)
     if terms:
-        warn_of_uneven_times(data.times)
+        layout.warn_of_uneven_times(data.times)
 
-    median, roughness = np.array(typical, float), _roughness(model, link_scale(data)[1])
     allowed = np.flatnonzero(np.isfinite(partition.log_count_probs))
     description = Description(
         body=body,
         dims=_dims(body),
-        coords=panel_coords(data),
-        constant_data=panel_constants(data).assign(
+        coords=layout.panel_coords(data),
+        constant_data=layout.panel_constants(data).assign(
             min_clusters=allowed[0], max_clusters=allowed[-1]
         ),
-        attrs=panel_attrs("spanning_tree", formula, data),
-        clusters=LaplaceClusters(model, median, np.tile(median, (len(data.y), 1)), roughness),
+        attrs=layout.panel_attrs("spanning_tree", formula, data, LabelKind.PARTITION, CONDITIONS),
+        sampler=partial(partition_sampler, target),
+        slots=SlotSites("label", (*body.priors, *(term.name for term in terms))),
         corrections=data.corrections,
     )
     return described("spanning_tree", description)
@@ -129,19 +124,4 @@ def _dims(body: SpanningTreeBody) -> dict[str, tuple[str, ...]]:
     dims: dict[str, tuple[str, ...]] = dict.fromkeys(["label", *body.priors], ("region",))
     dims |= dict.fromkeys(["curve", *(term.name for term in body.terms)], ("region", "time"))
     dims |= {"n_clusters": (), "beta": ("region", "covariate")}
-    return with_response(dims, body.response)
-
-
-def _roughness(model: ClusterModel, spread: float) -> np.ndarray:
-    """A first guess at each region's noise variance, never zero."""
-    rows = model.rows
-    usable = rows.weight[:, 2:] * rows.weight[:, 1:-1] * rows.weight[:, :-2]
-    sampling = (rows.link_variance[:, 2:] + rows.link_variance[:, :-2]) / 6
-    sampling += rows.link_variance[:, 1:-1] * 2 / 3
-    squares = np.diff(rows.link, 2) ** 2 / 6
-    weight = usable / (sampling + np.median(squares[usable > 0].tolist() or [1.0]) + 1e-300) ** 0.5
-    total = weight.sum(axis=1)
-    estimate = (weight * np.maximum(squares - sampling, squares / 10)).sum(1) / np.where(
-        total, total, 1
-    )
-    return np.where(estimate > 0, estimate, (spread / 4) ** 2)
+    return layout.with_response(dims, body.response)

@@ -19,7 +19,7 @@ def cluster_priors(
         default[name] = dist.LogNormal(np.log(spread / 4 / range_per_unit), LOG_SD_WIDTH)
         paper[name] = sd_from_gamma_precision(1.0, paper_rate)
 
-    if data.family == "gaussian":
+    if not data.family.is_count:
         add_sd("sigma", 1.0, 5e-5)
     if cell_effect:
         add_sd("cell_sd", 1.0, 5e-4)

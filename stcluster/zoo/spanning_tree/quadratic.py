@@ -1,7 +1,5 @@
 """The spanning-tree model as the search's surrogate, expanded around a partition's curves."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +14,7 @@ from stcluster.samplers.partition.surrogate import (
 )
 from stcluster.util.compilation import compiled
 
-from .cluster import ClusterModel
+from .cluster import ClusterModel, Rows
 
 NOISE_MARGIN = 0.5
 REACH = 1.2  # on the link scale
@@ -79,7 +77,7 @@ def _latent_grid(thetas: np.ndarray) -> np.ndarray:
 def _statistics(model: ClusterModel, theta: Array, records: Array, alone: Array) -> Array:
     """A cluster with much less noise than a region's present one would lie nearer to its data."""
 
-    def of_region(record: Array, own: Array, rows: Any) -> Array:
+    def of_region(record: Array, own: Array, rows: Rows) -> Array:
         rows, (present, _, field) = jax.tree.map(lambda a: a[None], rows), model.unpack(record)
         at = in_cluster = model.curve(field, rows)
         if model.body.noise_names:

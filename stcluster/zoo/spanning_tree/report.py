@@ -12,12 +12,12 @@ from stcluster.fits import group
 from stcluster.posterior.scales import band_quantiles
 from stcluster.report.markup import picture, section
 from stcluster.report.parts import doubtful_regions, members_table
-from stcluster.report.results import PROB, Results
+from stcluster.report.results import PROB, Outline, Results
 
 _MOST_PANELS = 36
 
 
-def spanning_sections(results: Results) -> list[Element]:
+def sections(results: Results) -> list[Element]:
     fit, labels = results.fit, results.by_region["cluster"].to_numpy()
     count = len(np.unique(labels))
     sampled = group(fit, "posterior")["n_clusters"].to_numpy()
@@ -67,3 +67,6 @@ def _fit_axis_to_lines(figure: Figure) -> str:
     margin = 0.08 * (high - low)
     figure.axes[0].set_ylim(low - margin, high + margin)
     return " The widest bands run off their panels."
+
+
+OUTLINE = Outline("Regions with a shared course of {}", "Spanning-tree clustering", sections)

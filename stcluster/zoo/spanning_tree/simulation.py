@@ -15,6 +15,7 @@ from scipy.interpolate import BSpline
 from scipy.signal import lfilter
 
 from stcluster.data.geography.graph import read_graph
+from stcluster.distributions.family import FAMILIES
 from stcluster.util.messages import unknown_name
 
 _DESIGNS = ("polynomial", "flexible", "imbalanced")
@@ -175,7 +176,7 @@ def _splines(rng: np.random.Generator) -> np.ndarray:
 
 
 def _observe(latent: np.ndarray, family: str, rng: np.random.Generator) -> xr.Dataset:
-    if family == "gaussian":
+    if not FAMILIES[family].is_count:
         return xr.Dataset({"y": (("region", "time"), latent)})
     population = rng.poisson(rng.lognormal(_LOG_POPULATION_MEAN, _LOG_POPULATION_SD, len(latent)))
     counts = rng.poisson(population[:, None] * np.exp(latent))

@@ -27,7 +27,7 @@ class Term:
         return self.kind in ("rw1", "rw2")
 
     def distribution(
-        self, hyper: Mapping[str, Array], num_steps: int, pattern_scale: Array
+        self, hyper: Mapping[str, Array], num_steps: int, pattern_scale: Array | float
     ) -> dist.Distribution:
         sd = hyper[f"{self.name}_sd"]
         match self.kind:

@@ -11,9 +11,9 @@ from numpyro.infer.util import unconstrain_fn
 from oracles import lognormal_grid, make_graph, panel_of
 from scipy import special, stats
 from test_building_blocks import leroux, leroux_ar1, summing_to_zero
+from tiny_models import tuned_part
 
 import stcluster as stc
-from stcluster.samplers.description import description_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*components", "ignore::stcluster.SamplingWarning")
 
@@ -86,7 +86,7 @@ def test_a_gaussian_fit_matches_dense_algebra(form, rho_space, rho_time):
 )
 def test_the_coordinates_are_a_bijection_with_the_stated_jacobian(settings):
     model = stc.models.car("y ~ x", COUNTS, GRAPH, **settings)
-    coordinates = description_of(model).coordinates
+    coordinates = tuned_part(model)
 
     def numpyros(position):
         return ravel_pytree(unconstrain_fn(model, (), {}, coordinates(position)[0]))[0]

@@ -12,9 +12,9 @@ from numpyro.infer.util import log_density
 from oracles import frequencies, make_graph, panel_of, total_variation
 from scipy import special
 from test_building_blocks import icar
+from tiny_models import tuned_part
 
 import stcluster as stc
-from stcluster.samplers.description import description_of
 from stcluster.zoo.dlnm import mixture
 from stcluster.zoo.dlnm.geometry import Geometry
 from stcluster.zoo.dlnm.outcome import outcome_density
@@ -113,7 +113,7 @@ def test_large_counts_keep_the_mixture_in_double_precision():
         panel = panel_of(y=np.round(scale * np.exp(Y)), x=X)
         basis = stc.crossbasis(panel.x, **LINEAR)
         model = stc.models.dlnm("y ~ 1", panel, GRAPH, basis, family="poisson", clusters=2)
-        return description_of(model).sweep.geometry.rough_dtype
+        return tuned_part(model).geometry.rough_dtype
 
     assert (dtype(10), dtype(1e6)) == ("float32", "float64")
 
@@ -125,7 +125,7 @@ def test_the_outcome_blocks_density_is_the_model_functions(family):
     given = {"gaussian": {}, "binomial": {"trials": "size"}}.get(family, {"expected": "size"})
     basis = stc.crossbasis(panel.x, **LINEAR)
     model = stc.models.dlnm("y ~ z", panel, GRAPH, basis, family=family, clusters=2, **given)
-    sweep = description_of(model).sweep
+    sweep = tuned_part(model)
     first, second = (sweep.start(np.random.default_rng(seed)) for seed in (0, 1))
     second |= {name: value for name, value in first.items() if name.startswith(("label", "sd_"))}
     second["eta"] = second["eta"] + 0.1

@@ -13,9 +13,10 @@ from numpyro.infer.util import log_density
 from oracles import panel_of, total_variation
 from scipy import special, stats
 from scipy.spatial.distance import cdist
+from tiny_models import tuned_part
 
 import stcluster as stc
-from stcluster.samplers import sweep_sampler as block_engine
+from stcluster.samplers import sweep_sampler
 from stcluster.samplers.description import description_of
 from stcluster.zoo.dynamic_mixture import sweep
 
@@ -122,7 +123,7 @@ def test_it_fails_if_the_weights_are_not_normalised(brute_force, monkeypatch):
 @pytest.mark.slow
 def test_sweeps_with_plain_hmc_match_brute_force(brute_force, monkeypatch):
     jax.clear_caches()
-    monkeypatch.setattr(block_engine, "sweeps_per_draw", lambda pace, most: jax.numpy.int32(4))
+    monkeypatch.setattr(sweep_sampler, "sweeps_per_draw", lambda pace, most: jax.numpy.int32(4))
     try:
         assert label_error(tiny_fit(), brute_force[0]) < 0.02
     finally:
@@ -136,7 +137,7 @@ def test_a_poor_rough_density_is_corrected_over_several_sweeps(brute_force, monk
 
     jax.clear_caches()
     monkeypatch.setattr(sweep.DynamicSweep, "rough_logdensity", biased)
-    monkeypatch.setattr(block_engine, "sweeps_per_draw", lambda pace, most: jax.numpy.int32(3))
+    monkeypatch.setattr(sweep_sampler, "sweeps_per_draw", lambda pace, most: jax.numpy.int32(3))
     try:
         fit = tiny_fit()
     finally:
@@ -181,7 +182,7 @@ def test_the_log_likelihood_sums_out_the_labels_of_observed_cells(fit):
 @pytest.mark.parametrize("weights", ["space_time", "space", "time", "constant"])
 def test_nuts_targets_the_model_function_with_its_labels_summed_out(weights):
     model = tiny_model(3, weights=weights, priors=None)
-    sampler = description_of(model).sweep
+    sampler = tuned_part(model)
     labels = np.array(list(itertools.product(range(3), repeat=6))).reshape(-1, 3, 2)
 
     def flat(position):
@@ -272,7 +273,7 @@ def test_only_a_large_field_is_tuned_to_a_lower_acceptance_rate():
     def targets(periods):
         data = stc.models.simulate_dynamic_mixture(seed=0, n_sites=100, periods=periods)
         model = stc.models.dynamic_mixture("y ~ 1", data.panel, data.sites, clusters=3)
-        return description_of(model).sweep.target(np.array([0.5, 0.8, 0.9, 0.99]))
+        return tuned_part(model).target(np.array([0.5, 0.8, 0.9, 0.99]))
 
     np.testing.assert_allclose(targets(20), [0.5, 0.8, 0.9, 0.99])
     np.testing.assert_allclose(targets(160), [0.5, 0.65, 0.656, 0.961], atol=1e-3)

@@ -9,6 +9,7 @@ import oracles
 import pytest
 from oracles import frequencies, make_graph, panel_of, total_variation
 from scipy import special, stats
+from tiny_models import tuned_part
 
 import stcluster as stc
 from stcluster.kernels import birth_death, cluster_hybrid
@@ -147,7 +148,7 @@ def test_it_fails_without_a_hastings_term(monkeypatch, fresh_compilation):
 @pytest.mark.slow
 @pytest.mark.parametrize("corrected", [True, False])
 def test_the_correction_repairs_a_bad_approximation(corrected, monkeypatch, fresh_compilation):
-    target = type(stc.description.description_of(poisson_model()).clusters)
+    target = type(tuned_part(poisson_model()))
     honest = target.approximate
     monkeypatch.setattr(
         target, "approximate", lambda self, members: honest(self, members).at[0].add(0.5)

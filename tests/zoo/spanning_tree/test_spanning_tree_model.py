@@ -13,9 +13,9 @@ from numpyro.infer.inspect import get_model_relations
 from numpyro.infer.util import compute_log_probs
 from oracles import make_graph, panel_of
 from scipy import special, stats
+from tiny_models import tuned_part
 
 import stcluster as stc
-from stcluster.samplers.description import description_of
 from stcluster.zoo.priors import sd_from_gamma_precision
 from stcluster.zoo.spanning_tree.marginal import FINE_TOLERANCE
 
@@ -41,7 +41,7 @@ def build(family, formula="y ~ x + time", **keywords):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_density_that_the_kernel_uses_is_the_model_functions(family):
     model = build(family, **FAMILIES[family])
-    target = description_of(model).clusters
+    target = tuned_part(model)
     labels, rng = np.array([0, 0, 0, 3, 3, 5]), np.random.default_rng(1)
     parameters = 0.3 * rng.normal(size=(6, target.num_parameters))[labels]
     thetas, fields = np.split(parameters, [target.num_hyperparameters], axis=1)
@@ -149,7 +149,7 @@ def test_log_marginal_matches_r_inla(shared):
             trials="population",
             priors=priors,
         )
-        return description_of(model).clusters
+        return tuned_part(model)
 
     errors = []
     for _, row in reference.iterrows():

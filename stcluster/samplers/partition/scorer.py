@@ -26,7 +26,7 @@ def codes_of(labels: np.ndarray) -> np.ndarray:
     return np.unique(labels, return_inverse=True)[1]
 
 
-class Judge:
+class PartitionScorer:
     """``fit`` gives a mask's record, which starts with its score. ``surrogate_of`` takes the record
     of each region's cluster, and that of the region alone.
     """
