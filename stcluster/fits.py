@@ -2,12 +2,14 @@
 
 import sys
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 import numpyro.distributions
 import xarray as xr
+
+from stcluster.util.messages import unknown_name
 
 # ArviZ 1.x loads NumPyro lazily. If it is imported first, numpyro.distributions is executed
 # twice and loses this submodule, which numpyro.factor looks up.
@@ -132,3 +134,11 @@ def posterior_variable(fit: Fit, name: str) -> xr.DataArray:
 def with_dims(variable: xr.DataArray, *dims: str) -> xr.DataArray:
     """The variable with exactly these dims, of length one where a selection dropped them."""
     return variable.expand_dims([dim for dim in dims if dim not in variable.dims]).transpose(*dims)
+
+
+def drawn_variables(fit: Fit, wanted: Iterable[Hashable] = ()) -> dict[Hashable, xr.DataArray]:
+    """The posterior's variables and the sample stats, checked to include those ``wanted``."""
+    found = {**optional_group(fit, "sample_stats").data_vars, **posterior_variables(fit)}
+    for name in set(wanted) - set(found):
+        raise ValueError(unknown_name(f"The fit has no variable {name!r}", name, found))
+    return found

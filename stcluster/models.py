@@ -10,14 +10,4 @@ from .zoo.spanning_tree.model import spanning_tree
 from .zoo.spanning_tree.simulation import simulate_spanning_tree
 from .zoo.spanning_tree.terms import seasonal
 
-__all__ = [
-    "car",
-    "dlnm",
-    "dynamic_mixture",
-    "seasonal",
-    "simulate_car",
-    "simulate_dlnm",
-    "simulate_dynamic_mixture",
-    "simulate_spanning_tree",
-    "spanning_tree",
-]
+__all__ = [name for name in dir() if not name.startswith("_")]

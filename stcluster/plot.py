@@ -8,21 +8,4 @@ from .zoo.dlnm.selection_plot import cluster_counts
 from .zoo.dynamic_mixture.plots import levels, transitions
 from .zoo.dynamic_mixture.site_maps import period_maps
 
-__all__ = [
-    "boundaries",
-    "cluster_counts",
-    "cluster_map",
-    "coefficients",
-    "cumulative_risk",
-    "curves",
-    "effects",
-    "entropy_map",
-    "lag_curves",
-    "lag_surfaces",
-    "levels",
-    "overview",
-    "period_maps",
-    "risk_maps",
-    "traces",
-    "transitions",
-]
+__all__ = [name for name in dir() if not name.startswith("_")]

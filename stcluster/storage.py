@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stcluster.util.writing import check_target
+
 from .data.tables.columns import naive_dates
 from .fits import Fit, group, group_names, make_fit, without_slashes
 from .util.writing import write_whole
@@ -28,10 +30,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     """Write a fit to a NetCDF file, replacing any file there only once the new one is whole."""
     target = Path(path).expanduser()
     group(fit, "posterior")  # refuses anything that load would refuse
-    if target.is_dir():
-        raise IsADirectoryError(f"{target} is a folder. Name a file, such as {target / 'fit.nc'}.")
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it first.")
+    check_target(target, "fit.nc")
 
     datasets = {f"/{name}": _to_stored(group(fit, name)) for name in group_names(fit)}
     encoding = {

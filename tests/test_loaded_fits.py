@@ -10,7 +10,7 @@ from awkward_fits import FITS, MAP, REGIONS, TEXT
 from matplotlib.text import Text
 
 import stcluster as stc
-from stcluster import plot, posterior
+from stcluster import plot
 
 OF_LABELS = ["partition", "membership", "entropy"]
 SUMMARIES = {
@@ -64,7 +64,7 @@ def fits(tmp_path_factory):
 @pytest.mark.parametrize("model", SUMMARIES)
 def test_summaries_are_the_same_after_loading(fits, model):
     for name in SUMMARIES[model]:
-        summary = partial(getattr(posterior, name), **KEYWORDS.get(name, {}))
+        summary = partial(getattr(stc, name), **KEYWORDS.get(name, {}))
         before, after = summary(fits[model].made), summary(fits[model].loaded)
         if name == "waic":
             before, after = before.pointwise, after.pointwise
@@ -75,7 +75,7 @@ def test_comparisons_are_the_same_after_loading(fits):
     made, loaded = vars(fits["car"]).values()
     assert stc.compare({"made": made, "loaded": loaded})["elpd_diff"].tolist() == [0, 0]
     made, loaded = vars(fits["dynamic_mixture"]).values()
-    assert posterior.predictive_coverage(made) == posterior.predictive_coverage(loaded)
+    assert stc.predictive_coverage(made) == stc.predictive_coverage(loaded)
 
 
 @pytest.mark.parametrize(

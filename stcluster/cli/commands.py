@@ -1,7 +1,6 @@
 """The work of ``stcluster fit``, ``report`` and ``compare``."""
 
 import shlex
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -12,6 +11,7 @@ from stcluster.report import Results, write_csv, write_geopackage, write_page
 from stcluster.samplers.wrapping import describe
 from stcluster.sampling.api import sample
 from stcluster.storage import load
+from stcluster.util.messages import warn_user
 from stcluster.zoo.catalogue import outline, outline_of
 
 from . import outputs
@@ -78,10 +78,9 @@ def _remove_results(run: Run) -> None:
 
 
 def _say_no_map() -> None:
-    warnings.warn(
+    warn_user(
         "There is no map, so there will be no GeoPackage and the report will have no maps. "
-        "To get them, add a table [map] with source and region.",
-        stacklevel=2,
+        "To get them, add a table [map] with source and region."
     )
 
 
@@ -122,7 +121,6 @@ def compare_command(fits: Sequence[Path], conditional: bool) -> None:
     for name, row in table.iterrows():
         print(f"{name} is conditional on {row['conditions_on']}.")
     for name in table.index[table["warning"]]:
-        warnings.warn(
-            f"The WAIC of {name} may be unreliable: some observations sway that fit strongly.",
-            stacklevel=2,
+        warn_user(
+            f"The WAIC of {name} may be unreliable: some observations sway that fit strongly."
         )

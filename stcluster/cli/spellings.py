@@ -11,21 +11,11 @@ import numpyro.distributions as dist
 from stcluster.models import seasonal
 from stcluster.util.messages import unknown_name
 
-DISTRIBUTIONS: dict[str, Callable[..., dist.Distribution]] = {
-    "Beta": dist.Beta,
-    "Cauchy": dist.Cauchy,
-    "Exponential": dist.Exponential,
-    "Gamma": dist.Gamma,
-    "HalfCauchy": dist.HalfCauchy,
-    "HalfNormal": dist.HalfNormal,
-    "InverseGamma": dist.InverseGamma,
-    "Laplace": dist.Laplace,
-    "LogNormal": dist.LogNormal,
-    "Normal": dist.Normal,
-    "StudentT": dist.StudentT,
-    "TruncatedNormal": dist.TruncatedNormal,
-    "Uniform": dist.Uniform,
-}
+_NAMES = (
+    "Beta Cauchy Exponential Gamma HalfCauchy HalfNormal InverseGamma Laplace LogNormal Normal "
+    "StudentT TruncatedNormal Uniform"
+)
+DISTRIBUTIONS: dict[str, Callable] = {name: getattr(dist, name) for name in _NAMES.split()}
 
 
 def priors(value: Any) -> Any:

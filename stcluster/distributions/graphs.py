@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,8 +27,8 @@ def edge_positions(graph: nx.Graph, regions: Iterable | None) -> np.ndarray:
     nodes, order = list(graph), np.arange(len(graph))
     if regions is not None:
         ids = np.asarray(regions).tolist()
-        match_ids(ids, nodes, wanted_name="regions", available_name="the graph")
-        order = match_ids(nodes, ids, wanted_name="the graph", available_name="regions")
+        match_ids(ids, nodes, "regions", "the graph")
+        order = match_ids(nodes, ids, "the graph", "regions")
     position = dict(zip(nodes, order.tolist(), strict=True))
     pairs = [sorted((position[a], position[b])) for a, b in graph.edges() if a != b]
     return np.unique(np.array(pairs, dtype=np.int64).reshape(-1, 2), axis=0)
@@ -48,10 +47,8 @@ class Spectrum:
     edges: Int[Numbers, "edge 2"]
     ridge: Float[Numbers, "node level"]
     eigenvalues: Float[Numbers, " mode"]
-    eigenvectors: Any
-    scaling: Float[
-        Numbers, "mode"
-    ]  # for each mode, the typical ICAR variance of its component's nodes
+    eigenvectors: Float[Numbers, "node mode"]
+    scaling: Float[Numbers, " mode"]  # the typical ICAR variance in the mode's component
     groups: tuple[int, ...] = field(metadata={"static": True})
 
     @property
@@ -131,9 +128,7 @@ def _spectrum(edge_bytes: bytes, size: int, kind: str, is_dense: bool) -> Spectr
         levels if has_ridge else np.zeros((size, 0)),
         np.concatenate([np.full(levels.shape[1], 1.0 * has_ridge), *values]),
         np.hstack([levels, *vectors]) if is_dense else None,
-        np.concatenate([np.ones(levels.shape[1]), np.repeat(scaling, sizes - 1)])
-        if is_dense
-        else None,
+        np.r_[np.ones(levels.shape[1]), np.repeat(scaling, sizes - 1)] if is_dense else None,
         tuple(groups.tolist()),
     )
 

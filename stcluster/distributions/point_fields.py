@@ -103,9 +103,7 @@ def _knots(points: np.ndarray, count: int, spherical: bool) -> np.ndarray:
     places = points
     if spherical:
         lon, lat = np.radians(points).T
-        places = np.column_stack(
-            [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
-        )
+        places = np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
     distance = KMeans(count, n_init=1, max_iter=20, random_state=0).fit_transform(places)
     return points[np.unique(distance.argmin(axis=0))]
 

@@ -53,9 +53,8 @@ class SpanningTreePartition(Distribution):
                 "weight of each extra cluster, log(1 - q) in the paper. Try log_penalty=-50."
             )
         size = len(graph)
-        least, most = _bounds(
-            min_clusters, max_clusters, size, nx.number_connected_components(graph.to_undirected())
-        )
+        pieces = nx.number_connected_components(graph.to_undirected())
+        least, most = _bounds(min_clusters, max_clusters, size, pieces)
         slots = slots or max_clusters or size
         if slots < most:
             raise ValueError(
@@ -150,9 +149,8 @@ def _log_prob(values: Array, graph: trees.Graph, log_prior: Array) -> Array:
     def log_forests(start: Array, end: Array, usable: Array, grounded: Array) -> Array:
         """Log count of the forests in which every node that is not grounded has a parent."""
         weight = 1.0 * (usable & (start != end))
-        laplacian = (
-            jnp.zeros(nodes.shape * 2).at[start, end].add(-weight).at[start, start].add(weight)
-        )
+        laplacian = jnp.zeros(nodes.shape * 2).at[start, end].add(-weight)
+        laplacian = laplacian.at[start, start].add(weight)
         reduced = jnp.where(grounded | grounded[:, None], jnp.eye(len(nodes)), laplacian)
         return jnp.linalg.slogdet(reduced)[1]
 
@@ -160,14 +158,12 @@ def _log_prob(values: Array, graph: trees.Graph, log_prior: Array) -> Array:
         partition: Partition = with_forest(labels, graph)
         count, top = partition.num_clusters, trees.cluster_tops(*partition)
         inside = top[source] == top[target]
-        fitting = log_forests(source, target, inside, top == nodes) + log_forests(
-            top[source], top[target], ~inside, ~partition.cut
-        )
+        fitting = log_forests(source, target, inside, top == nodes)
+        fitting += log_forests(top[source], top[target], ~inside, ~partition.cut)
         everything = log_forests(source, target, jnp.ones_like(inside), partition.roots)
         labellings = gammaln(slots + 1.0) - gammaln(slots - count + 1.0)
-        valid = (jnp.zeros(slots, bool).at[labels].set(True).sum() == count) & (
-            (labels >= 0) & (labels < slots)
-        ).all()
+        valid = jnp.zeros(slots, bool).at[labels].set(True).sum() == count
+        valid &= ((labels >= 0) & (labels < slots)).all()
         return jnp.where(valid, log_prior[count] + fitting - everything - labellings, -jnp.inf)
 
     return jax.lax.map(one, values)

@@ -87,9 +87,8 @@ class Leroux(_Field):
         regions: Iterable | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        super().__init__(
-            leroux_modes(graph, regions, rho, zero_sum), validate_args, rho=rho, tau2=tau2
-        )
+        modes = leroux_modes(graph, regions, rho, zero_sum)
+        super().__init__(modes, validate_args, rho=rho, tau2=tau2)
 
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> constraints.Constraint:
@@ -112,9 +111,8 @@ class Leroux(_Field):
 
     @validate_sample
     def log_prob(self, value: Array) -> Array:
-        quadratic = self.rho * self.modes.quadratic_form(value) + (1 - self.rho) * (value**2).sum(
-            -1
-        )
+        quadratic = self.rho * self.modes.quadratic_form(value)
+        quadratic += (1 - self.rho) * (value**2).sum(-1)
         return 0.5 * ((jnp.log(self.mode_precisions) - LOG_TWO_PI).sum(-1) - quadratic / self.tau2)
 
 

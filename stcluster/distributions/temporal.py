@@ -82,10 +82,8 @@ class _Filtered(Distribution):
     ) -> None:
         _require_steps(type(self).__name__, num_steps, len(weights))
         self.weights = weights
-        self.scale, self.pattern_scale = (
-            jnp.asarray(scale, float),
-            jnp.asarray(pattern_scale, float),
-        )
+        self.scale = jnp.asarray(scale, float)
+        self.pattern_scale = jnp.asarray(pattern_scale, float)
         batch_shape = jnp.broadcast_shapes(jnp.shape(scale), jnp.shape(pattern_scale))
         super().__init__(batch_shape, (num_steps,), validate_args=validate_args)
 
@@ -129,9 +127,8 @@ class _Filtered(Distribution):
         rows = size - len(self.weights) + 1
         filter_ = sum(w * np.eye(rows, size, i) for i, w in enumerate(self.weights))
         basis, pattern_scale = self._patterns()
-        return (np.transpose(filter_) @ filter_) * self.scale[..., None, None] ** -2 + (
-            basis @ basis.T
-        ) * pattern_scale[..., None] ** -2
+        of_steps = (np.transpose(filter_) @ filter_) * self.scale[..., None, None] ** -2
+        return of_steps + (basis @ basis.T) * pattern_scale[..., None] ** -2
 
 
 class RW1(_Filtered):

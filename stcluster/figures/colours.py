@@ -6,8 +6,7 @@ import numpy as np
 from matplotlib.colors import to_hex, to_rgb
 
 from stcluster.fits import Fit
-from stcluster.posterior.partitions.draws import graph_edges
-from stcluster.posterior.partitions.kinds import LabelKind, label_kind
+from stcluster.posterior.partitions.draws import LabelKind, graph_edges, label_kind
 
 # Mid-tones that work as a fill and as a line. Grey is kept for data and for absent regions.
 _PALETTE = (

@@ -20,8 +20,7 @@ from stcluster.data.geography.map_files import read_map_file
 from stcluster.data.geography.maps import read_map
 from stcluster.data.geography.region_rows import Rows, split_ids
 from stcluster.fits import Fit, group
-from stcluster.posterior.partitions.draws import graph_edges, label_draws
-from stcluster.posterior.partitions.kinds import LabelKind, label_kind
+from stcluster.posterior.partitions.draws import LabelKind, graph_edges, label_draws, label_kind
 from stcluster.posterior.partitions.labels import Labels, fit_labels
 from stcluster.util.ids import match_ids
 from stcluster.util.messages import show_values
@@ -96,9 +95,7 @@ def region_shapes(fit: Fit, regions_map: RegionsMap, region: str) -> gpd.GeoSeri
         )
     if "region" not in group(fit, "posterior").dims:
         raise ValueError("The fit has no 'region' dim to map. Name one with stc.sample's dims=.")
-    return side_by_side(
-        shapes_of(group(fit, "posterior")["region"].to_numpy(), regions_map, region)
-    )
+    return side_by_side(shapes_of(group(fit, "posterior")["region"].values, regions_map, region))
 
 
 def shapes_of(
@@ -109,7 +106,7 @@ def shapes_of(
     if len(set(ids)) < len(ids):
         regions_map = read_map(regions_map, region)
         ids = regions_map.index.to_numpy()
-    rows = match_ids(regions, ids, wanted_name=of, available_name="the map")
+    rows = match_ids(regions, ids, of, "the map")
     shapes = regions_map.geometry.iloc[rows].reset_index(drop=True)
     blank = shapely.is_missing(shapes.to_numpy()) | shapes.is_empty.to_numpy()
     if blank.any():

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from stcluster.fits import Fit, by_chain_and_draw, optional_group, posterior_variables
-from stcluster.posterior.entries import entry_name, spaced_entries
+from stcluster.fits import Fit, by_chain_and_draw, drawn_variables
+from stcluster.posterior.entries import entry_name, evenly_spaced
 from stcluster.posterior.partitions.labels import Labels, fit_labels
 
 from .maps import RegionsMap, draw_clusters, height_over_width, region_shapes
@@ -75,11 +75,8 @@ def traces(fit: Fit, variables: str | Sequence[str] = ()) -> Figure:
         variables: More names from the posterior or the sample stats. Of a variable with many
             entries four are shown, evenly spaced; ``fit.sel(region=[...])`` chooses among them.
     """
-    available = {**optional_group(fit, "sample_stats").data_vars, **posterior_variables(fit)}
     requested = [variables] if isinstance(variables, str) else list(variables)
-    unknown = [name for name in requested if name not in available]
-    if unknown:
-        raise ValueError(f"The fit has no variable {unknown}. Choose from {list(available)}.")
+    available = drawn_variables(fit, requested)
     names = [name for name in dict.fromkeys(["lp", "n_clusters", *requested]) if name in available]
     if not names:
         raise ValueError(
@@ -106,7 +103,7 @@ def _shown_entries(variable: xr.DataArray) -> list[tuple[str, xr.DataArray]]:
     variable = by_chain_and_draw(variable)
     count = int(np.prod(variable.shape[2:]))
     shown = []
-    for entry in spaced_entries(variable, _TRACES_PER_VARIABLE):
+    for entry in evenly_spaced(count, _TRACES_PER_VARIABLE):
         title = entry_name(variable, entry)
         if count > _TRACES_PER_VARIABLE:
             title += f" (entry {entry + 1} of {count})"

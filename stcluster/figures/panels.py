@@ -113,10 +113,8 @@ def _draw_panel(ax: Axes, curve: xr.Dataset, data: np.ndarray | None, colour: st
 def broken_at_gaps(time: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Times, and values with time last, with a NaN put in each gap so that no line crosses it."""
     after_gap = np.flatnonzero(TimeAxis.of(time).is_gap) + 1
-    return (
-        np.insert(time, after_gap, time[after_gap]),
-        np.insert(values.astype(float), after_gap, np.nan, axis=-1),
-    )
+    broken = np.insert(values.astype(float), after_gap, np.nan, axis=-1)
+    return np.insert(time, after_gap, time[after_gap]), broken
 
 
 def _is_lone(values: np.ndarray) -> np.ndarray:
@@ -130,10 +128,7 @@ def draw_band(
 ) -> None:
     """Draw ``mean`` between ``lower`` and ``upper`` along their one dim, of dates or numbers."""
     dim = curve["mean"].dims[0]
-    time, values = (
-        curve[dim].to_numpy(),
-        curve[["mean", "lower", "upper"]].to_dataarray().to_numpy(),
-    )
+    time, values = curve[dim].values, curve[["mean", "lower", "upper"]].to_dataarray().values
     if dim == "time":
         time, values = broken_at_gaps(time, values)
     (mean, lower, upper), lone = values, _is_lone(values)[0]

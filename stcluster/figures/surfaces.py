@@ -1,6 +1,5 @@
 """Maps of quantities that vary smoothly: spatial effects, entropy and fitted risks."""
 
-import math
 from typing import Any, Literal
 
 import geopandas as gpd
@@ -15,24 +14,19 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
+from stcluster import fits
 from stcluster.data.time_axis import coordinate_text
 from stcluster.distributions.family import FAMILIES
-from stcluster.fits import (
-    Fit,
-    group,
-    make_fit,
-    posterior_variable,
-    posterior_variables,
-    posterior_with_fields,
-)
+from stcluster.fits import Fit, group
+from stcluster.posterior.cell_joins import chosen_times
 from stcluster.posterior.cells import curve_draws
 from stcluster.posterior.partitions.memberships import entropy_of, membership
 from stcluster.posterior.risk import fitted_risk
 from stcluster.posterior.scales import band, family_of
-from stcluster.util.messages import show_values
+from stcluster.util.messages import check_choice
 
 from .maps import RegionsMap, height_over_width, new_map_axes, region_shapes
-from .panels import draw_band
+from .panels import draw_band, rows_and_columns
 
 _DIVERGING = "RdBu_r"
 _EFFECTS = ("space_effect", "time_effect")
@@ -118,13 +112,15 @@ def risk_maps(
         times: One time or a list. By default all, or 12 evenly spaced ones if there are more.
         threshold: As in `stc.fitted_risk`. The colours of the mean diverge from it.
     """
-    if show not in ("mean", "exceedance"):
-        raise ValueError(f"Unknown show={show!r}. Choose 'mean' or 'exceedance'.")
+    check_choice("show", show, ("mean", "exceedance"))
     chosen = _chosen_times(fit, times)
     shapes = region_shapes(fit, regions_map, region)
-    whole = {"posterior": posterior_with_fields(fit), "constant_data": group(fit, "constant_data")}
+    whole = {
+        "posterior": fits.posterior_with_fields(fit),
+        "constant_data": group(fit, "constant_data"),
+    }
     groups = {name: data.sel(time=chosen) for name, data in whole.items()}
-    risk = fitted_risk(make_fit(groups), threshold=threshold)
+    risk = fitted_risk(fits.make_fit(groups), threshold=threshold)
     if show not in risk:
         raise ValueError("This family has no default threshold to exceed. Pass threshold=.")
 
@@ -136,8 +132,8 @@ def risk_maps(
         scale = _mean_scale(risk["mean"].to_numpy(), threshold, quantity == "relative risk")
         label = f"Posterior mean of {quantity}"
 
-    columns = len(chosen) if len(chosen) <= 3 else math.ceil(math.sqrt(len(chosen)))
-    rows, width = math.ceil(len(chosen) / columns), min(6, 11 / columns)
+    rows, columns = rows_and_columns(len(chosen))
+    width = min(6, 11 / columns)
     size = (width * columns + 1.2, max(3, rows * (width * height_over_width(shapes) + 0.35)))
     figure = plt.figure(figsize=size, layout="constrained")
     axes = [figure.add_subplot(rows, columns, index + 1) for index in range(len(chosen))]
@@ -151,9 +147,9 @@ def risk_maps(
 
 
 def effect_draws(fit: Fit) -> tuple[xr.DataArray | None, xr.DataArray | None, tuple[str, str]]:
-    posterior = posterior_variables(fit)
+    posterior = fits.posterior_variables(fit)
     if "field" in posterior:
-        field = posterior_variable(fit, "field")
+        field = fits.posterior_variable(fit, "field")
         space, time = field.mean("time", skipna=False), field.mean("region", skipna=False)
         level = time.mean("time")
         return space - level, time - level, ("Field, mean over time", "Field, mean over regions")
@@ -162,31 +158,17 @@ def effect_draws(fit: Fit) -> tuple[xr.DataArray | None, xr.DataArray | None, tu
             "The fit has neither 'space_effect', 'time_effect' nor 'field'. Pass a CAR model or "
             "a DLNM with such effects, or draw a fit of clusters with stc.plot.overview."
         )
-    found = {name: posterior_variable(fit, name) for name in _EFFECTS if name in posterior}
-    return (
-        found.get("space_effect"),
-        found.get("time_effect"),
-        ("Spatial effect", "Temporal effect"),
+    in_space, in_time = (
+        fits.posterior_variable(fit, n) if n in posterior else None for n in _EFFECTS
     )
+    return in_space, in_time, ("Spatial effect", "Temporal effect")
 
 
 def _chosen_times(fit: Fit, times: Any) -> pd.Index:
     curve = curve_draws(fit)
     if "time" not in curve.dims:
         raise ValueError("The fit has no 'time' dim. Pass the whole fit, and choose with times=.")
-    known = curve.get_index("time")
-    if times is None:
-        return known[
-            np.linspace(0, len(known) - 1, min(len(known), _MOST_MAPS)).round().astype(int)
-        ]
-    wanted = pd.Index(np.atleast_1d(times)).unique()
-    positions = known.get_indexer(wanted)
-    if len(wanted) == 0 or (positions < 0).any():
-        raise ValueError(
-            f"times={times!r} must name one or more of the fit's times: "
-            f"{show_values(map(coordinate_text, known.to_numpy()), limit=12)}."
-        )
-    return known[positions]
+    return curve.get_index("time")[chosen_times(curve.get_index("time"), times, _MOST_MAPS)]
 
 
 def fitted_quantity(fit: Fit) -> str:

@@ -65,10 +65,5 @@ def build_kernel() -> Callable:
 def as_top_level_api(
     logits: ArrayLike, logdensity_fn: Callable[[Array], Array] | None = None
 ) -> SamplingAlgorithm:
-    return build_sampling_algorithm(
-        build_kernel(),
-        lambda position, _: init(position),
-        jnp.asarray(logits),
-        (),
-        (logdensity_fn,),
-    )
+    arguments = jnp.asarray(logits), (), (logdensity_fn,)
+    return build_sampling_algorithm(build_kernel(), lambda labels, _: init(labels), *arguments)

@@ -2,12 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-from blackjax.base import SamplingAlgorithm
 from jax import Array
-from jax.typing import ArrayLike
 
 from . import trees
-from .partition import Kernel, LogLikelihood, Partition, as_algorithm, init, metropolis_kernel, pick
+from .choices import pick
+from .partition import Kernel, Partition, init, metropolis_kernel, top_level_api
 from .trees import Graph
 
 __all__ = ["as_top_level_api", "build_kernel", "init"]
@@ -37,8 +36,4 @@ def build_kernel() -> Kernel:
     return metropolis_kernel(propose)
 
 
-def as_top_level_api(
-    loglikelihood_fn: LogLikelihood, graph: Graph, log_prior: ArrayLike
-) -> SamplingAlgorithm:
-    """Boundary moves. Alternate them with tree resampling."""
-    return as_algorithm(build_kernel(), loglikelihood_fn, graph, log_prior)
+as_top_level_api = top_level_api(build_kernel(), "Boundary moves.")

@@ -18,8 +18,9 @@ from jax import Array
 from jax.scipy import stats
 
 from . import trees
+from .choices import T, acceptance_probability, select
 from .cluster_cache import Records, empty_records, is_first_member, total_score, update_table
-from .partition import Partition, T, acceptance_probability, log_prior_ratio, select, with_forest
+from .partition import Partition, log_prior_ratio, with_forest
 from .partition_mixture import propose_any
 from .trees import Graph
 
@@ -176,10 +177,8 @@ def _walk(
     (labels, parent), _, table, cache, fits = jax.lax.fori_loop(
         0, tuning.num_moves + 2, move, (partition, jnp.zeros(()), state.table, state.cache, no_fits)
     )
-    walked = state._replace(
-        position=trees.first_members(labels), parent=parent, table=table, cache=cache
-    )
-    return walked, fits
+    labels = trees.first_members(labels)
+    return state._replace(position=labels, parent=parent, table=table, cache=cache), fits
 
 
 def _correct(
@@ -192,10 +191,7 @@ def _correct(
     """Draw parameters for the clusters that a walk made, and decide by the true density."""
     draw_key, accept_key = jax.random.split(key)
     changed = (walked.table.hashes != state.table.hashes).any(axis=1)
-    made, lost = (
-        changed & is_first_member(walked.position),
-        changed & is_first_member(state.position),
-    )
+    made, lost = (changed & is_first_member(each.position) for each in (walked, state))
 
     # After a search there are no parameters to compare with, and every cluster needs some.
     is_set = jnp.isfinite(state.continuous.logdensity) | ~is_first_member(state.position)
@@ -213,9 +209,8 @@ def _correct(
     continuous = _for_each(needed, draw, state.continuous._replace(logdensity=unset))
     candidate = walked._replace(continuous=continuous)
     log_ratio = _log_weight(candidate, made, target) - _log_weight(state, lost, target)
-    accepted = ~comparable | (
-        jax.random.uniform(accept_key) < acceptance_probability(log_ratio, gibbs=False)
-    )
+    probability = acceptance_probability(log_ratio, gibbs=False)
+    accepted = ~comparable | (jax.random.uniform(accept_key) < probability)
     kept = select(accepted, candidate[:-1], state[:-1])
     return ClusterHybridState(*kept, cache=walked.cache), changed.any(), accepted
 
@@ -232,12 +227,10 @@ def _draw_reference(key: Array, target: ClusterTarget) -> Array:
 def _log_weight(state: ClusterHybridState, rows: Array, target: ClusterTarget) -> Array:
     """log of true density / (approximate marginal x proposal density), over some clusters."""
     tails, rest = jnp.split(state.continuous.position, [target.num_hyperparameters], axis=1)
-    reference = stats.t.logpdf(tails, TAIL_DEGREES_OF_FREEDOM).sum(1) + stats.norm.logpdf(rest).sum(
-        1
-    )
-    return jnp.where(
-        rows, state.continuous.logdensity - state.table.values[:, 0] - reference, 0.0
-    ).sum()
+    reference = stats.t.logpdf(tails, TAIL_DEGREES_OF_FREEDOM).sum(1)
+    reference += stats.norm.logpdf(rest).sum(1)
+    weights = state.continuous.logdensity - state.table.values[:, 0] - reference
+    return jnp.where(rows, weights, 0.0).sum()
 
 
 def _nuts_by_cluster(

@@ -12,7 +12,7 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from . import allocation
-from .partition import acceptance_probability, select
+from .choices import acceptance_probability, select
 
 __all__ = ["as_top_level_api", "build_kernel", "init"]
 

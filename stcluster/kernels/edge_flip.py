@@ -1,26 +1,11 @@
 """Edge-flip Gibbs: draw whether each edge of the forest is cut, given all the others."""
 
 import jax
-from blackjax.base import SamplingAlgorithm
 from jax import Array
-from jax.typing import ArrayLike
 
 from . import trees
-from .partition import (
-    Kernel,
-    LogLikelihood,
-    Partition,
-    PartitionInfo,
-    PartitionState,
-    accept_or_reject,
-    as_algorithm,
-    init,
-    log_indicator,
-    merge,
-    pick,
-    select,
-    split,
-)
+from .choices import log_indicator, pick, select
+from .partition import Kernel, Partition, init, merge, repeated_kernel, split, top_level_api
 from .trees import Graph
 
 __all__ = ["as_top_level_api", "build_kernel", "init"]
@@ -44,29 +29,11 @@ def propose(key: Array, partition: Partition, graph: Graph, slots: int) -> tuple
 def build_kernel() -> Kernel:
     """One step sweeps over every edge of the forest, at one likelihood evaluation each."""
 
-    def kernel(
-        rng_key: Array,
-        state: PartitionState,
-        loglikelihood_fn: LogLikelihood,
-        graph: Graph,
-        log_prior: Array,
-    ) -> tuple[PartitionState, PartitionInfo]:
-        def update(state: PartitionState, node: Array) -> tuple[PartitionState, PartitionInfo]:
-            slot_key, accept_key = jax.random.split(jax.random.fold_in(rng_key, node))
-            uniform = jax.random.uniform(slot_key)
-            proposed = flip(Partition(*state[:2]), node, uniform, len(log_prior) - 1)
-            return accept_or_reject(
-                accept_key, state, proposed, loglikelihood_fn, log_prior, gibbs=True
-            )
+    def at_node(node: Array, key: Array, partition: Partition, graph: Graph, slots: int) -> tuple:
+        return flip(partition, node, jax.random.uniform(key), slots), True
 
-        state, infos = jax.lax.scan(update, state, trees.node_range(state.parent))
-        return state, PartitionInfo(infos.acceptance_rate.mean(), infos.num_clusters[-1])
-
-    return kernel
+    fold_in = jax.vmap(jax.random.fold_in, (None, 0))
+    return repeated_kernel(at_node, lambda key, labels: fold_in(key, trees.node_range(labels)))
 
 
-def as_top_level_api(
-    loglikelihood_fn: LogLikelihood, graph: Graph, log_prior: ArrayLike
-) -> SamplingAlgorithm:
-    """Edge-flip Gibbs on the current forest. Alternate it with tree resampling."""
-    return as_algorithm(build_kernel(), loglikelihood_fn, graph, log_prior)
+as_top_level_api = top_level_api(build_kernel(), "Edge-flip Gibbs on the current forest.")

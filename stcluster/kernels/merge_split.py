@@ -2,23 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-from blackjax.base import SamplingAlgorithm
 from jax import Array
-from jax.typing import ArrayLike
 
 from . import trees
-from .partition import (
-    Kernel,
-    LogLikelihood,
-    Partition,
-    as_algorithm,
-    init,
-    log_indicator,
-    merge,
-    metropolis_kernel,
-    pick,
-    split,
-)
+from .choices import log_indicator, pick
+from .partition import Kernel, Partition, init, merge, metropolis_kernel, split, top_level_api
 from .trees import Graph
 
 __all__ = ["as_top_level_api", "build_kernel", "init"]
@@ -45,8 +33,4 @@ def build_kernel() -> Kernel:
     return metropolis_kernel(propose)
 
 
-def as_top_level_api(
-    loglikelihood_fn: LogLikelihood, graph: Graph, log_prior: ArrayLike
-) -> SamplingAlgorithm:
-    """Merge-split moves. Alternate them with tree resampling."""
-    return as_algorithm(build_kernel(), loglikelihood_fn, graph, log_prior)
+as_top_level_api = top_level_api(build_kernel(), "Merge-split moves.")

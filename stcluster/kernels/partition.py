@@ -9,7 +9,7 @@ slots, and every way of handing out the slots is equally likely a priori.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +18,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from . import trees
+from .choices import acceptance_probability, pick, select
 from .trees import Graph
 
 LogLikelihood = Callable[[Array], Array]
-T = TypeVar("T")
 
 
 class Partition(NamedTuple):
@@ -112,13 +112,6 @@ def with_forest(labels: Array, graph: Graph, key: Array | None = None) -> Partit
     return Partition(labels, trees.minimum_spanning_forest(graph, weights, roots))
 
 
-def pick(uniform: Array, mask: Array) -> Array:
-    """Index of a uniformly chosen true entry, or 0 if there is none."""
-    running = jnp.cumsum(mask)
-    rank = jnp.minimum(jnp.floor(uniform * running[-1]), running[-1] - 1)
-    return jnp.argmax(running > rank).astype(jnp.int32)
-
-
 def split(partition: Partition, node: Array, uniform: Array, slots: int) -> Partition:
     """Cut the edge above ``node``. The smaller side moves to a random free slot.
 
@@ -140,24 +133,10 @@ def merge(partition: Partition, node: Array) -> Partition:
     return Partition(jnp.where(below | above, slot, labels), parent)
 
 
-def log_indicator(possible: Array) -> Array:
-    return jnp.where(possible, 0.0, -jnp.inf)
-
-
-def select(condition: Array, if_true: T, if_false: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
-
-
 def log_prior_ratio(candidate: Partition, current: Partition, log_prior: Array) -> Array:
     """Zero prior mass for a candidate that needs more slots than there are."""
     extended = jnp.append(log_prior, -jnp.inf)
     return extended[candidate.num_clusters] - extended[current.num_clusters]
-
-
-def acceptance_probability(log_ratio: Array, gibbs: Array | bool) -> Array:
-    """Metropolis-Hastings, or the conditional probability of the candidate among the two."""
-    log_ratio = jnp.where(jnp.isnan(log_ratio), -jnp.inf, log_ratio)
-    return jnp.where(gibbs, jax.nn.sigmoid(log_ratio), jnp.exp(jnp.minimum(log_ratio, 0.0)))
 
 
 def accept_or_reject(
@@ -166,7 +145,7 @@ def accept_or_reject(
     proposed: tuple[Partition, Array],
     loglikelihood_fn: LogLikelihood,
     log_prior: Array,
-    gibbs: Array | bool = False,
+    gibbs: Array | bool,
 ) -> tuple[PartitionState, PartitionInfo]:
     """Decide on one proposal. The likelihood is not evaluated if the labels cannot change."""
     candidate, log_hastings = proposed
@@ -184,6 +163,13 @@ def accept_or_reject(
 
 def metropolis_kernel(propose: Proposal) -> Kernel:
     """The kernel that makes one Metropolis-Hastings step with ``propose``."""
+    return repeated_kernel(lambda _, *at: (propose(*at), False), lambda key, _: key[None])
+
+
+def repeated_kernel(propose: Callable, keys_of: Callable[[Array, Array], Array]) -> Kernel:
+    """A step for each of ``keys_of(key, labels)``. ``propose`` takes the step's number before the
+    arguments of a `Proposal`, and also says whether to decide by Gibbs.
+    """
 
     def kernel(
         rng_key: Array,
@@ -192,9 +178,14 @@ def metropolis_kernel(propose: Proposal) -> Kernel:
         graph: Graph,
         log_prior: Array,
     ) -> tuple[PartitionState, PartitionInfo]:
-        proposal_key, accept_key = jax.random.split(rng_key)
-        proposed = propose(proposal_key, Partition(*state[:2]), graph, len(log_prior) - 1)
-        return accept_or_reject(accept_key, state, proposed, loglikelihood_fn, log_prior)
+        def step(state: PartitionState, turn: tuple) -> tuple[PartitionState, PartitionInfo]:
+            key, accept_key = jax.random.split(turn[1])
+            moved, gibbs = propose(turn[0], key, Partition(*state[:2]), graph, len(log_prior) - 1)
+            return accept_or_reject(accept_key, state, moved, loglikelihood_fn, log_prior, gibbs)
+
+        keys = keys_of(rng_key, state.position)
+        state, infos = jax.lax.scan(step, state, (trees.node_range(keys), keys))
+        return state, PartitionInfo(infos.acceptance_rate.mean(), infos.num_clusters[-1])
 
     return kernel
 
@@ -207,3 +198,15 @@ def as_algorithm(
     return build_sampling_algorithm(
         kernel, init, loglikelihood_fn, (graph,), arguments, pass_rng_key_to_init=True
     )
+
+
+def top_level_api(kernel: Kernel, summary: str) -> Callable[..., SamplingAlgorithm]:
+    """The ``as_top_level_api`` of a kernel that has no options."""
+
+    def as_top_level_api(
+        loglikelihood_fn: LogLikelihood, graph: Graph, log_prior: ArrayLike
+    ) -> SamplingAlgorithm:
+        return as_algorithm(kernel, loglikelihood_fn, graph, log_prior)
+
+    as_top_level_api.__doc__ = f"{summary} Alternate it with tree resampling."
+    return as_top_level_api

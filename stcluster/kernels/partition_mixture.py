@@ -13,12 +13,10 @@ from .partition import (
     Kernel,
     LogLikelihood,
     Partition,
-    PartitionInfo,
-    PartitionState,
     Proposal,
-    accept_or_reject,
     as_algorithm,
     init,
+    repeated_kernel,
 )
 from .trees import Graph
 
@@ -61,25 +59,8 @@ def propose_any(
 
 def build_kernel(num_moves: int = 50, tree: str = "uniform") -> Kernel:
     """One step makes ``num_moves`` moves, at up to one likelihood evaluation each."""
-
-    def kernel(
-        rng_key: Array,
-        state: PartitionState,
-        loglikelihood_fn: LogLikelihood,
-        graph: Graph,
-        log_prior: Array,
-    ) -> tuple[PartitionState, PartitionInfo]:
-        def move(state: PartitionState, key: Array) -> tuple[PartitionState, PartitionInfo]:
-            proposal_key, accept_key = jax.random.split(key)
-            proposed, gibbs = propose_any(
-                proposal_key, Partition(*state[:2]), graph, len(log_prior) - 1, tree, relabel=True
-            )
-            return accept_or_reject(accept_key, state, proposed, loglikelihood_fn, log_prior, gibbs)
-
-        state, infos = jax.lax.scan(move, state, jax.random.split(rng_key, num_moves))
-        return state, PartitionInfo(infos.acceptance_rate.mean(), infos.num_clusters[-1])
-
-    return kernel
+    propose = partial(propose_any, tree=tree, relabel=True)
+    return repeated_kernel(lambda _, *at: propose(*at), lambda k, _: jax.random.split(k, num_moves))
 
 
 def as_top_level_api(

@@ -26,6 +26,12 @@ class Graph(NamedTuple):
     target: Array
     component: Array
 
+    @property
+    def edges(self) -> np.ndarray:
+        """Each edge once. Not for traced arrays."""
+        arcs = np.column_stack([self.source, self.target])
+        return arcs[arcs[:, 0] < arcs[:, 1]]
+
 
 def make_graph(edges: ArrayLike, num_nodes: int) -> Graph:
     """Turn an ``(edges, 2)`` array of node positions into a :class:`Graph`."""
@@ -143,6 +149,5 @@ def first_members(labels: Array) -> Array:
 
 def _least_in_group(values: Array, group: Array, size: int) -> Array:
     least = jax.ops.segment_min(values, group, size)
-    return jax.ops.segment_min(
-        jnp.where(values == least[group], node_range(values), size), group, size
-    )
+    candidates = jnp.where(values == least[group], node_range(values), size)
+    return jax.ops.segment_min(candidates, group, size)

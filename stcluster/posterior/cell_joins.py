@@ -1,6 +1,6 @@
 """Arrays over (region, time) that the user supplies, joined by id and time."""
 
-from typing import TypeGuard
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -11,36 +11,28 @@ from stcluster.data.time_axis import coordinate_text
 from stcluster.util.ids import match_ids, require_unique_ids
 from stcluster.util.messages import show_values
 
+from .entries import evenly_spaced
+
 
 def is_by_cell(values: object) -> TypeGuard[xr.DataArray]:
     """Whether this is a DataArray over region and time, with coordinates for both."""
-    return (
-        isinstance(values, xr.DataArray)
-        and set(values.dims) == set(DIMS)
-        and all(dim in values.coords for dim in DIMS)
-    )
+    return isinstance(values, xr.DataArray) and set(values.dims) == set(DIMS) <= set(values.coords)
 
 
 def match_cells(
-    wanted: xr.DataArray, available: xr.DataArray, *, wanted_name: str, available_name: str
+    wanted: xr.DataArray, available: xr.DataArray, wanted_name: str, available_name: str
 ) -> np.ndarray:
     """The flat position in ``available`` of each cell of ``wanted``, as (region, time)."""
     ids = wanted["region"].to_numpy()
     require_unique_ids(ids, source=wanted_name, remedy="Keep one series for each region.")
-    rows = match_ids(
-        ids, available["region"].to_numpy(), wanted_name=wanted_name, available_name=available_name
-    )
-    columns = match_times(
-        wanted.get_index("time"),
-        available.get_index("time"),
-        wanted_name=wanted_name,
-        available_name=available_name,
-    )
+    names = wanted_name, available_name
+    rows = match_ids(ids, available["region"].to_numpy(), *names)
+    columns = match_times(wanted.get_index("time"), available.get_index("time"), *names)
     return rows[:, None] * available.sizes["time"] + columns
 
 
 def match_times(
-    wanted: pd.Index, available: pd.Index, *, wanted_name: str, available_name: str
+    wanted: pd.Index, available: pd.Index, wanted_name: str, available_name: str
 ) -> np.ndarray:
     """The position in ``available`` of each time in ``wanted``."""
     for times, name in ((wanted, wanted_name), (available, available_name)):
@@ -59,3 +51,12 @@ def match_times(
 def _shown(times: pd.Index) -> str:
     values = times.to_numpy()
     return show_values(map(coordinate_text, values) if values.dtype.kind == "M" else values)
+
+
+def chosen_times(known: pd.Index, times: Any, most: int) -> np.ndarray:
+    """The positions of one time, of a list or of "all"; by default ``most``, evenly spaced."""
+    if times is None or (isinstance(times, str) and times == "all"):
+        return evenly_spaced(len(known), most if times is None else len(known))
+    if (wanted := pd.Index(np.atleast_1d(times)).unique()).empty:
+        raise ValueError('times= is empty. Give one or more of the fit\'s times, or "all".')
+    return match_times(wanted, known, "times=", "the fit")

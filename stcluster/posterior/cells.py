@@ -6,20 +6,14 @@ import jax
 import numpy as np
 import xarray as xr
 
+from stcluster import fits
 from stcluster.distributions import Counts
 from stcluster.distributions.family import COUNT_FAMILIES
-from stcluster.fits import (
-    Fit,
-    by_chain_and_draw,
-    group,
-    optional_group,
-    posterior_variable,
-    posterior_with_fields,
-)
+from stcluster.fits import Fit, by_chain_and_draw, group
 from stcluster.util.compilation import compiled
 
 from .cell_effects import draw_cell_effects
-from .partitions.kinds import LabelKind, label_kind
+from .partitions.draws import LabelKind, label_kind
 from .scales import family_of
 
 _BLOCK_ENTRIES = 2**16  # small enough for the temporary arrays to stay in cache
@@ -47,12 +41,12 @@ def curve_draws(fit: Fit) -> xr.DataArray:
             "use stc.impute; for the levels, stc.cluster_curves or stc.plot.levels; for maps, "
             "stc.plot.period_maps."
         )
-    return posterior_variable(fit, "curve")
+    return fits.posterior_variable(fit, "curve")
 
 
 def made_up_cells(fit: Fit, curve: xr.DataArray) -> np.ndarray:
     """Over the curve's (region, time): the cells for which the model had to make up a covariate."""
-    constants = optional_group(fit, "constant_data")
+    constants = fits.optional_group(fit, "constant_data")
     if "made_up" not in constants:
         return np.zeros((curve.sizes["region"], curve.sizes["time"]), bool)
     marks = constants["made_up"].sel(region=curve["region"], time=curve["time"])
@@ -61,7 +55,7 @@ def made_up_cells(fit: Fit, curve: xr.DataArray) -> np.ndarray:
 
 def has_cell_effect(fit: Fit) -> bool:
     """Whether this is a fit of counts from ``stc.models`` with a cell effect integrated out."""
-    posterior = optional_group(fit, "posterior")
+    posterior = fits.optional_group(fit, "posterior")
     of_counts = posterior.attrs.get("family") in COUNT_FAMILIES
     return of_counts and ("cell_sd" in posterior or "tau2_interaction" in posterior)
 
@@ -71,7 +65,7 @@ class CellDraws:
 
     def __init__(self, fit: Fit, seed: int) -> None:
         self.curve = curve_draws(fit)
-        self._posterior = posterior_with_fields(fit)
+        self._posterior = fits.posterior_with_fields(fit)
         if (family := family_of(fit)) is None or set(self.curve.dims[2:]) != {"region", "time"}:
             raise ValueError(
                 "This needs the fit of a model from stc.models, with its family and with 'curve' "

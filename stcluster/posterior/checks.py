@@ -8,21 +8,14 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from stcluster.fits import (
-    Fit,
-    by_chain_and_draw,
-    group,
-    make_fit,
-    optional_group,
-    posterior_variables,
-)
+from stcluster import fits
+from stcluster.fits import Fit, by_chain_and_draw, group
 
 from .convergence import rhat_and_ess
-from .entries import entry_name, spaced_entries
+from .entries import entry_name, evenly_spaced
 from .partitions.agreement import ari
-from .partitions.draws import count_bounds, graph_edges, label_draws
+from .partitions.draws import LabelKind, count_bounds, graph_edges, label_draws, label_kind
 from .partitions.estimates import least_loss, partition
-from .partitions.kinds import LabelKind, label_kind
 from .partitions.memberships import match_draws
 
 _MIN_ESS_PER_CHAIN = 100
@@ -71,7 +64,7 @@ def find_problems(fit: Fit) -> list[Problem]:
 
 
 def _divergences(fit: Fit) -> Iterator[Problem]:
-    diverging = optional_group(fit, "sample_stats").get("diverging")
+    diverging = fits.optional_group(fit, "sample_stats").get("diverging")
     if diverging is None or not diverging.any():
         return
     diverging = by_chain_and_draw(diverging)
@@ -86,7 +79,7 @@ def _divergences(fit: Fit) -> Iterator[Problem]:
 
 
 def _failed_fits(fit: Fit) -> Iterator[Problem]:
-    failures = optional_group(fit, "sample_stats").get("failed_cluster_fits")
+    failures = fits.optional_group(fit, "sample_stats").get("failed_cluster_fits")
     if failures is None or not failures.any():
         return
     yield Problem(
@@ -153,11 +146,11 @@ def _mixing(fit: Fit) -> Iterator[Problem]:
 
 
 def _monitored(fit: Fit) -> list[xr.DataArray]:
-    posterior = posterior_variables(fit)
+    posterior = fits.posterior_variables(fit)
     if _has_partition(fit):
         del posterior["label"]  # its values are names, not quantities
     variables = list(posterior.values())
-    stats = optional_group(fit, "sample_stats")
+    stats = fits.optional_group(fit, "sample_stats")
     if "lp" in stats:
         variables.append(stats["lp"])
     return [
@@ -172,7 +165,7 @@ def _checked_entries(variable: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
     values = variable.to_numpy()
     if values.ndim == 2:
         return np.array([0]), values[None]
-    entries = spaced_entries(variable, _MAX_ENTRIES)
+    entries = evenly_spaced(values[0, 0].size, _MAX_ENTRIES)
     by_entry = np.moveaxis(values, (0, 1), (-2, -1))
     return entries, by_entry[np.unravel_index(entries, values.shape[2:])]
 
@@ -240,15 +233,11 @@ def _first(pairs: list[str]) -> str:
 
 
 def _different_estimates(fit: Fit, label: xr.DataArray) -> Iterator[Problem]:
-    constants = optional_group(fit, "constant_data")
-    estimates = {
-        chain: partition(
-            make_fit(
-                {"posterior": label.isel(chain=[index]).to_dataset(), "constant_data": constants}
-            )
-        ).to_numpy()
-        for index, chain in enumerate(label["chain"].to_numpy().tolist())
-    }
+    constants = fits.optional_group(fit, "constant_data")
+    estimates = {}
+    for index, chain in enumerate(label["chain"].to_numpy().tolist()):
+        own = {"posterior": label.isel(chain=[index]).to_dataset(), "constant_data": constants}
+        estimates[chain] = least_loss(fits.make_fit(own))
     pairs = sorted((ari(estimates[a], estimates[b]), a, b) for a, b in combinations(estimates, 2))
     apart = [f"{a} and {b} (ARI {score:.3f})" for score, a, b in pairs if score < _MIN_CHAIN_ARI]
     if not apart:

@@ -8,10 +8,11 @@ import xarray as xr
 
 from stcluster.distributions.family import FAMILIES
 from stcluster.fits import Fit, posterior_variable, with_dims
+from stcluster.util.messages import check_choice
 
 from .cells import curve_draws, made_up_cells
+from .partitions.draws import LabelKind, label_kind
 from .partitions.estimates import partition
-from .partitions.kinds import LabelKind, label_kind
 from .partitions.labels import Labels, fit_labels
 from .scales import band, band_quantiles, family_of
 
@@ -49,28 +50,19 @@ def cluster_curves(
     clusters, sizes = np.unique(assigned, return_counts=True)
 
     values, is_known = curve.to_numpy(), ~made_up_cells(fit, curve)
-    summary = np.empty((3, len(clusters), curve.sizes["time"]))
-    for row, cluster in enumerate(clusters):
+    bands = []
+    for cluster in clusters:
         # One region at a time, as a copy of all the curves may not fit in memory.
         average = np.zeros_like(values[:, :, 0], dtype=float)
         for region in np.flatnonzero(assigned == cluster):
             average += np.where(is_known[region], to_scale(values[:, :, region].astype(float)), 0)
         counts = is_known[assigned == cluster].sum(axis=0)
         average /= np.where(counts, counts, np.nan)
-        summary[0, row] = average.mean(axis=(0, 1))
-        summary[1:, row] = np.quantile(average, quantiles, axis=(0, 1))
+        bands.append([average.mean(axis=(0, 1)), *np.quantile(average, quantiles, axis=(0, 1))])
 
-    dims = ("cluster", "time")
-    return xr.Dataset(
-        {
-            "mean": (dims, summary[0]),
-            "lower": (dims, summary[1]),
-            "upper": (dims, summary[2]),
-            "size": ("cluster", sizes),
-        },
-        coords={"cluster": clusters, "time": curve["time"].to_numpy()},
-        attrs={"prob": prob, "scale": scale},
-    )
+    coords = {"cluster": clusters, "part": ["mean", "lower", "upper"], "time": curve["time"].values}
+    summary = xr.DataArray(np.array(bands), coords).to_dataset("part")
+    return summary.assign(size=("cluster", sizes)).assign_attrs(prob=prob, scale=scale)
 
 
 def _levels(fit: Fit, labels: Labels | None, prob: float, scale: str) -> xr.Dataset:
@@ -87,8 +79,7 @@ def _levels(fit: Fit, labels: Labels | None, prob: float, scale: str) -> xr.Data
 def _transform(fit: Fit, scale: str) -> Callable[[np.ndarray], np.ndarray]:
     if scale == "link":
         return np.asarray
-    if scale != "response":
-        raise ValueError(f"Unknown scale {scale!r}. Choose 'response' or 'link'.")
+    check_choice("scale", scale, ("response", "link"))
     if (family := family_of(fit)) is None:
         raise ValueError(
             f"The response scale needs a family among {list(FAMILIES)}, and the fit has none of "

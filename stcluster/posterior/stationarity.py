@@ -6,8 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from stcluster.fits import Fit, by_chain_and_draw, group, optional_group, posterior_variables
-from stcluster.util.messages import unknown_name
+from stcluster.fits import Fit, by_chain_and_draw, drawn_variables, group
 
 from .cells import blocks
 
@@ -36,19 +35,15 @@ def geweke(
             f"first={first} and last={last} must be positive shares of the chain that add up to "
             "at most 1. Try first=0.1 and last=0.5."
         )
-    posterior = group(fit, "posterior")
-    available = {**optional_group(fit, "sample_stats").data_vars, **posterior_variables(fit)}
+    names: list = [var_names] if isinstance(var_names, str) else list(var_names or ())
+    posterior, available = group(fit, "posterior"), drawn_variables(fit, names)
     if var_names is None:
         names = [n for n in posterior.data_vars if not {"region", "time"} & set(posterior[n].dims)]
         if set(names) <= {"n_clusters"}:
             names = [name for name in ("lp", "n_clusters") if name in available]
-    else:
-        names = [var_names] if isinstance(var_names, str) else list(var_names)
     if not names:
         raise ValueError(f"There is no variable to test. Pass var_names from {list(available)}.")
-    for name in names:
-        if name not in available:
-            raise ValueError(unknown_name(f"The fit has no variable {name!r}", name, available))
+
     scores = {name: _z_scores(by_chain_and_draw(available[name]), first, last) for name in names}
     return xr.Dataset(scores, attrs={"first": first, "last": last})
 

@@ -13,12 +13,6 @@ from .results import Results
 UNSOUND, CAUTION, PASSED = "Failed", "Caution", "Passed"
 
 
-class Wording(NamedTuple):
-    question: str
-    severity: str
-    meaning: str
-
-
 class Finding(NamedTuple):
     question: str
     outcome: str
@@ -27,52 +21,53 @@ class Finding(NamedTuple):
 
 
 WORDING = {
-    Check.ENOUGH_DRAWS: Wording(
+    Check.ENOUGH_DRAWS: Finding(
         "Were there enough draws to check?",
         UNSOUND,
         "The run is too short to tell whether it worked. It needs many more draws.",
     ),
-    Check.RHAT: Wording(
+    Check.RHAT: Finding(
         "Did the calculation settle on one answer?",
         UNSOUND,
         "Separate attempts, or the start and end of one, gave different answers for some "
-        "quantities. The numbers may change in a longer run, which needs more warm-up and more draws.",
+        "quantities. The numbers may change in a longer run, which needs more warm-up and more "
+        "draws.",
     ),
-    Check.ESS: Wording(
+    Check.ESS: Finding(
         "Did it run long enough to be precise?",
         CAUTION,
         "Some estimates, and above all the ends of their intervals, would shift if the "
         "calculation were repeated. More draws would steady them.",
     ),
-    Check.DIVERGENCES: Wording(
+    Check.DIVERGENCES: Finding(
         "Did it run without numerical trouble?",
         CAUTION,
         "Some steps of the calculation broke down, so it may have missed plausible answers and the "
         "results may be biased. It should be repeated with smaller steps (a higher target_accept).",
     ),
-    Check.CHAINS_AGREE: Wording(
+    Check.CHAINS_AGREE: Finding(
         "Did separate attempts find the same clusters?",
         UNSOUND,
         "They grouped some places differently. The map shows a compromise, and other groupings may "
         "fit about as well. A longer run may settle it.",
     ),
-    Check.FINITE: Wording(
+    Check.FINITE: Finding(
         "Were all results proper numbers?",
         UNSOUND,
         "Some were infinite or undefined. Look for extreme or mistyped values in the data.",
     ),
-    Check.CLUSTER_FITS: Wording(
+    Check.CLUSTER_FITS: Finding(
         "Could every grouping be scored?",
         CAUTION,
         "Some groupings were passed over because they could not be scored. Look for extreme "
         "values in the data.",
     ),
-    Check.EMPTY_CLUSTERS: Wording(
+    Check.EMPTY_CLUSTERS: Finding(
         "Does every cluster have members?",
         CAUTION,
         "Some are empty, so their curves say nothing about the data. Fewer clusters would do.",
     ),
-    Check.SINGLE_REGIONS: Wording(
+    Check.SINGLE_REGIONS: Finding(
         "Do the clusters simplify the map?",
         CAUTION,
         "Most regions stand alone, since the data can tell them apart. A run with a limit on the "
@@ -84,7 +79,7 @@ WORDING = {
 def findings(results: Results) -> list[Finding]:
     """What went wrong, worst first, and then the main checks that were made and passed."""
     failed = dict(find_problems(results.fit))
-    found = [Finding(*WORDING[check], message) for check, message in failed.items()]
+    found = [WORDING[check]._replace(message=message) for check, message in failed.items()]
     if results.attrs.get("interrupted"):
         meaning = "It was stopped early, so the results rest on fewer draws than were planned."
         found.append(Finding("Did the run finish?", CAUTION, meaning))

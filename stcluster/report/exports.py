@@ -11,6 +11,7 @@ import pandas as pd
 
 from stcluster.data.time_axis import coordinate_text
 from stcluster.figures.maps import shapes_of
+from stcluster.util.messages import warn_user
 from stcluster.util.writing import write_whole
 
 from .results import Results
@@ -57,10 +58,9 @@ def write_geopackage(results: Results, path: Path) -> None:
         columns["name"] = results.names
     most_times = _MOST_COLUMNS // len(found.data_vars)
     if found.sizes.get("time", 0) > most_times:
-        warnings.warn(
+        warn_user(
             f"A GeoPackage has room for only the last {most_times} of the {found.sizes['time']} "
-            "periods. The CSV file has them all.",
-            stacklevel=2,
+            "periods. The CSV file has them all."
         )
         found = found.isel(time=slice(-most_times, None))
     for name, values in found.data_vars.items():

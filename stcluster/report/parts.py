@@ -6,6 +6,7 @@ from xml.etree.ElementTree import Element
 
 import matplotlib.pyplot as plt
 import numpy as np
+import xarray as xr
 
 from stcluster.figures.colours import cluster_colours
 from stcluster.figures.maps import counted
@@ -79,6 +80,16 @@ def unsupported_note(rows: list[list], causes: str) -> list[Element]:
     return [tag("p", remark + causes, class_="note caution")]
 
 
+def factor_rows(effect: xr.Dataset, neutral: float) -> list[list]:
+    """For each entry of a `band`: its coordinates, with the covariate first, and its reading."""
+    dims = list(effect["mean"].transpose("covariate", ...).dims)
+    rows = effect.to_dataframe(dims).reset_index()[[*dims, "mean", "lower", "upper"]]
+    return [
+        [*map(str, names), *estimate(mean, lower, upper), direction(lower, upper, neutral)]
+        for *names, mean, lower, upper in rows.itertuples(index=False)
+    ]
+
+
 def covariate_sections(results: Results, heading: str = "The explanatory factors") -> list[Element]:
     if "beta" not in group(results.fit, "posterior"):
         return []
@@ -91,11 +102,7 @@ def covariate_sections(results: Results, heading: str = "The explanatory factors
         effect, column, neutral = beta.map(np.exp), "Multiplier", 1.0
         risk = "odds" if family.has_trials else "risk"
         meaning = f"what multiplies the {risk} (1.10 means 10% more)"
-    columns = [effect[name].to_numpy() for name in ("covariate", "mean", "lower", "upper")]
-    rows = [
-        [str(name), *estimate(mean, lower, upper), direction(lower, upper, neutral)]
-        for name, mean, lower, upper in zip(*columns, strict=True)
-    ]
+    rows = factor_rows(effect, neutral)
     return [
         section(
             heading,

@@ -20,24 +20,19 @@ from stcluster.posterior.scales import band
 from stcluster.util.ids import id_key, match_ids
 from stcluster.util.messages import unknown_name
 
+from .markup import picture
+
 PROB = 0.95
 
 
 @dataclass(frozen=True)
 class ReportOptions:
-    """The choices that a report leaves open.
-
-    Attributes:
-        title: The page's heading.
-        names: The map's column of place names, to show beside the ids.
-        threshold: For a CAR model, as in `stc.fitted_risk`.
-        reference: For a DLNM, as in `stc.relative_risk`.
-    """
+    """The choices that a report leaves open."""
 
     title: str | None = None
-    names: str | None = None
-    threshold: float | None = None
-    reference: float | None = None
+    names: str | None = None  # the map's column of place names, to show beside the ids
+    threshold: float | None = None  # as in `stc.fitted_risk`
+    reference: float | None = None  # as in `stc.relative_risk`
 
     def check(
         self, outline: "Outline", attrs: Mapping[str, Any], regions_map: gpd.GeoDataFrame | None
@@ -103,6 +98,11 @@ class Results:
         if self.map is not None:
             shapes_of(self.regions, self.map, "region")
 
+    def mapped(self, draw: Callable, name: str, caption: str, **options: Any) -> list[Element]:
+        """The picture that ``draw(fit, map, **options)`` makes, if there is a map."""
+        drawn = [] if self.map is None else [draw(self.fit, self.map, **options)]
+        return [picture(each, name, caption) for each in drawn]
+
     @property
     def attrs(self) -> Mapping[Any, Any]:
         return group(self.fit, "posterior").attrs
@@ -135,7 +135,7 @@ class Results:
         if self.map is None or self.options.names is None:
             return None
         ids = self.map.index
-        rows = match_ids(self.regions, ids, wanted_name="the fit", available_name="the map")
+        rows = match_ids(self.regions, ids, "the fit", "the map")
         return np.array([id_key(name) for name in self.map[self.options.names].iloc[rows]])
 
     @cached_property

@@ -9,7 +9,7 @@ from blackjax.adaptation.step_size import DualAveragingAdaptationState as Averag
 from blackjax.adaptation.step_size import dual_averaging_adaptation
 from jax import Array
 
-from stcluster.kernels.partition import select
+from stcluster.kernels.choices import select
 
 # Shares of warm-up after which the mass matrix is estimated afresh.
 WINDOW_ENDS = np.array([0.03, 0.07, 0.15, 0.3, 0.55, 0.85])

@@ -12,7 +12,7 @@ from blackjax.mcmc.hmc import HMCState
 from jax import Array
 from jax.typing import ArrayLike
 
-from stcluster.kernels.partition import select
+from stcluster.kernels.choices import select
 
 from .adaptation import Adaptation, adapt, start_adaptation, step_size_of
 
@@ -107,7 +107,7 @@ class BlockMoves:
 
 def _nuts(*arguments: Any) -> tuple[HMCState, dict[str, Array]]:
     end, info = blackjax.nuts.build_kernel()(*arguments)
-    return end, _figures(info, info.num_trajectory_expansions)
+    return end, nuts_stats(info, info.num_trajectory_expansions)
 
 
 def _hmc(key: Array, *arguments: Any) -> tuple[HMCState, dict[str, Array]]:
@@ -116,10 +116,10 @@ def _hmc(key: Array, *arguments: Any) -> tuple[HMCState, dict[str, Array]]:
     share = jax.random.uniform(length_key, minval=SHORTEST_HMC, maxval=LONGEST_HMC)
     steps = jnp.ceil(share * arguments[-1]).astype(int)
     end, info = blackjax.hmc.build_kernel()(key, *arguments[:-1], steps)
-    return end, _figures(info, 0)
+    return end, nuts_stats(info, 0)
 
 
-def _figures(info: Any, tree_depth: Any) -> dict[str, Array]:
+def nuts_stats(info: Any, tree_depth: Any) -> dict[str, Array]:
     return {
         "acceptance_rate": info.acceptance_rate,
         "diverging": info.is_divergent,

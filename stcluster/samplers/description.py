@@ -21,32 +21,19 @@ _RUN: ContextVar[list["Description"] | None] = ContextVar("descriptions", defaul
 
 @dataclass(frozen=True)
 class Description:
-    """All but the body is optional.
+    """A body's data are arguments of the compiled loop, so a like fit compiles nothing anew."""
 
-    Attributes:
-        body: The model as a callable pytree. Its data are arguments of the compiled loop, so a
-            second fit of the same shape compiles nothing.
-        dims, coords, constant_data, attrs: What the fit holds beside the draws.
-        sampler: Makes a faster sampler of the body's density than the general one.
-        exchangeable: Marks a mixture whose clusters must be matched up across draws.
-        slots: The sites that a partition's clusters own.
-        changes: What handlers have done to the model that this describes.
-        corrections: Why version 0.1 built another model from the same input, so that its
-            checkpoint cannot go on.
-        rebased: Gives the description in the eigenvectors among a checkpoint's arrays, for a model
-            whose sites are coordinates along them.
-    """
-
-    body: Model
+    body: Model  # a callable pytree
     dims: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     coords: Mapping[str, Any] = field(default_factory=dict)
     constant_data: xr.Dataset = field(default_factory=xr.Dataset)
     attrs: Mapping[str, Any] = field(default_factory=dict)
-    sampler: SamplerFactory | None = None
-    exchangeable: bool = False
-    slots: SlotSites | None = None
-    changes: Changes = field(default_factory=lambda: Changes({}))
-    corrections: tuple[str, ...] = ()
+    sampler: SamplerFactory | None = None  # makes a faster one than the general sampler
+    exchangeable: bool = False  # a mixture, whose clusters must be matched up across draws
+    slots: SlotSites | None = None  # the sites that a partition's clusters own
+    changes: Changes = field(default_factory=lambda: Changes({}))  # by handlers around the model
+    corrections: tuple[str, ...] = ()  # why a checkpoint of version 0.1 is of another model
+    # The same in the eigenvectors among a checkpoint's arrays, if sites are coordinates along them.
     rebased: Callable[["Description", Mapping[str, np.ndarray]], "Description"] | None = None
 
     def named(

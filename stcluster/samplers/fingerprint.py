@@ -7,6 +7,7 @@ on how JAX traces the model or, within a tolerance, on the machine's rounding.
 
 import zlib
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -101,7 +102,8 @@ def _value(
     return rng.randint(values.start, values.stop, site.shape, np.int64)
 
 
-def _evaluate(
+@partial(compiled, static_argnums=3)
+def _probe(
     body: Callable, free: dict, discrete: dict, partitions: tuple[str, ...]
 ) -> tuple[dict, dict]:
     def constrained(message: dict[str, Any]) -> Any:
@@ -114,6 +116,3 @@ def _evaluate(
     computed, trace = compute_log_probs(model, (), {}, {}, sum_log_prob=False)
     computed |= {name: m["value"] for name, m in trace.items() if m["type"] == "deterministic"}
     return {name: m["value"] for name, m in trace.items() if is_likelihood(m)}, computed
-
-
-_probe = compiled(_evaluate, static_argnums=3)

@@ -67,3 +67,7 @@ def iteration_keys(seed: int, chains: Sequence[int]) -> Array:
     """The second of `chain_keys`, for several chains in one array."""
     words: Any = np.stack([_words(seed, chain)[2:] for chain in chains])
     return jax.random.wrap_key_data(words, impl=_SPLITMIX)
+
+
+def numpy_generator(key: Array) -> np.random.Generator:
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)))

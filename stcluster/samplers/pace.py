@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from blackjax.adaptation.mass_matrix import WelfordAlgorithmState, welford_algorithm
 from jax import Array
 
-from stcluster.kernels.partition import select
+from stcluster.kernels.choices import select
 
 BATCH, LEAST_BATCHES = 25, 12
 LONGEST_SEEN = 5.0  # an autocorrelation time that such batches cannot tell from a far longer one

@@ -14,6 +14,7 @@ from stcluster.kernels import collapsed, hybrid
 from stcluster.util.compilation import TRACING, compiled
 
 from .adaptation import Adaptation, adapt, start_adaptation, step_size_of
+from .blocks import nuts_stats
 from .chains import TracedSampler
 from .cores import ALL_BUT_ONE_CORE
 from .density import Coordinates, Density
@@ -77,25 +78,16 @@ class SiteSampler(TracedSampler):
             iteration,
             warmup,
         )
-        return ChainState(moved, adaptation), {
-            "acceptance_rate": nuts.acceptance_rate,
-            "diverging": nuts.is_divergent,
-            "energy": nuts.energy,
-            "n_steps": nuts.num_integration_steps,
-            "tree_depth": nuts.num_trajectory_expansions,
-            "step_size": step_size,
-            **{f"{name}_acceptance_rate": rate for name, rate in rates.items()},
-        }
+        stats = nuts_stats(nuts, nuts.num_trajectory_expansions) | {"step_size": step_size}
+        stats |= {f"{name}_acceptance_rate": rate for name, rate in rates.items()}
+        return ChainState(moved, adaptation), stats
 
     def _move(
         self, key: Array, state: hybrid.HybridState, step_size: Array, inverse_mass: Array
     ) -> tuple[hybrid.HybridState, hybrid.HybridInfo]:
         summed = next((k for k in self.site_kernels if k.choice == "collapsed"), None)
-        updates = {
-            k.site.name: partial(k.update, self.density)
-            for k in self.site_kernels
-            if k is not summed
-        }
+        rest = [kernel for kernel in self.site_kernels if kernel is not summed]
+        updates = {kernel.site.name: partial(kernel.update, self.density) for kernel in rest}
         if summed is None:
             kernel = hybrid.build_kernel(updates)
             return kernel(key, state, self.density, step_size, inverse_mass, self.max_tree_depth)

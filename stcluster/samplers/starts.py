@@ -13,6 +13,7 @@ from stcluster.util.compilation import compiled
 
 from .density import Density
 from .independence import terms
+from .keys import numpy_generator
 from .sites import feasible
 
 ATTEMPTS, REPAIRS = 100, 3
@@ -21,7 +22,7 @@ RADIUS = 2.0
 
 def random_start(density: Density, key: Array) -> hybrid.HybridState:
     """Continuous sites are near zero on their free scale, and discrete ones follow the prior."""
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    rng = numpy_generator(key)
     own_kernel = [
         s for s in density.sites if s.kind == "continuous" and s not in density.nuts_sites
     ]

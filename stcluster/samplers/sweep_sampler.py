@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 from numpyro.infer.util import compute_log_probs
 
-from stcluster.kernels.partition import select
+from stcluster.kernels.choices import select
 from stcluster.util.arrays import Values
 from stcluster.util.compilation import TRACING
 
 from .blocks import EARLY_SHARE, Block, BlockMoves, start_block
 from .chains import TracedSampler
+from .keys import numpy_generator
 from .pace import Pace, observe, start_pace, sweeps_per_draw
 from .sampler import Draw, Model, Task, read_trace
 
@@ -76,7 +77,7 @@ class SweepSampler(TracedSampler):
         return self.sweep.summary
 
     def start(self, key: Array) -> ChainState:
-        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        rng = numpy_generator(key)
         with _STARTING:
             values = self.sweep.start(rng)
         blocks = {name: start_block(n) for name, n in self.sweep.block_sizes.items()}

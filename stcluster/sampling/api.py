@@ -1,7 +1,6 @@
 """``stc.sample`` and ``stc.sample_many``: from NumPyro models to fits."""
 
 import os
-import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -10,7 +9,6 @@ from urllib.parse import quote
 from stcluster.fits import Fit
 from stcluster.util.messages import unknown_name
 
-from .diagnostics import SamplingWarning
 from .fitting import Outcome, Request, fit_all
 from .settings import Settings
 
@@ -64,24 +62,9 @@ def sample(
     Warns:
         SamplingWarning: For divergences, low ESS, high R-hat and chains that disagree.
     """
-    settings = Settings(
-        chains=chains,
-        warmup=warmup,
-        draws=draws,
-        seed=seed,
-        target_accept=target_accept,
-        max_tree_depth=max_tree_depth,
-        kernels=kernels,
-        model_kwargs=model_kwargs,
-        coords=coords,
-        dims=dims,
-        memory_gb=memory_gb,
-        chain_method=chain_method,
-        executor=executor,
-        progress=progress,
-    )
-    (outcome,) = fit_all([Request(model, args, checkpoint)], settings)
-    _warn(outcome)
+    given = {name: value for name, value in locals().items() if name in Settings.__annotations__}
+    (outcome,) = fit_all([Request(model, args, checkpoint)], Settings(**given))
+    outcome.warn()
     return outcome.fit
 
 
@@ -98,7 +81,7 @@ def sample_many(models: Mapping[Name, Callable], **settings: Any) -> dict[Name, 
     """
     outcomes = sample_named(models, settings)
     for outcome in outcomes.values():
-        _warn(outcome)
+        outcome.warn()
     return {name: outcome.fit for name, outcome in outcomes.items() if outcome.fit is not None}
 
 
@@ -132,8 +115,3 @@ def _checkpoint_paths(folder: str | os.PathLike[str], names: list[Name]) -> dict
     place.mkdir(parents=True, exist_ok=True)
     files = (place / f"{quote(stem, safe=' =,')}.checkpoint" for stem in stems)
     return dict(zip(names, files, strict=True))
-
-
-def _warn(outcome: Outcome) -> None:
-    for message in outcome.problems:
-        warnings.warn(message, SamplingWarning, stacklevel=3)

@@ -16,6 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from stcluster.util.arrays import Arrays
+from stcluster.util.writing import check_target
 
 FORMAT_VERSION = 1
 APPLICATION_ID = int.from_bytes(b"stcl")
@@ -28,14 +29,7 @@ class Archive:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser().absolute()
-        if self.path.is_dir():
-            raise IsADirectoryError(
-                f"{self.path} is a folder. Name a file, such as {self.path / 'fit.checkpoint'}."
-            )
-        if not self.path.parent.is_dir():
-            raise FileNotFoundError(
-                f"The folder {self.path.parent} does not exist. Create it first."
-            )
+        check_target(self.path, "fit.checkpoint")
         with self._explained():
             self._database = sqlite3.connect(self.path, timeout=0, isolation_level=None)
             try:

@@ -141,11 +141,7 @@ class Checkpoint:
         return waited >= max(SAVE_SECONDS, chain.state_bytes / SAVED_BYTES_A_SECOND)
 
     def save(self, chains: Sequence[Chain], plan: ChainPlan, store: Store) -> None:
-        moved = [
-            chain
-            for chain in chains
-            if chain.state is not None and chain.iteration > self._last_saved(chain)
-        ]
+        moved = [c for c in chains if c.state is not None and c.iteration > self._last_saved(c)]
         if moved:
             self._archive.write(self._entries(moved, plan, store))
             self._saved |= {chain.number: (chain.iteration, time.monotonic()) for chain in moved}

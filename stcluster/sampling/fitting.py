@@ -2,7 +2,6 @@
 
 import os
 import sys
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from typing import NamedTuple
@@ -11,10 +10,11 @@ from stcluster.fits import Fit, group
 from stcluster.samplers.cores import one_blas_thread
 from stcluster.samplers.wrapping import describe
 from stcluster.util.compilation import TRACING
+from stcluster.util.messages import warn_user
 from stcluster.util.precision import in_double_precision
 
 from .checkpoint import Checkpoint
-from .diagnostics import diagnose
+from .diagnostics import SamplingWarning, diagnose
 from .executors import check_executor, is_local
 from .interrupts import counted_interrupts
 from .memory import require_memory
@@ -41,6 +41,10 @@ class Request(NamedTuple):
 class Outcome(NamedTuple):
     fit: Fit  # None if it was interrupted before its first draw
     problems: list[str]
+
+    def warn(self) -> None:
+        for message in self.problems:
+            warn_user(message, SamplingWarning)
 
 
 @in_double_precision
@@ -71,7 +75,7 @@ def fit_all(requests: Sequence[Request], settings: Settings) -> list[Outcome]:
         kept = "no draws" if fit is None else group(fit, "posterior").attrs.get("interrupted")
         if kept:
             message = f"Sampling was interrupted with {kept}. {advice}"
-            warnings.warn(request.about(message), stacklevel=4)
+            warn_user(request.about(message))
     return [
         Outcome(fit, [request.about(message) for message in problems])
         for request, fit, problems in zip(requests, fits, _diagnosed(fits), strict=True)
@@ -104,9 +108,9 @@ def _announce(request: Request, run: Run) -> None:
         print(request.about(f"Kernels: {run.chain_plan.sampler.summary}"), file=sys.stderr)
     if run.wrong_model:
         notice = f"These draws are of a model that stcluster 0.1 built wrongly: {run.wrong_model}."
-        warnings.warn(request.about(f"{notice} Fit it again with a new checkpoint."), stacklevel=5)
+        warn_user(request.about(f"{notice} Fit it again with a new checkpoint."))
     if thinned := run.thinning_notice():
-        warnings.warn(request.about(thinned), stacklevel=5)
+        warn_user(request.about(thinned))
 
 
 def _diagnosed(fits: Sequence[Fit]) -> list[list[str]]:

@@ -30,16 +30,11 @@ def with_own_labels(
         coords.setdefault(dim, np.arange(size) if prior.regions is None else prior.regions)
         if name == "label":
             allowed = np.flatnonzero(np.isfinite(prior.log_count_probs))
-            edges = np.column_stack([prior.graph.source, prior.graph.target])
-            constants = xr.Dataset(
-                {
-                    "edges": (("edge", "end"), np.unique(edges[edges[:, 0] < edges[:, 1]], axis=0)),
-                    "position": (dim, np.arange(size)),
-                    "min_clusters": allowed[0],
-                    "max_clusters": allowed[-1],
-                },
-                {dim: np.asarray(coords[dim])} if len(coords[dim]) == size else {},
-            )
+            constants = xr.Dataset({"min_clusters": allowed[0], "max_clusters": allowed[-1]})
+            constants["edges"] = ("edge", "end"), prior.graph.edges
+            constants["position"] = dim, np.arange(size)
+            if len(coords[dim]) == size:
+                constants.coords[dim] = np.asarray(coords[dim])
     if "label" in sites and sites["label"].kind == "categorical":
         attrs |= {"first_component": sites["label"].values.start}
         attrs |= {"components": len(sites["label"].values)}

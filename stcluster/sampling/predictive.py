@@ -14,28 +14,21 @@ from jax import Array
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
-from stcluster.fits import (
-    MOMENTS,
-    Fit,
-    by_chain_and_draw,
-    group,
-    group_names,
-    make_fit,
-    optional_group,
-    posterior_with_fields,
-)
+from stcluster import fits
+from stcluster.fits import Fit, by_chain_and_draw, group
 from stcluster.samplers.description import Description
 from stcluster.samplers.sampler import Draw
 from stcluster.samplers.sites import Site, conditions, find_sites, is_likelihood
 from stcluster.samplers.wrapping import describe
 from stcluster.util.arrays import Arrays
 from stcluster.util.compilation import compiled
+from stcluster.util.messages import check_count
 from stcluster.util.precision import in_double_precision
 
 from .own_labels import with_own_labels
 from .results import SAMPLED, build_fit, check_names
 from .same_inputs import other_inputs
-from .settings import checked_seed, require_count
+from .settings import checked_seed
 
 _BATCH_ENTRIES = 2**20
 _OTHER_MODEL = "Pass the model and the arguments that stc.sample was given"
@@ -58,7 +51,7 @@ def prior_predictive(
     Returns:
         A fit with one chain in ``prior`` and ``prior_predictive``, and ``observed_data``.
     """
-    require_count("draws", draws, 1)
+    check_count("draws", draws, 1)
     seed = checked_seed(seed)
     description = describe(model, args, model_kwargs or {}).named(coords, dims)
     with description.compilations():
@@ -73,7 +66,7 @@ def prior_predictive(
     groups["prior_predictive"] = _like(observed, _unmasked(values, observed, sites))
     if (drawn := groups.pop("posterior")).data_vars:
         groups["prior"] = drawn
-    return make_fit(groups)
+    return fits.make_fit(groups)
 
 
 @in_double_precision
@@ -93,9 +86,9 @@ def posterior_predictive(
         A new fit, whose ``posterior_predictive`` has the dims and coords of ``observed_data``.
     """
     seed = checked_seed(seed)
-    posterior, observed = posterior_with_fields(fit), group(fit, "observed_data")
-    kept = optional_group(fit, "log_likelihood")
-    if MOMENTS in group_names(fit) and "draw" in posterior.dims and "draw" in kept.dims:
+    posterior, observed = fits.posterior_with_fields(fit), group(fit, "observed_data")
+    kept = fits.optional_group(fit, "log_likelihood")
+    if fits.MOMENTS in fits.group_names(fit) and "draw" in posterior.dims and "draw" in kept.dims:
         # Replicates are as large as the log likelihood, so they are thinned with it.
         posterior = posterior.isel(draw=np.isin(posterior["draw"], kept["draw"]))
     description = describe(model, args, model_kwargs or {})
@@ -120,10 +113,10 @@ def posterior_predictive(
     values = _unmasked(values, modelled, sites)
     values = {name: values[name].reshape(*shape, -1)[:, :, entries[name]] for name in entries}
     numbers = {dim: np.atleast_1d(posterior[dim]) for dim in SAMPLED if dim in posterior.coords}
-    groups = {name: group(fit, name).copy() for name in group_names(fit)}
+    groups = {name: group(fit, name).copy() for name in fits.group_names(fit)}
     groups["posterior_predictive"] = _like(observed, values).assign_coords(numbers)
     groups["posterior_predictive"].attrs = {"seed": seed}
-    return make_fit(groups, fit.attrs)
+    return fits.make_fit(groups, fit.attrs)
 
 
 def _inspect(description: Description) -> tuple[Description, dict[str, Site]]:
@@ -165,13 +158,9 @@ def _lay_out(
         for name, site in sites.items()
         if site.kind == "observed"
     }
-    fit = build_fit(
-        Draw(dict[str, Any](values), {}, blank),
-        replace(description, exchangeable=False),
-        attrs,
-        sites=sites,
-    )
-    return {name: group(fit, name) for name in group_names(fit) if name != "log_likelihood"}
+    unmatched = replace(description, exchangeable=False)
+    fit = build_fit(Draw(dict[str, Any](values), {}, blank), unmatched, attrs, sites=sites)
+    return {name: group(fit, name) for name in fits.group_names(fit) if name != "log_likelihood"}
 
 
 def _entries(wanted: xr.DataArray, modelled: xr.Dataset) -> np.ndarray:
@@ -206,13 +195,8 @@ def _unmasked(values: Arrays, observed: xr.Dataset, sites: Mapping[str, Site]) -
 
 def _like(observed: xr.Dataset, values: Arrays) -> xr.Dataset:
     # In the data's type: ArviZ smooths integer replicates across neighbouring cells.
-    variables = {
-        name: (
-            (*SAMPLED, *observed[name].dims),
-            array.astype(np.result_type(array, observed[name].dtype)),
-        )
-        for name, array in values.items()
-    }
+    typed = {n: a.astype(np.result_type(a, observed[n].dtype)) for n, a in values.items()}
+    variables = {name: ((*SAMPLED, *observed[name].dims), typed[name]) for name in typed}
     replicated = xr.Dataset(variables, observed.coords)
     return replicated.assign_coords({dim: np.arange(replicated.sizes[dim]) for dim in SAMPLED})
 
@@ -250,6 +234,7 @@ class _replicate(Messenger):
         ]
 
 
+@partial(compiled, static_argnums=(3, 4))
 def _run_batch(
     body: Callable, keys: Array, given: Arrays, names: tuple[str, ...], fixed: tuple[str, ...]
 ) -> dict:
@@ -259,9 +244,6 @@ def _run_batch(
         return {name: trace[name]["value"] for name in names}
 
     return jax.vmap(run)(keys, given)
-
-
-_compiled_batch = compiled(_run_batch, static_argnums=(3, 4))
 
 
 def _simulate(
@@ -284,7 +266,7 @@ def _simulate(
     for batch in batches:
         values = {name: array[np.unravel_index(batch, shape)] for name, array in given.items()}
         try:
-            results.append(jax.device_get(_compiled_batch(body, keys[batch], values, names, fixed)))
+            results.append(jax.device_get(_run_batch(body, keys[batch], values, names, fixed)))
         except NotImplementedError as error:
             raise ValueError(
                 "One of the model's distributions cannot be drawn from. Replace any improper "

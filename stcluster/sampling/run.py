@@ -60,12 +60,8 @@ class Run:
             checkpoint.require_finished(
                 settings.chains, settings.warmup, settings.draws, self.wrong_model
             )
-        sampler = plan(
-            self.description,
-            settings.kernels,
-            float(settings.target_accept),
-            settings.max_tree_depth,
-        )
+        for_nuts = float(settings.target_accept), settings.max_tree_depth
+        sampler = plan(self.description, settings.kernels, *for_nuts)
         sampler = checkpoint.sampler(sampler) if checkpoint and not self.wrong_model else sampler
         self.chain_plan = ChainPlan(sampler, seed, settings.warmup, settings.draws, self.thinning)
         self.runner = Runner(self.chain_plan)
@@ -86,11 +82,8 @@ class Run:
 
     def next_groups(self) -> list[Group]:
         """The legs that can begin now. Their chains count as running until `take` gets them."""
-        waiting = [
-            chain
-            for chain in self.chains.values()
-            if chain.number not in self._running and chain.iteration < self.chain_plan.iterations
-        ]
+        idle = (chain for chain in self.chains.values() if chain.number not in self._running)
+        waiting = [chain for chain in idle if chain.iteration < self.chain_plan.iterations]
         method = self.settings.method
         if method == "threads":
             groups = [Group((chain,)) for chain in waiting]

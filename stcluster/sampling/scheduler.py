@@ -5,7 +5,6 @@ Only the calling thread stores draws and writes checkpoints: workers need no sha
 """
 
 import threading
-import warnings
 from collections.abc import Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ThreadPoolExecutor, wait
 
@@ -13,6 +12,7 @@ import jax
 from tqdm.auto import tqdm
 
 from stcluster.samplers.cores import core_count
+from stcluster.util.messages import warn_user
 
 from .executors import Processes, Threads, is_local
 from .interrupts import Interrupts
@@ -103,12 +103,11 @@ class Scheduler:
     def _fall_back(self) -> None:
         """Dask replaces a worker that dies, but a process pool is then broken for good."""
         self._workers = Threads(self._pool)
-        warnings.warn(
+        warn_user(
             "A worker of the executor died and the executor takes no more work, so the chains go "
             "on in this process. Nothing was lost. Look for a lack of memory; and in a script, "
             'sample under `if __name__ == "__main__":`.',
             RuntimeWarning,
-            stacklevel=2,
         )
 
     def _go_on(self, iterations: int) -> bool:

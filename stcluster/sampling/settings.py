@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from stcluster.util.messages import unknown_name
+from stcluster.util.messages import check_choice, check_count
 
 CHAIN_METHODS = ("threads", "vectorized", "sharded")
 
@@ -34,10 +34,10 @@ class Settings:
 
     def __post_init__(self) -> None:
         for name, least in {"chains": 1, "warmup": 0, "draws": 1, "max_tree_depth": 1}.items():
-            require_count(name, getattr(self, name), least)
+            check_count(name, getattr(self, name), least)
             object.__setattr__(self, name, int(getattr(self, name)))
         if self.seed is not None:
-            require_count("seed", self.seed, 0)
+            check_count("seed", self.seed, 0)
         if not 0 < self.target_accept < 1:
             raise ValueError(
                 f"target_accept={self.target_accept} must lie between 0 and 1. Try 0.9."
@@ -47,9 +47,7 @@ class Settings:
                 f"memory_gb={self.memory_gb!r} must be a positive number of gigabytes, such as 4, "
                 "or math.inf to keep every draw."
             )
-        if self.chain_method not in (None, *CHAIN_METHODS):
-            problem = f"chain_method={self.chain_method!r} is unknown"
-            raise ValueError(unknown_name(problem, self.chain_method, CHAIN_METHODS))
+        check_choice("chain_method", self.chain_method, (*CHAIN_METHODS, None))
         if self.chain_method == "sharded" and self.executor is not None:
             raise ValueError(
                 "chain_method='sharded' uses this process's devices, and an executor uses its "
@@ -82,12 +80,7 @@ def _name(kernel: Any) -> str:
     return name.removeprefix("stcluster.kernels.")
 
 
-def require_count(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{name}={value!r} must be a whole number, {least} or more.")
-
-
 def checked_seed(seed: int | None) -> int:
     seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
-    require_count("seed", seed, 0)
+    check_count("seed", seed, 0)
     return int(seed)

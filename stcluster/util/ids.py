@@ -81,7 +81,7 @@ def require_unique_ids(ids: Iterable[object], *, source: str, remedy: str) -> No
 
 
 def match_ids(
-    wanted: Iterable[object], available: Iterable[object], *, wanted_name: str, available_name: str
+    wanted: Iterable[object], available: Iterable[object], wanted_name: str, available_name: str
 ) -> np.ndarray:
     """Find the position in `available` of each id in `wanted`.
 

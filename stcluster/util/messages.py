@@ -44,9 +44,21 @@ def check_flag(name: str, value: object, *, or_none: bool = False) -> None:
         raise ValueError(f"{name}={value!r} is unknown. Use {choices}.")
 
 
-def warn_user(message: str) -> None:
+def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
+    if value not in (choices := list(choices)):
+        raise ValueError(unknown_name(f"{name}={value!r} is unknown", value, choices))
+
+
+def check_count(name: str, value: object, least: int, most: float = np.inf) -> None:
+    is_whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
+    if not (is_whole and least <= value <= most):  # type: ignore[operator]
+        bounds = f", {least} or more" if most == np.inf else f" from {least} to {most}"
+        raise ValueError(f"{name}={value!r} must be a whole number{bounds}.")
+
+
+def warn_user(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line that called into the package, however deep the caller is."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("stcluster."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

@@ -23,3 +23,11 @@ def write_whole(content: bytes | memoryview, target: Path, what: str) -> None:
             f"{what} could not be saved as {target} ({error.strerror}). Any earlier file there "
             f"is whole. Save it again where you may write {len(content) / 1e6:.3g} MB.",
         ) from error
+
+
+def check_target(path: Path, example: str) -> None:
+    """Refuse a path at which no file can be made."""
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder. Name a file, such as {path / example}.")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")

@@ -1,6 +1,6 @@
 """How a panel model lays out its data: names, coordinates, the graph and the time axis."""
 
-from typing import Any
+from dataclasses import replace
 
 import networkx as nx
 import numpy as np
@@ -8,46 +8,45 @@ import xarray as xr
 
 from stcluster.data.design.observations import Observations, describe_left_out
 from stcluster.data.time_axis import TimeAxis, coordinate_text
-from stcluster.posterior.partitions.kinds import LabelKind
+from stcluster.posterior.partitions.draws import LabelKind
+from stcluster.samplers.description import Description, described
+from stcluster.samplers.sampler import Model
 from stcluster.util.messages import warn_user
 
 
-def panel_coords(data: Observations) -> dict[str, Any]:
+def panel_constants(data: Observations) -> xr.Dataset:
+    """What summaries and plots need, so that they work with no model at hand."""
+    made_up = data.made_up.astype(np.int8)
+    cells = {"response": data.recorded, "exposure": data.exposure, "made_up": made_up}
+    variables = {name: (("region", "time"), values) for name, values in cells.items()}
+    constants = xr.Dataset(variables, {"region": data.regions, "time": data.times})
+    position = np.arange(len(data.regions))
+    return constants.assign(edges=(("edge", "end"), data.edges), position=("region", position))
+
+
+def panel_model(
+    name: str, formula: str, data: Observations, labels: LabelKind, own: Description
+) -> Model:
+    """The model function. To what is its ``own``, this adds what every panel model's fit holds."""
+    used, response = int(data.observed.sum()), data.response
+    if response in {*own.dims, "cluster", "cell", "region", "time", "covariate", "chain", "draw"}:
+        raise ValueError(
+            f"The response {response!r} has the name of a part of the model. Rename it: "
+            f"panel.rename({response}='y')."
+        )
     region, time = np.nonzero(data.observed)
-    return {
+    coords = {
         "region": data.regions,
         "time": data.times,
         "covariate": np.array(data.covariates, dtype=str),
         "cell_region": ("cell", data.regions[region]),
         "cell_time": ("cell", data.times[time]),
     }
-
-
-def panel_constants(data: Observations) -> xr.Dataset:
-    """What summaries and plots need, so that they work with no model at hand."""
-    return xr.Dataset(
-        {
-            "response": (("region", "time"), data.recorded),
-            "exposure": (("region", "time"), data.exposure),
-            "made_up": (("region", "time"), data.made_up.astype(np.int8)),
-            "edges": (("edge", "end"), data.edges),
-            "position": ("region", np.arange(len(data.regions))),
-        },
-        coords={"region": data.regions, "time": data.times},
-    )
-
-
-def panel_attrs(
-    model: str, formula: str, data: Observations, labels: LabelKind, conditions_on: str
-) -> dict[str, Any]:
-    """``conditions_on`` says what the pointwise log likelihood takes as given, for WAIC."""
-    used = int(data.observed.sum())
-    return {
-        "model": model,
+    attrs = {
+        "model": name,
         "labels": labels.value,
-        "conditions_on": conditions_on,
         "family": data.family.name,
-        "response": data.response,
+        "response": response,
         "formula": formula,
         "regions": len(data.regions),
         "design_digest": _digest(data.design[data.observed]),
@@ -55,6 +54,8 @@ def panel_attrs(
         "cells_used": used,
         "cells_left_out": describe_left_out(data.left_out) or "none",
     }
+    own = replace(own, attrs={**attrs, **own.attrs}, corrections=data.corrections + own.corrections)
+    return described(name, own.named(coords, {response: ("cell",)}))
 
 
 def _digest(design: np.ndarray) -> float:
@@ -62,16 +63,6 @@ def _digest(design: np.ndarray) -> float:
     # NumPy promises that this generator's stream will never change.
     weights = np.random.RandomState(0).normal(size=design.shape)
     return float((weights * design / np.sqrt((design**2).sum(axis=0))).sum())
-
-
-def with_response(dims: dict[str, tuple[str, ...]], response: str) -> dict[str, tuple[str, ...]]:
-    """The dims of a model's sites, with the response's added."""
-    if response in {*dims, "cluster", "cell", "region", "time", "covariate", "chain", "draw"}:
-        raise ValueError(
-            f"The response {response!r} has the name of a part of the model. Rename it: "
-            f"panel.rename({response}='y')."
-        )
-    return {**dims, response: ("cell",)}
 
 
 def position_graph(data: Observations) -> nx.Graph:

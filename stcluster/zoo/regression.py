@@ -85,12 +85,8 @@ def fixed_effect_summary(
 ) -> np.ndarray:
     """Two rows, the priors' centres and scales, for the intercept and then each coefficient."""
     present = (priors[name] for name in names if name in priors)
-    return np.hstack(
-        [
-            [np.broadcast_to(x, prior.shape()).ravel() for x in normal_summary(prior)]
-            for prior in present
-        ]
-    )
+    pairs = ([np.broadcast_to(x, p.shape()).ravel() for x in normal_summary(p)] for p in present)
+    return np.hstack(list(pairs))
 
 
 def likelihood(

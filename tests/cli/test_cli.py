@@ -134,7 +134,7 @@ def prior(text):
         (('"year"', '"yeer"'), "Did you mean 'year'?"),
         (("y ~ x", "y ~ z"), "[model]"),
         (('names = "name"', 'names = "nam"'), "Did you mean 'name'?"),
-        (('names = "name"', "reference = 1"), "only to the model dlnm"),
+        (('names = "name"', "reference = 1"), "reference does not apply to car"),
         (('names = "name"', "threshold = nan"), "finite"),
         (("[report]", '[output]\nfolder = "panel.csv/out"\n[report]'), "Cannot write in"),
         (prior('"Normal(0, 1)"'), "Write a table such as"),
@@ -205,7 +205,7 @@ def test_a_dlnm_gets_its_basis_and_needs_no_graph(project, monkeypatch):
     def arguments(**given):
         return given
 
-    monkeypatch.setattr(stc.models, "dlnm", arguments)
+    monkeypatch.setattr("stcluster.zoo.dlnm.model.dlnm", arguments)
     project.edit('"car"', '"dlnm"\ntime_effect = false')
     basis = '[crossbasis]\nexposure = "x"\nlag = [1, 2]\nargvar = { fun = "lin" }'
     project.edit('[graph]\nsource = "map.gpkg"', basis)

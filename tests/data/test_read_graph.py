@@ -125,7 +125,7 @@ def test_a_missing_value_among_codes_is_pointed_out(tmp_path):
 
 
 def match(wanted, available):
-    return match_ids(wanted, available, wanted_name="the fit", available_name="the map")
+    return match_ids(wanted, available, "the fit", "the map")
 
 
 def test_ids_match_across_types():

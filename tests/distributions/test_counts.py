@@ -9,7 +9,6 @@ from stcluster.distributions.counts import nodes_for
 from stcluster.distributions.family import COUNT_FAMILIES, softplus
 
 pytestmark = pytest.mark.usefixtures("double_precision")
-COUNT_FAMILIES = ["poisson", "binomial", "negative_binomial"]
 
 
 def reference(family, y, predictor, exposure, dispersion=4.0):

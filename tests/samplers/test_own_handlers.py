@@ -137,7 +137,8 @@ def test_labels_over_region_and_time_follow_their_prior_where_masked_and_keep_th
 
 def test_components_that_trade_places_are_matched_with_a_warning():
     labels = np.repeat([[[0, 0, 1, 1, 1]], [[1, 1, 0, 0, 0]]], 50, axis=1)
-    posterior = xr.Dataset({"label": (("chain", "draw", "unit"), labels)}, attrs={"components": 2})
+    attrs = {"labels": "unmatched components", "components": 2}
+    posterior = xr.Dataset({"label": (("chain", "draw", "unit"), labels)}, attrs=attrs)
     with pytest.warns(UserWarning, match="trade places"):
         shares = stc.membership(make_fit({"posterior": posterior}))
     assert shares.max("cluster").values.tolist() == [1] * 5

@@ -9,27 +9,16 @@ from scipy.interpolate import BSpline
 
 @dataclass(frozen=True)
 class Basis:
-    """One margin of a cross-basis.
+    """One margin of a cross-basis."""
 
-    Attributes:
-        fun: "ns", "bs", "poly", "lin", "thr", "strata" or "integer".
-        intercept: Whether the columns span a constant.
-        knots: A spline's inner knots, the thresholds, the breaks between strata, or the integers.
-        boundary: A spline's boundary knots.
-        degree: Of a spline or a polynomial.
-        scale: What a polynomial's variable is divided by.
-        side: Where thresholds act: "l" below, "h" above, "d" on both sides.
-        ref: The stratum that has no column, counted from 1.
-    """
-
-    fun: str
-    intercept: bool
-    knots: tuple[float, ...] = ()
-    boundary: tuple[float, ...] = ()
-    degree: int = 1
-    scale: float = 1.0
-    side: str = "h"
-    ref: int = 1
+    fun: str  # "ns", "bs", "poly", "lin", "thr", "strata" or "integer"
+    intercept: bool  # whether the columns span a constant
+    knots: tuple[float, ...] = ()  # a spline's inner knots, or the thresholds, breaks or integers
+    boundary: tuple[float, ...] = ()  # a spline's boundary knots
+    degree: int = 1  # of a spline or a polynomial
+    scale: float = 1.0  # what a polynomial's variable is divided by
+    side: str = "h"  # where thresholds act: "l" below, "h" above, "d" on both sides
+    ref: int = 1  # the stratum that has no column, counted from 1
 
     @property
     def df(self) -> int:

@@ -60,10 +60,6 @@ def numeric_column(cells: pd.DataFrame, name: str) -> np.ndarray:
     if types.is_datetime64_any_dtype(column) or types.is_timedelta64_dtype(column):
         raise ValueError(f"{name!r} holds dates or durations. Convert it to numbers.")
     numbers = pd.to_numeric(column, errors="coerce")
-    refuse_cells(
-        (numbers.isna() & column.notna()).to_numpy(),
-        cells,
-        [name],
-        f"{name!r} has values that are not numbers. Correct them or leave them empty.",
-    )
+    message = f"{name!r} has values that are not numbers. Correct them or leave them empty."
+    refuse_cells((numbers.isna() & column.notna()).to_numpy(), cells, [name], message)
     return numbers.to_numpy(np.float64, na_value=np.nan)

@@ -22,16 +22,10 @@ _RANK_TOLERANCE = 1e-10
 
 @dataclass(frozen=True)
 class CrossBasisSpec:
-    """All that is needed to evaluate a cross-basis on any exposures.
+    """All that is needed to evaluate a cross-basis on any exposures."""
 
-    Attributes:
-        name: The exposure's name.
-        lag: The first and the last lag.
-        exposure_basis, lag_basis: The two margins.
-    """
-
-    name: str
-    lag: tuple[int, int]
+    name: str  # of the exposure
+    lag: tuple[int, int]  # the first and the last
     exposure_basis: Basis
     lag_basis: Basis
 
@@ -51,9 +45,7 @@ class CrossBasisSpec:
 
     def over_windows(self, exposure: np.ndarray, windows: np.ndarray) -> np.ndarray:
         """The matrix of (time, lag) windows, which hold positions in `exposure`, or -1."""
-        columns = self.exposure_basis(
-            np.pad(exposure.astype(float), ((0, 0), (0, 1)), constant_values=np.nan)
-        )
+        columns = self.exposure_basis(np.c_[exposure, np.full(len(exposure), np.nan)])
         matrix = np.zeros((len(exposure), len(windows), columns.shape[-1], self.lag_basis.df))
         for positions, weights in zip(windows.T, self.lag_basis(self.lags), strict=True):
             matrix += columns[:, positions, :, None] * weights
@@ -83,13 +75,7 @@ class CrossBasisSpec:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CrossBasis:
-    """A cross-basis of one exposure.
-
-    Attributes:
-        matrix: Over (region, time, term); NaN where the lag window is not complete.
-        exposure: Over (region, time).
-        spec: The bases and lags.
-    """
+    """``matrix`` is over (region, time, term), and NaN where the lag window is not complete."""
 
     matrix: xr.DataArray
     exposure: xr.DataArray

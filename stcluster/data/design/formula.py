@@ -20,22 +20,16 @@ _EXAMPLE = "such as 'cases ~ poly(time, 3)' or 'cases ~ 1'"
 
 @dataclass(frozen=True)
 class ParsedFormula:
-    """A formula whose `response` and right-hand `variables` are all in the panel.
-
-    Attributes:
-        terms, offsets: In the code of `spelling`.
-        levels: The order of the levels of the variables that have one.
-        categorical: The variables that stand alone in a ``C()``.
-    """
+    """A formula whose `response` and right-hand `variables` are all in the panel."""
 
     text: str
     response: str
     variables: tuple[str, ...]
-    terms: list[Term]
+    terms: list[Term]  # in the code of `spelling`, like the offsets
     offsets: list[str]
     spelling: Respelled
-    levels: dict[str, list[str]]
-    categorical: frozenset[str]
+    levels: dict[str, list[str]]  # in order, of the variables that have an order
+    categorical: frozenset[str]  # the variables that stand alone in a C()
 
 
 def parse_formula(text: str, panel: xr.Dataset) -> ParsedFormula:

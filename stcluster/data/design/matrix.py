@@ -1,6 +1,8 @@
 """A formula's design matrix and offset."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import formulaic
@@ -8,6 +10,7 @@ import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
+from jaxtyping import Bool, Float
 
 from stcluster.data.limits import MAX_VALUES
 from stcluster.data.time_axis import TimeAxis
@@ -23,26 +26,17 @@ from .transforms import Evaluator
 # A column is collinear when the earlier ones leave less than this share of its length.
 _COLLINEAR = 1e-9
 _DRIFTING_MONTHS = "its `time` counted months, quarters or years by their days, and drifted"
-_FAILURES = (FormulaicError, TypeError, ValueError, AttributeError, ArithmeticError)
 
 
 @dataclass(frozen=True)
 class Design:
-    """A formula's right side on each cell.
+    """A formula's right side on each cell."""
 
-    Attributes:
-        matrix: `(cells, p)`, finite and without the intercept.
-        names: Of the p columns.
-        offset: The sum of the ``offset()`` terms, or NaN in an unobserved cell that lacks one.
-        made_up: The unobserved cells whose row holds a value that the data did not give.
-        corrections: Why version 0.1 made another matrix, if it did.
-    """
-
-    matrix: np.ndarray
+    matrix: Float[np.ndarray, "cell column"]  # finite, and without the intercept
     names: tuple[str, ...]
-    offset: np.ndarray
-    made_up: np.ndarray
-    corrections: tuple[str, ...]
+    offset: Float[np.ndarray, " cell"]  # summed; NaN in an unobserved cell that lacks one
+    made_up: Bool[np.ndarray, " cell"]  # its row holds a value that the data did not give
+    corrections: tuple[str, ...]  # why version 0.1 made another matrix, if it did
 
 
 def build_design(formula: ParsedFormula, cells: pd.DataFrame, observed: np.ndarray) -> Design:
@@ -65,7 +59,8 @@ def build_design(formula: ParsedFormula, cells: pd.DataFrame, observed: np.ndarr
 
     offset = np.zeros(len(cells))
     for code in formula.offsets:
-        values = _offset(formula, evaluator, code)
+        with _evaluating(formula):
+            values = np.asarray(evaluator.factor(code, code)[0], float).reshape(len(cells))
         _refuse_undefined(observed & ~np.isfinite(values), code, formula, cells)
         is_lacking = is_filled(formula, cells, columns_of(code, formula.spelling))
         offset += np.where(is_lacking, np.nan, values)
@@ -111,27 +106,21 @@ def _codes(formula: ParsedFormula) -> list[str]:
 
 def _matrix(formula: ParsedFormula, evaluator: Evaluator) -> tuple[np.ndarray, tuple[str, ...]]:
     names, values, widths = _factor_names(formula), {}, {}
-    try:
-        with np.errstate(all="ignore"):
-            for code, name in names.items():
-                values[name], widths[code] = evaluator.factor(code, name)
-    except _FAILURES as error:
-        raise _cannot_evaluate(formula, error) from error
+    with _evaluating(formula):
+        for code, name in names.items():
+            values[name], widths[code] = evaluator.factor(code, name)
     if evaluator.observed is not None:
         _check_width(formula, widths, evaluator.observed)
     terms = [
         Term(Factor(names[f.expr], eval_method="lookup") if f.expr in names else f for f in factors)
         for factors in (term.factors for term in formula.terms)
     ]
-    try:
-        with np.errstate(all="ignore"):
-            matrix = formulaic.SimpleFormula(terms).get_model_matrix(
-                evaluator.table[[]], context=values, na_action="ignore"
-            )
-            matrix = matrix.drop(columns="Intercept")
-            return np.array(matrix, dtype=np.float64), tuple(map(str, matrix.columns))
-    except _FAILURES as error:
-        raise _cannot_evaluate(formula, error) from error
+    with _evaluating(formula):
+        matrix = formulaic.SimpleFormula(terms).get_model_matrix(
+            evaluator.table[[]], context=values, na_action="ignore"
+        )
+        matrix = matrix.drop(columns="Intercept")
+        return np.array(matrix, dtype=np.float64), tuple(map(str, matrix.columns))
 
 
 def _factor_names(formula: ParsedFormula) -> dict[str, str]:
@@ -139,24 +128,19 @@ def _factor_names(formula: ParsedFormula) -> dict[str, str]:
     written = {code: formula.spelling.written(code) for code in _codes(formula)}
     taken = {"Intercept", "1", *(name for code, name in written.items() if not code.isidentifier())}
     columns = {code: formula.spelling.column(code) for code in written if code.isidentifier()}
-    return written | {
-        code: f"`{name}`" if name in taken else name for code, name in columns.items()
-    }
+    return written | {code: f"`{n}`" if n in taken else n for code, n in columns.items()}
 
 
-def _offset(formula: ParsedFormula, evaluator: Evaluator, code: str) -> np.ndarray:
+@contextmanager
+def _evaluating(formula: ParsedFormula) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
-            return np.asarray(evaluator.factor(code, code)[0], float).reshape(len(evaluator.table))
-    except _FAILURES as error:
-        raise _cannot_evaluate(formula, error) from error
-
-
-def _cannot_evaluate(formula: ParsedFormula, error: Exception) -> ValueError:
-    return ValueError(
-        f"The formula {formula.text!r} cannot be evaluated: {first_line(error)} "
-        "Correct the term, or compute it beforehand as a column of the panel."
-    )
+            yield
+    except (FormulaicError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
+        raise ValueError(
+            f"The formula {formula.text!r} cannot be evaluated: {first_line(error)} "
+            "Correct the term, or compute it beforehand as a column of the panel."
+        ) from error
 
 
 def _refuse_undefined(

@@ -18,11 +18,8 @@ def warn_of_missing_codes(values: np.ndarray, name: str) -> None:
     rest = distinct[~is_code]
     if len(rest) < 2:
         return
-    found = [
-        (value, count)
-        for value, count in zip(distinct[is_code], counts[is_code], strict=True)
-        if _stands_apart(value, count, rest)
-    ]
+    suspects = zip(distinct[is_code], counts[is_code], strict=True)
+    found = [(value, count) for value, count in suspects if _stands_apart(value, count, rest)]
     if found:
         codes = ", ".join(f"{value:.7g}" for value, _ in found)
         warn_user(

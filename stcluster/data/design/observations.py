@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import networkx as nx
 import numpy as np
 import xarray as xr
+from jaxtyping import Bool, Float, Int, Shaped
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from stcluster.data.panels.panel import check_axes
 from stcluster.distributions.family import Family, family_named
+from stcluster.distributions.graphs import edge_positions
 from stcluster.util.ids import clean_ids, id_key, match_ids, sorted_unique_ids
 from stcluster.util.messages import show_values, warn_user
 
@@ -20,47 +22,30 @@ from .matrix import build_design
 from .response import check_family, check_offset, read_response
 
 _LARGEST_OFFSET = 40
+NO_GRAPH = nx.freeze(nx.Graph())  # for a model that has no use for neighbours
 # From the regions, the times and the cells that have a response, those to leave out, by cause.
 Exclusions = Callable[[np.ndarray, np.ndarray, np.ndarray], Mapping[str, np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """Checked data for n regions, T times, p covariates and E edges.
-
-    Attributes:
-        response: The name of the response.
-        regions: `(n,)` ids: the panel's, in its order, then those that only the graph has.
-        times: `(T,)` increasing times.
-        y: `(n, T)` response, 0 where it is not observed.
-        observed: `(n, T)` whether a cell enters the likelihood.
-        exposure: `(n, T)` expected counts, trials or ones. Always positive: an unobserved cell
-            that has no positive value gets 1.
-        design: `(n, T, p)` finite covariates, without the intercept.
-        covariates: The names of the p covariates.
-        edges: `(E, 2)` sorted pairs of positions in `regions`, the smaller first.
-        components: `(n,)` connected components, numbered from 0.
-        recorded: `(n, T)` response, also where a model leaves it out, and NaN where there is none.
-        made_up: `(n, T)` the unobserved cells whose design holds a value that was filled in.
-        left_out: How many cells are not observed, by cause.
-        corrections: Why version 0.1 made other arrays of the same input, if it did.
-    """
+    """A model's input, checked. A cell is a region at a time."""
 
     response: str
     family: Family
-    regions: np.ndarray
-    times: np.ndarray
-    y: np.ndarray
-    observed: np.ndarray
-    exposure: np.ndarray
-    design: np.ndarray
+    regions: Shaped[np.ndarray, " region"]  # the panel's ids, then those that only the graph has
+    times: Shaped[np.ndarray, " time"]  # increasing
+    y: Float[np.ndarray, "region time"]  # 0 where it is not observed
+    observed: Bool[np.ndarray, "region time"]  # whether a cell enters the likelihood
+    exposure: Float[np.ndarray, "region time"]  # expected counts or trials; 1 where there are none
+    design: Float[np.ndarray, "region time covariate"]  # finite, and without the intercept
     covariates: tuple[str, ...]
-    edges: np.ndarray
-    components: np.ndarray
-    recorded: np.ndarray
-    made_up: np.ndarray
-    left_out: Mapping[str, int]
-    corrections: tuple[str, ...]
+    edges: Int[np.ndarray, "edge 2"]  # sorted pairs of positions in `regions`, the smaller first
+    components: Int[np.ndarray, " region"]  # the connected ones, numbered from 0
+    recorded: Float[np.ndarray, "region time"]  # y, also where it is left out; NaN if there is none
+    made_up: Bool[np.ndarray, "region time"]  # the design holds a value that was filled in
+    left_out: Mapping[str, int]  # how many cells are not observed, by cause
+    corrections: tuple[str, ...]  # why version 0.1 made other arrays of the same input, if it did
 
 
 def prepare(
@@ -96,7 +81,8 @@ def prepare(
             require_variable(panel, name, named_by=argument)
             names.append(name)
 
-    regions = _join_regions(panel["region"].values, graph)
+    nodes = nx.empty_graph(panel["region"].values.tolist()) if graph is NO_GRAPH else graph
+    regions = _join_regions(panel["region"].values, nodes)
     cells = cell_table(panel, regions, names)
     y, observed, exposure = read_response(cells, parsed.response, law, expected, trials)
     times, shape = panel["time"].values, (len(regions), panel.sizes["time"])
@@ -121,7 +107,7 @@ def prepare(
             f"The offset reaches {np.abs(design.offset[observed]).max():.4g}, but it is added to "
             "the log of the mean. Take the log, as in offset(log(population))."
         )
-    edges = _edge_positions(graph, regions)
+    edges = edge_positions(nodes, regions)
     return Observations(
         response=parsed.response,
         family=law,
@@ -133,7 +119,7 @@ def prepare(
         design=design.matrix.reshape(*shape, len(design.names)),
         covariates=design.names,
         edges=edges,
-        components=_components(edges, regions),
+        components=np.arange(len(regions)) if graph is NO_GRAPH else _components(edges, regions),
         recorded=recorded,
         made_up=design.made_up.reshape(shape),
         left_out=left_out,
@@ -163,7 +149,7 @@ def check_panel(panel: object) -> None:
 def _join_regions(panel_ids: np.ndarray, graph: nx.Graph) -> np.ndarray:
     """The panel's ids, followed by the nodes of the graph that the panel lacks."""
     nodes = list(graph)
-    matched = set(match_ids(panel_ids, nodes, wanted_name="the panel", available_name="the graph"))
+    matched = set(match_ids(panel_ids, nodes, "the panel", "the graph"))
     absent = [node for position, node in enumerate(nodes) if position not in matched]
     if not absent:
         return panel_ids
@@ -176,13 +162,6 @@ def _join_regions(panel_ids: np.ndarray, graph: nx.Graph) -> np.ndarray:
         "the graph."
     )
     return clean_ids([*panel_ids, *extra])
-
-
-def _edge_positions(graph: nx.Graph, regions: np.ndarray) -> np.ndarray:
-    ends = [end for edge in graph.edges() for end in edge]
-    pairs = match_ids(ends, regions, wanted_name="the graph", available_name="the panel")
-    pairs = np.sort(pairs.reshape(-1, 2), axis=1)
-    return np.unique(pairs[pairs[:, 0] != pairs[:, 1]], axis=0)
 
 
 def _components(edges: np.ndarray, regions: np.ndarray) -> np.ndarray:

@@ -49,13 +49,16 @@ def read_response(
     message = f"{response!r} has infinite values. Correct them or leave them empty."
     refuse_cells(np.isinf(y), cells, [response], message)
     if family.is_count:
-        _check_counts(y, observed, cells, response, family)
+        _check_counts(y, cells, response)
 
     exposure = np.ones(len(cells))
     if expected is not None:
-        exposure = _read_expected(cells, observed, response, expected)
+        exposure = _read_exposure(cells, response, expected, is_trials=False)
     if trials is not None:
-        exposure = _read_trials(cells, y, response, trials)
+        exposure = _read_exposure(cells, response, trials, is_trials=True)
+        problem = f"There are more successes ({response!r}) than trials ({trials!r})."
+        remedy = "Correct these cells, and check that the two columns are not swapped."
+        refuse_cells(y > exposure, cells, [response, trials], f"{problem} {remedy}")
         observed &= exposure > 0
     if not observed.any():
         raise ValueError(
@@ -74,64 +77,25 @@ def read_response(
     return np.where(observed, y, 0.0), observed, np.where(is_usable, exposure, 1.0)
 
 
-def _check_counts(
-    y: np.ndarray, observed: np.ndarray, cells: pd.DataFrame, response: str, family: Family
-) -> None:
-    refuse_cells(
-        y < 0,
-        cells,
-        [response],
-        f"{response!r} has negative counts, which no count family takes. Correct them, "
-        "or leave them empty if they are revisions or codes for a missing value.",
-    )
-    refuse_cells(
-        observed & (y != np.round(y)),
-        cells,
-        [response],
-        f"{response!r} has fractional counts, which no count family takes. Give whole "
-        "counts, not rates or averages, or use family='gaussian'.",
-    )
+def _check_counts(y: np.ndarray, cells: pd.DataFrame, response: str) -> None:
+    revised = "Correct them, or leave them empty if they are revisions or codes for a missing value"
+    whole = "Give whole counts, not rates or averages, or use family='gaussian'"
+    for is_bad, fault, remedy in ((y < 0, "negative", revised), (y % 1 > 0, "fractional", whole)):
+        message = f"{response!r} has {fault} counts, which no count family takes. {remedy}."
+        refuse_cells(is_bad, cells, [response], message)
 
 
-def _read_expected(
-    cells: pd.DataFrame, observed: np.ndarray, response: str, expected: str
-) -> np.ndarray:
-    values = numeric_column(cells, expected)
-    for is_bad, problem in (
-        (np.isnan(values), "missing"),
-        (np.isinf(values), "infinite"),
-        (values <= 0, "zero or negative"),
-    ):
-        refuse_cells(
-            observed & is_bad,
-            cells,
-            [response, expected],
-            f"The expected count {expected!r} is {problem} where {response!r} is observed. "
-            f"Give these cells a positive expected count, or leave their {response!r} empty.",
-        )
-    return values
-
-
-def _read_trials(cells: pd.DataFrame, y: np.ndarray, response: str, trials: str) -> np.ndarray:
-    values = numeric_column(cells, trials)
-    for is_bad, problem in (
-        (np.isnan(values), "missing"),
-        (np.isinf(values), "infinite"),
-        (values < 0, "negative"),
-        (values != np.round(values), "fractional"),
-    ):
-        refuse_cells(
-            ~np.isnan(y) & is_bad,
-            cells,
-            [response, trials],
-            f"The number of trials {trials!r} is {problem} where {response!r} is observed. "
-            f"Give these cells a whole number of trials, or leave their {response!r} empty.",
-        )
-    refuse_cells(
-        y > values,
-        cells,
-        [response, trials],
-        f"There are more successes ({response!r}) than trials ({trials!r}). "
-        "Correct these cells, and check that the two columns are not swapped.",
-    )
+def _read_exposure(cells: pd.DataFrame, response: str, name: str, is_trials: bool) -> np.ndarray:
+    values, observed = numeric_column(cells, name), cells[response].notna().to_numpy()
+    faults = {"missing": np.isnan(values), "infinite": np.isinf(values)}
+    if is_trials:
+        what, wanted = "number of trials", "whole number of trials"
+        faults |= {"negative": values < 0, "fractional": values != np.round(values)}
+    else:
+        what, wanted = "expected count", "positive expected count"
+        faults["zero or negative"] = values <= 0
+    for fault, is_bad in faults.items():
+        problem = f"The {what} {name!r} is {fault} where {response!r} is observed."
+        remedy = f"Give these cells a {wanted}, or leave their {response!r} empty."
+        refuse_cells(observed & is_bad, cells, [response, name], f"{problem} {remedy}")
     return values

@@ -1,6 +1,5 @@
 """Sites as a model takes them: positions in degrees or kilometres, and covariates by id."""
 
-import warnings
 from typing import NamedTuple
 
 import geopandas as gpd
@@ -12,7 +11,7 @@ from stcluster.data.geography.globe import is_distorted
 from stcluster.data.geography.sites import read_sites
 from stcluster.data.tables.columns import category_order
 from stcluster.util.ids import clean_ids, id_key, match_ids
-from stcluster.util.messages import show_values
+from stcluster.util.messages import show_values, warn_user
 
 from .observations import check_panel
 
@@ -49,9 +48,7 @@ def station_points(
     measured = sites.to_crs(sites.crs.geodetic_crs) if on_globe else sites
     spherical = measured.crs.is_geographic
     unit = measured.crs.axis_info[0].unit_conversion_factor  # in radians or metres
-    points = measured.get_coordinates().to_numpy() * (
-        np.degrees(unit) if spherical else unit / 1000
-    )
+    points = measured.get_coordinates().values * (np.degrees(unit) if spherical else unit / 1000)
     coordinates = sites.get_coordinates().to_numpy()
     table = pd.DataFrame(sites.drop(columns=sites.active_geometry_name))
     return Stations(table, coordinates, points, spherical, sites.crs.to_string())
@@ -61,14 +58,13 @@ def with_site_covariates(panel: xr.Dataset, table: pd.DataFrame) -> xr.Dataset:
     """The panel with a row for every site, and the sites' columns that it does not have itself."""
     check_panel(panel)
     ids = panel["region"].values
-    rows = match_ids(ids, table.index, wanted_name="the panel", available_name="the sites")
+    rows = match_ids(ids, table.index, "the panel", "the sites")
     absent = np.setdiff1d(np.arange(len(table)), rows)
     if len(absent):
-        warnings.warn(
+        warn_user(
             f"The panel has no rows for {len(absent)} of the sites: "
             f"{show_values(table.index[absent])}. They stay in the model as stations with no "
-            "data; to leave them out, remove them from the sites.",
-            stacklevel=3,
+            "data; to leave them out, remove them from the sites."
         )
         keys = map(id_key, [*ids, *table.index[absent]])
         every = clean_ids(keys, infer_integers=ids.dtype.kind in "iuf")

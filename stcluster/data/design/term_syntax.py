@@ -195,9 +195,5 @@ def _has_logic(*sides: ast.expr) -> bool:
 
 
 def _is_small_power(base: ast.expr, exponent: ast.expr) -> bool:
-    return (
-        isinstance(base, ast.Constant)
-        and isinstance(exponent, ast.Constant)
-        and isinstance(exponent.value, int | float)
-        and exponent.value <= 100
-    )
+    power = exponent.value if isinstance(exponent, ast.Constant) else None
+    return isinstance(base, ast.Constant) and isinstance(power, int | float) and power <= 100

@@ -14,17 +14,8 @@ from formulaic.transforms.contrasts import TreatmentContrasts
 from stcluster.data.limits import MAX_VALUES
 from stcluster.util.messages import show_values, warn_user
 
+from . import term_syntax as syntax
 from .basis_options import choose_basis
-from .term_syntax import (
-    ARITHMETIC,
-    COMPARISONS,
-    CONSTANTS,
-    ELEMENTWISE,
-    LOGIC,
-    OPTIONS,
-    function_name,
-    option_value,
-)
 
 _SUMMED_COMPARISONS = "it added comparisons as 'or', so that their sum stopped at 1"
 _TIED_CYCLE = "its cc() gave the first and the last value of the cycle one effect"
@@ -33,21 +24,14 @@ SORTED_LEVELS = "it sorted the levels of a Categorical, which changed the refere
 
 @dataclass
 class Evaluator:
-    """Evaluates terms on a table of cells.
+    """Evaluates terms on a table of cells."""
 
-    Attributes:
-        table: The covariates, by the names that the terms' code has for them.
-        observed: The cells that are fitted, or None for new cells.
-        states: The centres, knots and levels of each call. Those of a fit apply to new cells.
-        made_up: The cells whose level no fitted cell has, and which got another.
-        corrections: Why version 0.1 gave these terms other values, if it did.
-    """
-
-    table: pd.DataFrame
-    observed: np.ndarray | None
+    table: pd.DataFrame  # the covariates, by the names that the terms' code has for them
+    observed: np.ndarray | None  # the cells that are fitted, or None for new cells
+    # The centres, knots and levels of each call. Those of a fit apply to new cells.
     states: dict[str, dict[str, Any]] = field(default_factory=dict)
-    made_up: np.ndarray | bool = False
-    corrections: set[str] = field(default_factory=set)
+    made_up: np.ndarray | bool = False  # cells that got another level, as no fitted cell has theirs
+    corrections: set[str] = field(default_factory=set)  # why version 0.1 gave other values
 
     def factor(self, code: str, name: str) -> tuple[Any, int]:
         """A whole factor as formulaic takes it, and the fewest columns that it makes."""
@@ -72,22 +56,24 @@ class Evaluator:
     def value(self, node: ast.expr) -> Any:
         match node:
             case ast.Name(id=name):
-                return self.table[name] if name in self.table else CONSTANTS[name]
+                return self.table[name] if name in self.table else syntax.CONSTANTS[name]
             case ast.Constant(value=constant):
                 return constant
             case ast.Attribute():
                 return np.pi
             case ast.UnaryOp(op=op, operand=operand):
                 return -self._number(operand) if isinstance(op, ast.USub) else self._number(operand)
-            case ast.BinOp(left, op, right) if type(op) in LOGIC:
-                return LOGIC[type(op)](self._number(left) != 0, self._number(right) != 0)
+            case ast.BinOp(left, op, right) if type(op) in syntax.LOGIC:
+                return syntax.LOGIC[type(op)](self._number(left) != 0, self._number(right) != 0)
             case ast.BinOp(left, op, right):
                 sides = self.value(left), self.value(right)
                 if isinstance(op, ast.Add) and all(map(_is_boolean, sides)):
                     self.corrections.add(_SUMMED_COMPARISONS)
-                return ARITHMETIC[type(op)](*map(_as_number, sides))
+                return syntax.ARITHMETIC[type(op)](*map(_as_number, sides))
             case ast.Compare(left, [op], [right]):
-                return self._compare(self.value(left), COMPARISONS[type(op)], self.value(right))
+                return self._compare(
+                    self.value(left), syntax.COMPARISONS[type(op)], self.value(right)
+                )
         assert isinstance(node, ast.Call)
         return self._call(node)
 
@@ -108,13 +94,13 @@ class Evaluator:
         return compare(left, right)
 
     def _call(self, call: ast.Call) -> Any:
-        name = function_name(call)
-        if name in ELEMENTWISE:
-            return ELEMENTWISE[name](*map(self._number, call.args))
+        name = syntax.function_name(call)
+        if name in syntax.ELEMENTWISE:
+            return syntax.ELEMENTWISE[name](*map(self._number, call.args))
         state = self.states.setdefault(ast.unparse(call), {})
-        written = [*zip(OPTIONS[name], call.args[1:], strict=False)]
+        written = [*zip(syntax.OPTIONS[name], call.args[1:], strict=False)]
         written += [(str(each.arg), each.value) for each in call.keywords]
-        options = {option: option_value(value) for option, value in written}
+        options = {option: syntax.option_value(value) for option, value in written}
         if name in ("I", "offset"):
             return self.value(call.args[0])
         if name == "C":

@@ -120,12 +120,8 @@ def _nearest_on_globe(shapes: np.ndarray, islands: np.ndarray) -> list[int]:
     # Short sides stay straight on the plane, and an outline has no inside to turn over.
     coasts = np.where(is_point, shapes, shapely.segmentize(shapely.boundary(shapes), 0.5))
     centres = shapely.get_coordinates(shapely.point_on_surface(shapes))
-    radii = np.array(
-        [
-            np.hypot(*seen_from(centre, shapely.get_coordinates(coast)).T).max()
-            for centre, coast in zip(centres, coasts, strict=True)
-        ]
-    )
+    outlines = map(seen_from, centres, map(shapely.get_coordinates, coasts))
+    radii = np.array([np.hypot(*outline.T).max() for outline in outlines])
 
     def nearest(island: int) -> int:
         def placed(index: int) -> shapely.Geometry:

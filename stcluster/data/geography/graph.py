@@ -19,8 +19,10 @@ from stcluster.data.tables.files import file_format, read_content
 from stcluster.data.tables.notation import Notation
 from stcluster.data.tables.table import load_table, refuse_arguments
 from stcluster.util.ids import require_unique_ids, sorted_unique_ids
+from stcluster.util.messages import check_choice
 from stcluster.util.spelling import find_name
 
+from . import region_rows
 from .contiguity import island_links, touching_pairs, warn_of_gaps
 from .globe import is_in_degrees
 from .lattices import centre_pairs, full_grid
@@ -28,15 +30,7 @@ from .links import Links, links_of_object, links_of_table, links_of_text, name_p
 from .map_files import is_map_file, read_map_file
 from .maps import read_map
 from .points import DEGREES, PLANAR, ROWS_AND_COLUMNS, find_axes, points_of_map, points_of_table
-from .region_rows import (
-    FileOptions,
-    Rows,
-    has_geometry,
-    load_rows,
-    ordered_ids,
-    parquet_table,
-    split_ids,
-)
+from .region_rows import FileOptions, Rows, has_geometry, split_ids
 
 _GRID_AXES = (ROWS_AND_COLUMNS, PLANAR, DEGREES)
 
@@ -50,8 +44,7 @@ class _Rule:
     join_islands: bool
 
     def __post_init__(self) -> None:
-        if self.contiguity not in ("queen", "rook"):
-            raise ValueError(f"contiguity= is 'queen' or 'rook', not {self.contiguity!r}.")
+        check_choice("contiguity", self.contiguity, ("queen", "rook"))
         if not isinstance(self.tolerance, Real) or not 0 <= float(self.tolerance) < np.inf:
             raise ValueError(f"tolerance= is a distance of 0 or more, not {self.tolerance!r}.")
         if self.join_islands not in (True, False):
@@ -107,7 +100,7 @@ def read_graph(
         refuse_arguments("a source that is not a file", **vars(file))
         nodes, pairs = _from_object(source, region, rule)
     if ids is not None:
-        nodes = name_positions(nodes, ordered_ids(ids, region, ids_file))
+        nodes = name_positions(nodes, region_rows.ordered_ids(ids, region, ids_file))
     return _build(nodes, pairs)
 
 
@@ -128,13 +121,13 @@ def _from_file(path: Path, region: str, rule: _Rule, file: FileOptions) -> Links
     refuse_arguments("a file that is not a map", layer=file.layer)
     content = read_content(path)
     if file_format(content) == "parquet":
-        return _from_object(parquet_table(content, path, file), region, rule)
+        return _from_object(region_rows.parquet_table(content, path, file), region, rule)
     if links := links_of_text(content, path, file.encoding):
         refuse_arguments("a text file", sheet=file.sheet)
     else:
         table = load_table(content, path, columns=(), encoding=file.encoding, sheet=file.sheet)
         if _lists_cells(table.cells, region):
-            return _from_centres(load_rows(path, region, file), region, rule)
+            return _from_centres(region_rows.load_rows(path, region, file), region, rule)
         table.require_full_rows()
         links = links_of_table(table.cells, path)
     rule.refuse()

@@ -72,8 +72,8 @@ def labelled_matrix(table: pd.DataFrame, *, is_text: bool) -> tuple[np.ndarray, 
         if set(rows).isdisjoint(columns):
             return None
         require_unique_ids(rows, source="the matrix's rows", remedy="Keep one for each region.")
-        names = {"wanted_name": "the matrix's rows", "available_name": "its columns"}
-        table = table.iloc[:, match_ids(rows, columns, **names)]
+        names = "the matrix's rows", "its columns"
+        table = table.iloc[:, match_ids(rows, columns, *names)]
     ids = clean_ids(labels, infer_integers=is_text)
     return ids, matrix_pairs(_numbers(table), ids)
 

@@ -1,7 +1,6 @@
 """Maps and tables that have a row for each region: their ids, and the order of the rows."""
 
 import csv
-import io
 import os
 from collections import Counter
 from collections.abc import Iterable
@@ -11,16 +10,11 @@ from pathlib import Path
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
+from stcluster.data.tables import table as tables
 from stcluster.data.tables.files import as_utf8, file_format, read_content
 from stcluster.data.tables.remarks import observation_rows
-from stcluster.data.tables.table import (
-    load_table,
-    number_rows,
-    refuse_arguments,
-    require_unique_columns,
-)
+from stcluster.data.tables.table import load_table, number_rows, refuse_arguments
 from stcluster.util.ids import clean_ids, require_unique_ids
 from stcluster.util.messages import show_rows, unknown_name
 from stcluster.util.spelling import find_name, fold
@@ -66,7 +60,7 @@ def load_rows(
         if [fold(name) for name in next(csv.reader(lines), [])] == [fold(region)]:
             return Rows(_single_column(content, path, region, file.encoding), is_text=True)
     table = load_table(content, path, columns=[region], encoding=file.encoding, sheet=file.sheet)
-    require_unique_columns(table.cells)
+    tables.require_unique_columns(table.cells)
     column = _id_column(table.cells.columns, region, str(path))
     return Rows(observation_rows(table, column, ()), True, table.delimiter)
 
@@ -74,10 +68,7 @@ def load_rows(
 def parquet_table(content: bytes, path: Path, file: FileOptions) -> pd.DataFrame:
     """The table in a Parquet file."""
     refuse_arguments("a Parquet file", **vars(file))
-    try:
-        return pd.read_parquet(io.BytesIO(content))
-    except (pa.ArrowException, OSError) as error:
-        raise ValueError(f"{path} cannot be read as Parquet ({error}). Write it again.") from error
+    return tables.read_parquet(content, path)
 
 
 def _single_column(content: bytes, path: Path, region: str, encoding: str | None) -> pd.DataFrame:
@@ -95,7 +86,7 @@ def split_ids(rows: Rows, region: str, owner: str) -> tuple[np.ndarray, pd.DataF
     frame = rows.frame
     if len(frame) == 0:
         raise ValueError(f"{owner} has no rows. It needs one for each region or site.")
-    require_unique_columns(frame)
+    tables.require_unique_columns(frame)
     level = find_name(region, [name for name in frame.index.names if name is not None])
     if level is not None and find_name(region, frame.columns) is None:
         frame = frame.reset_index(level)

@@ -8,20 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import pyarrow as pa
 import xarray as xr
 
 from stcluster.data.limits import check_rows
+from stcluster.data.tables import table as tables
 from stcluster.data.tables.files import file_format, read_content
 from stcluster.data.tables.notation import make_notation
 from stcluster.data.tables.remarks import observation_rows
-from stcluster.data.tables.table import (
-    load_table,
-    number_rows,
-    refuse_arguments,
-    require_unique_columns,
-    split_joined_keys,
-)
+from stcluster.data.tables.table import load_table, number_rows, refuse_arguments
 from stcluster.data.tables.times import check_time_format
 from stcluster.util.messages import show_values, unknown_name
 from stcluster.util.spelling import find_name, fold, tidy
@@ -119,7 +113,7 @@ def _from_file(path: Path, request: Request, encoding: str | None, sheet: str | 
     kind = file_format(content)
     if kind == "parquet":
         refuse_arguments("a Parquet file", encoding=encoding, sheet=sheet)
-        return _from_frame(_read_parquet(content, path), request)
+        return _from_frame(tables.read_parquet(content, path), request)
     if kind.startswith("netcdf"):
         refuse_arguments("a NetCDF file", encoding=encoding, sheet=sheet, wide=request.wide or None)
         with open_netcdf(content, path, kind) as dataset:
@@ -133,19 +127,6 @@ def _from_file(path: Path, request: Request, encoding: str | None, sheet: str | 
     notation = dataclasses.replace(request.notation, delimiter=table.delimiter)
     lay_out = from_wide if request.wide else from_long
     return lay_out(cells, dataclasses.replace(request, notation=notation), is_text=True)
-
-
-def _read_parquet(content: bytes, path: Path) -> pd.DataFrame:
-    from pyarrow.parquet import ParquetFile  # Slow to import, and most files do without it.
-
-    try:
-        file = ParquetFile(pa.BufferReader(content))
-        check_rows(file.metadata.num_rows, file.metadata.num_columns, path)
-        return file.read().to_pandas(date_as_object=False)
-    except (pa.ArrowException, OSError) as error:
-        raise ValueError(
-            f"{path} cannot be read as Parquet ({error}). It may be cut short; write it again."
-        ) from error
 
 
 def _from_any_dataset(dataset: xr.Dataset, request: Request, *, is_file: bool) -> xr.Dataset:
@@ -173,8 +154,8 @@ def _from_frame(frame: pd.DataFrame, request: Request) -> xr.Dataset:
 def _match_columns(table: pd.DataFrame, request: Request) -> tuple[pd.DataFrame, Request]:
     """Find the columns of ids and times, in any letter case, and spell the request as they are."""
     table = table.rename(columns=lambda name: tidy(name) if isinstance(name, str) else name)
-    table = split_joined_keys(table, request.region)
-    require_unique_columns(table)
+    table = tables.split_joined_keys(table, request.region)
+    tables.require_unique_columns(table)
     wanted = [request.region, *request.times]
     found: list[Any] = [find_name(name, table.columns) for name in wanted]
     if None in found:

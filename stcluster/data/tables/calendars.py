@@ -34,17 +34,11 @@ _PARTS = {
 
 @dataclass(frozen=True)
 class Reading:
-    """One way to write a period.
+    """One way to write a period."""
 
-    Attributes:
-        name: The value of time_format= that asks for it.
-        template: Its parts, in the shorthand of `_PARTS`.
-        is_automatic: Whether it is tried when time_format= is not given.
-    """
-
-    name: str
-    template: str
-    is_automatic: bool = True
+    name: str  # the value of time_format= that asks for it
+    template: str  # in the shorthand of `_PARTS`
+    is_automatic: bool = True  # whether it is tried when time_format= is not given
 
     @property
     def pattern(self) -> str:

@@ -60,11 +60,8 @@ def category_order(column: pd.Series) -> dict[str, list[str]]:
 
 
 def _is_typed(column: pd.Series) -> bool:
-    return (
-        isinstance(column.dtype, pd.CategoricalDtype)
-        or types.is_datetime64_any_dtype(column)
-        or types.is_numeric_dtype(column)
-    )
+    is_category = isinstance(column.dtype, pd.CategoricalDtype)
+    return is_category or types.is_datetime64_any_dtype(column) or types.is_numeric_dtype(column)
 
 
 def _typed(column: pd.Series, notation: Notation) -> np.ndarray:

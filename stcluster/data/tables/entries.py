@@ -116,7 +116,7 @@ class Entries:
         if (is_misfit := ~(self.fits[mark] | self.is_settled)).any():
             raise ValueError(
                 f"Some numbers in {self.column.name!r} do not fit decimal={mark!r}. Correct them, "
-                f"or leave decimal= out to scorer each column by itself.{self._rows(is_misfit)}"
+                f"or leave decimal= out to judge each column by itself.{self._rows(is_misfit)}"
             )
         if self.is_doubtful.any():
             entries = self.text[self.is_doubtful].drop_duplicates().tolist()

@@ -13,20 +13,7 @@ _LANGUAGES = (
     "en pt es es_PE fr de de_AT it nl ca gl eu ro sv da nb fi is et lv lt pl cs sk sl hr sr "
     "sr_Latn bs mk bg ru uk el hu sq tr id ms sw af cy ga fil"
 )
-ENGLISH_MONTHS = (
-    "jan",
-    "feb",
-    "mar",
-    "apr",
-    "may",
-    "jun",
-    "jul",
-    "aug",
-    "sep",
-    "oct",
-    "nov",
-    "dec",
-)
+ENGLISH_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _WORD = re.compile(r"[^\W\d_]{3,}")
 _JOINING_WORDS = re.compile(r" (?:de|del|of) ")
 _EAST_ASIAN_MARKS = re.compile("[年月日년월일] ?")

@@ -45,11 +45,7 @@ def find_header(rows: Rows, names: Sequence[str]) -> int | None:
     usual = max(extents, key=lambda width: (extents[width], width))
     named = [line for line, row in rows.items() if has_names(row, names)]
     lines = named or list(rows)
-    spanning = (
-        line
-        for line in lines
-        if extent(rows[line]) >= usual and 2 * len(filled(rows[line])) >= usual
-    )
+    spanning = (n for n in lines if min(extent(rows[n]), 2 * len(filled(rows[n]))) >= usual)
     return next(spanning, named[0] if named else next(n for n in lines if extent(rows[n]) > 1))
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,18 +16,11 @@ from .numerals import MARKS, TEXT, read_numbers
 
 @dataclass(frozen=True)
 class Notation:
-    """How a table writes its values.
+    """How a table writes its values."""
 
-    Attributes:
-        decimal: The decimal mark, or None to tell it from the numbers.
-        replace: The number, or NaN, that stands in for each of some entries.
-        delimiter: The file's delimiter, or None for a workbook. It tells how far to trust that
-            1.234 is a fraction.
-    """
-
-    decimal: str | None = None
-    replace: Mapping[str, float] = field(default_factory=dict)
-    delimiter: str | None = ","
+    decimal: str | None = None  # None to tell the mark from the numbers
+    replace: Mapping[str, float] = field(default_factory=dict)  # what some entries stand for
+    delimiter: str | None = ","  # None for a workbook; tells how likely 1.234 is to be a fraction
 
 
 def make_notation(
@@ -37,11 +31,8 @@ def make_notation(
     """Check a reader's arguments about values."""
     if decimal not in (None, *MARKS):
         raise ValueError(f"decimal= is the decimal mark, '.' or ',', not {decimal!r}.")
-    if missing is None:
-        missing = []
-    entries = (
-        [missing] if isinstance(missing, str) or not isinstance(missing, Iterable) else missing
-    )
+    is_single = isinstance(missing, str) or not isinstance(missing, Iterable)
+    entries: Any = [] if missing is None else [missing] if is_single else missing
     if isinstance(entries, Mapping) or not all(isinstance(e, str) or _is_real(e) for e in entries):
         raise ValueError(f"missing= is a list of entries, such as ['<5', -99], not {missing!r}.")
     if replace is None:

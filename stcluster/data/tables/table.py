@@ -6,7 +6,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import pandas as pd
+import pyarrow as pa
 
+from stcluster.data.limits import check_rows
 from stcluster.util.messages import show_values
 from stcluster.util.spelling import find_name, tidy
 
@@ -18,19 +20,12 @@ from .workbooks import read_sheet
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """A file's table, without its title, blank rows, empty margins and marked notes.
+    """A file's table, without its title, blank rows, empty margins and marked notes."""
 
-    Attributes:
-        cells: Trimmed text, indexed by line. A workbook's fractions are floats.
-        path: The file.
-        delimiter: What separates the fields, or None in a workbook.
-        ragged: The fields of each line that has too few or too many.
-    """
-
-    cells: pd.DataFrame
+    cells: pd.DataFrame  # trimmed text, indexed by line; a workbook's fractions are floats
     path: Path
-    delimiter: str | None = None
-    ragged: dict[int, list[str]] = field(default_factory=dict)
+    delimiter: str | None = None  # None in a workbook
+    ragged: dict[int, list[str]] = field(default_factory=dict)  # lines of too few or many fields
 
     def require_full_rows(self) -> None:
         """Raise a ValueError if a row of `cells` had too few or too many fields."""
@@ -101,3 +96,16 @@ def require_unique_columns(table: pd.DataFrame) -> None:
             f"More than one column is called {show_values(repeated)}. "
             "Give each column its own name, in a header of one row."
         )
+
+
+def read_parquet(content: bytes, path: Path) -> pd.DataFrame:
+    from pyarrow.parquet import ParquetFile  # Slow to import, and most files do without it.
+
+    try:
+        file = ParquetFile(pa.BufferReader(content))
+        check_rows(file.metadata.num_rows, file.metadata.num_columns, path)
+        return file.read().to_pandas(date_as_object=False)
+    except (pa.ArrowException, OSError) as error:
+        raise ValueError(
+            f"{path} cannot be read as Parquet ({error}). It may be cut short; write it again."
+        ) from error

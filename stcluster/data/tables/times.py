@@ -27,12 +27,7 @@ _COUNTER = r"(?:week|wk|w|day|month|year|period|t)[ _]?"
 _EXCEL_EPOCH = np.datetime64("1899-12-30", "us")
 # Statistical offices file what has no known week or month under period 99.
 _UNKNOWN_PERIOD = r"\d{4}[-_ ]?[wmq]99"
-_PERIOD_FORMATS = {
-    "week": "iso-week",
-    "epi-week": "epi-week",
-    "month": "month",
-    "quarter": "quarter",
-}
+_PERIOD_FORMATS = {"week": "iso-week"} | {unit: unit for unit in ("epi-week", "month", "quarter")}
 
 
 def check_time_format(time_format: object) -> None:

@@ -43,8 +43,8 @@ def _paired(a: Labels, b: Labels) -> tuple[np.ndarray, np.ndarray]:
     a_ids, a_values = ids_and_values(a, _FIRST)
     b_ids, b_values = ids_and_values(b, _SECOND)
     if a_ids is not None and b_ids is not None:
-        match_ids(b_ids, a_ids, wanted_name=_SECOND, available_name=_FIRST)
-        b_values = b_values[match_ids(a_ids, b_ids, wanted_name=_FIRST, available_name=_SECOND)]
+        match_ids(b_ids, a_ids, _SECOND, _FIRST)
+        b_values = b_values[match_ids(a_ids, b_ids, _FIRST, _SECOND)]
     if len(a_values) != len(b_values):
         raise ValueError(
             f"The partitions have {len(a_values)} and {len(b_values)} regions. "
@@ -56,7 +56,7 @@ def _paired(a: Labels, b: Labels) -> tuple[np.ndarray, np.ndarray]:
 def _paired_cells(a: xr.DataArray, b: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
     if a.isnull().any() or b.isnull().any():
         raise ValueError("Some cells have no cluster. Drop their regions or times from both.")
-    match_cells(b, a, wanted_name=_SECOND, available_name=_FIRST)
-    cells = match_cells(a, b, wanted_name=_FIRST, available_name=_SECOND).ravel()
+    match_cells(b, a, _SECOND, _FIRST)
+    cells = match_cells(a, b, _FIRST, _SECOND).ravel()
     first, second = (each.transpose("region", "time").to_numpy().ravel() for each in (a, b))
     return first, second[cells]

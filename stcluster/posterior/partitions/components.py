@@ -7,8 +7,7 @@ from scipy.optimize import linear_sum_assignment
 from stcluster.fits import Fit, group
 from stcluster.util.messages import warn_user
 
-from .draws import label_draws, labels_of
-from .kinds import LabelKind, label_kind
+from .draws import LabelKind, label_draws, label_kind, label_shares, labels_of
 
 _STRETCHES = 4  # of each chain, among which labels may have switched
 _LEAST_GAIN = 0.1  # the share of labels that a swap must bring into agreement
@@ -20,13 +19,15 @@ def component_shares(fit: Fit) -> xr.DataArray | None:
     first, count = posterior.attrs.get("first_component", 0), posterior.sizes.get("cluster", 1)
     if kind.is_numbered:
         label = label_draws(fit) if kind is LabelKind.COMPONENTS else moving_labels(fit)
-        values = np.arange(max(count, int(label.max()) + 1))
+        values = range(max(count, int(label.max()) + 1))
     elif kind is LabelKind.UNMATCHED and "label" in posterior:
         label = labels_of(fit)
         if label.ndim < 3 or label.dtype.kind not in "biu":
             return None
         first = min(first, int(label.min()))
-        values = first + np.arange(posterior.attrs.get("components", int(label.max()) + 1 - first))
+        values = range(
+            first, max(first + posterior.attrs.get("components", 0), label.max().item() + 1)
+        )
     else:
         return None
     draws = label.to_numpy()
@@ -40,8 +41,9 @@ def component_shares(fit: Fit) -> xr.DataArray | None:
             f"not the components'. {remedy}"
         )
         return None
-    coords = [(dim, label[dim].to_numpy()) for dim in label.dims[2:]] + [("cluster", values)]
-    return xr.DataArray(_shares(draws, values), coords, name="membership")
+    cells = label.isel(chain=0, draw=0, drop=True)
+    dims, coords = (*cells.dims, "cluster"), {**cells.coords, "cluster": values}
+    return xr.DataArray(label_shares(draws, values), coords, dims, name="membership")
 
 
 def moving_labels(fit: Fit) -> xr.DataArray:
@@ -62,19 +64,9 @@ def moving_labels(fit: Fit) -> xr.DataArray:
     return label
 
 
-def _shares(draws: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return np.stack([(draws == value).mean(axis=(0, 1)) for value in values], axis=-1)
-
-
-def _have_switched(draws: np.ndarray, values: np.ndarray) -> bool:
+def _have_switched(draws: np.ndarray, values: range) -> bool:
     count = max(1, min(_STRETCHES, draws.shape[1] // 25))
     stretches = [part[None] for chain in draws for part in np.array_split(chain, count)]
-    first, *others = (_shares(part, values).reshape(-1, len(values)) for part in stretches)
-    for shares in others:
-        overlap = first.T @ shares / len(first)
-        if (
-            overlap[linear_sum_assignment(overlap, maximize=True)].sum()
-            > overlap.trace() + _LEAST_GAIN
-        ):
-            return True
-    return False
+    first, *others = (label_shares(part, values).reshape(-1, len(values)) for part in stretches)
+    overlaps = (first.T @ shares / len(first) for shares in others)
+    return any(o[linear_sum_assignment(-o)].sum() > o.trace() + _LEAST_GAIN for o in overlaps)

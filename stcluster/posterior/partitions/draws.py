@@ -1,6 +1,7 @@
-"""The sampled partitions of a fit, and the constraints they were drawn under."""
+"""A fit's sampled labels: what they mean, and the constraints they were drawn under."""
 
 from dataclasses import dataclass
+from enum import StrEnum
 from itertools import pairwise
 
 import numpy as np
@@ -9,8 +10,26 @@ import xarray as xr
 from scipy import sparse
 
 from stcluster.fits import Fit, group, optional_group, posterior_variable
+from stcluster.old_fits import fit_attrs
 
-from .kinds import LabelKind, label_kind
+
+class LabelKind(StrEnum):
+    """A fit stores the value as its attribute ``labels``."""
+
+    NONE = "none"  # or nothing is known of them, and they count only as equal or unequal
+    PARTITION = "partition"  # contiguous clusters, whose values are arbitrary
+    COMPONENTS = "components"  # positions along the dim ``cluster``, one for each region
+    COMPONENTS_BY_TIME = "components by time"  # the same, for each region and time
+    UNMATCHED = "unmatched components"  # of a user's mixture, which may trade places
+
+    @property
+    def is_numbered(self) -> bool:
+        """Whether a value means the same cluster in every draw."""
+        return self in (LabelKind.COMPONENTS, LabelKind.COMPONENTS_BY_TIME)
+
+
+def label_kind(fit: Fit) -> LabelKind:
+    return LabelKind(fit_attrs(fit)["labels"])
 
 
 def labels_of(fit: Fit) -> xr.DataArray:
@@ -44,12 +63,12 @@ def label_draws(fit: Fit) -> xr.DataArray:
     return label
 
 
-def label_shares(labels: np.ndarray, n_clusters: int) -> np.ndarray:
-    """The share of draws with each label, as (region, cluster); regions are the last axis."""
-    draws = labels.reshape(-1, labels.shape[-1])
-    cells = draws + n_clusters * np.arange(draws.shape[1])
-    counts = np.bincount(cells.ravel(), minlength=n_clusters * draws.shape[1])
-    return counts.reshape(-1, n_clusters) / len(draws)
+def label_shares(labels: np.ndarray, values: range) -> np.ndarray:
+    """From labels as (chain, draw, ...) to the share of draws with each value, as (..., value)."""
+    counts = np.zeros((labels[0, 0].size, len(values)))
+    for draw in np.ndindex(labels.shape[:2]):
+        counts[np.arange(len(counts)), labels[draw].ravel().astype(int) - values.start] += 1
+    return counts.reshape(*labels.shape[2:], -1) / (labels.shape[0] * labels.shape[1])
 
 
 def graph_edges(fit: Fit) -> np.ndarray | None:
@@ -59,9 +78,8 @@ def graph_edges(fit: Fit) -> np.ndarray | None:
         return None
     edges = constants["edges"].to_numpy().astype(int).reshape(-1, 2)
     positions = _region_positions(fit, constants)
-    if not np.array_equal(
-        np.sort(positions), np.arange(max(len(positions), edges.max(initial=0) + 1))
-    ):
+    size = max(len(positions), edges.max(initial=0) + 1)
+    if not np.array_equal(np.sort(positions), np.arange(size)):
         raise ValueError(
             "The fit's edges refer to regions that it no longer holds. "
             "Pass the fit with all its regions, and select from the result instead."
@@ -138,6 +156,4 @@ def row_entries(indicator: sparse.csr_array, row: int) -> np.ndarray:
 def _indicator(rows: list[np.ndarray], n_columns: int) -> sparse.csr_array:
     columns = np.concatenate(rows)
     row_starts = np.cumsum([0, *map(len, rows)])
-    return sparse.csr_array(
-        (np.ones(len(columns)), columns, row_starts), shape=(len(rows), n_columns)
-    )
+    return sparse.csr_array((np.ones(len(columns)), columns, row_starts), (len(rows), n_columns))

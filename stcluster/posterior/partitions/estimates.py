@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from stcluster.fits import Fit
+from stcluster.util.messages import check_choice
 
 from .components import component_shares
 from .draws import SampledClusters, count_bounds, graph_edges, label_draws
@@ -30,8 +31,7 @@ def partition(fit: Fit, *, loss: Literal["binder", "vi"] = "binder") -> xr.DataA
         over (region, time), with clusters numbered by increasing level, and a mixture of your
         own, over the dims of its ``label``.
     """
-    if loss not in LOSSES:
-        raise ValueError(f"Unknown loss {loss!r}. Choose one of {list(LOSSES)}.")
+    check_choice("loss", loss, LOSSES)
     if (shares := component_shares(fit)) is not None:
         return shares.idxmax("cluster").astype(int).rename("cluster")
     draws = label_draws(fit)

@@ -12,9 +12,8 @@ from stcluster.fits import Fit
 from stcluster.util.ids import match_ids
 from stcluster.util.messages import show_values
 
-from .draws import label_draws
+from .draws import LabelKind, label_draws, label_kind
 from .estimates import partition
-from .kinds import LabelKind, label_kind
 
 Labels: TypeAlias = xr.DataArray | pd.Series | Mapping[Any, Any] | ArrayLike
 
@@ -51,13 +50,16 @@ def fit_labels(fit: Fit, labels: Labels | None) -> np.ndarray:
         )
     if labels is None:
         return partition(fit).to_numpy()
-    regions = label_draws(fit)["region"].to_numpy()
+    return in_order_of(label_draws(fit)["region"].to_numpy(), labels, "the fit")
+
+
+def in_order_of(regions: np.ndarray, labels: Labels, owner: str) -> np.ndarray:
     ids, values = ids_and_values(labels, "the labels")
     if ids is not None:
-        return values[match_ids(regions, ids, wanted_name="the fit", available_name="the labels")]
+        return values[match_ids(regions, ids, owner, "the labels")]
     if len(values) != len(regions):
         raise ValueError(
-            f"There are {len(values)} labels for the fit's {len(regions)} regions. "
+            f"There are {len(values)} labels for {owner}'s {len(regions)} regions. "
             "Give one for each region, or a Series indexed by region id."
         )
     return values

@@ -22,7 +22,7 @@ def membership(fit: Fit) -> xr.DataArray:
     if (counted := component_shares(fit)) is not None:
         return counted
     draws, estimate = label_draws(fit), least_loss(fit)
-    shares = label_shares(match_draws(draws.to_numpy(), estimate)[0], estimate.max() + 1)
+    shares = label_shares(match_draws(draws.to_numpy(), estimate)[0], range(estimate.max() + 1))
     dim = draws.dims[-1]
     coords = [(dim, draws[dim].to_numpy()), ("cluster", np.arange(shares.shape[1]))]
     return xr.DataArray(shares, coords, name="membership")

@@ -7,8 +7,6 @@ from scipy.optimize import linear_sum_assignment
 
 from stcluster.fits import by_chain_and_draw
 
-from .draws import label_shares
-
 _MAX_SWEEPS = 100
 _TIE_WEIGHT = 1e-6  # of a distance in eta, against one region's membership
 
@@ -43,9 +41,7 @@ def relabel(posterior: xr.Dataset) -> xr.Dataset:
             values = ordered.to_numpy().reshape(n_draws, n_clusters, -1)
             permuted = values[np.arange(n_draws)[:, None], sources]
             changed[str(name)] = ordered.copy(data=permuted.reshape(ordered.shape))
-    return posterior.assign(
-        {name: _laid_out(new, posterior[name]) for name, new in changed.items()}
-    )
+    return posterior.assign({n: _laid_out(new, posterior[n]) for n, new in changed.items()})
 
 
 def _matched_sources(labels: np.ndarray, eta: np.ndarray, starts: range) -> np.ndarray:
@@ -57,10 +53,7 @@ def _matched_sources(labels: np.ndarray, eta: np.ndarray, starts: range) -> np.n
         (np.ones(labels.size), (rows.ravel(), regions.ravel())),
         shape=(n_draws * n_clusters, labels.shape[1]),
     )
-    results = [
-        _iterate(members, eta, label_shares(labels[start], n_clusters), eta[start])
-        for start in starts
-    ]
+    results = [_iterate(members, eta, np.eye(n_clusters)[labels[at]], eta[at]) for at in starts]
     sources, shares = max(results, key=lambda result: np.square(result[1]).sum())
     sizes = np.bincount(shares.argmax(axis=1), minlength=n_clusters)
     return sources[:, np.lexsort((-shares.sum(axis=0), -sizes))]

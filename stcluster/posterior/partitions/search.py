@@ -1,5 +1,6 @@
 """Greedy search for the partition of least expected loss."""
 
+import operator
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -122,11 +123,7 @@ class PartitionSearch:
         """Pay for a gain that the bounds forbid with another move, say a split with a merge."""
         for blocked in moves[:_BLOCKED_MOVES_PAIRED]:
             for other in moves:
-                both = _Move(
-                    blocked.change + other.change,
-                    blocked.removed + other.removed,
-                    blocked.added + other.added,
-                )
+                both = _Move(*map(operator.add, blocked, other))
                 if both.change > -_TOLERANCE:
                     break
                 disjoint = set(blocked.removed).isdisjoint(other.removed)

@@ -1,6 +1,5 @@
 """Rank fits of the same observations by WAIC."""
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy.optimize import LinearConstraint, minimize
 
 from stcluster.fits import Fit, optional_group
 from stcluster.posterior.scales import family_of
+from stcluster.util.messages import warn_user
 
 from .criterion import Waic, waic
 from .matching import ScoredSite, aligned_elpd, scored_site
@@ -80,10 +80,9 @@ def _pointwise_elpd(fits: Mapping[str, Fit], scores: Mapping[str, Waic]) -> np.n
         observed = optional_group(fit, "observed_data")
         sites.append([scored_site(name, scores[name].pointwise[n], observed) for n in names[name]])
         if any(site.values is None for site in sites[-1]):
-            warnings.warn(
+            warn_user(
                 f"The fit {name!r} lacks its observed_data, so its values could not be checked "
-                "against the others'. Make sure that all were fitted to the same data.",
-                stacklevel=3,
+                "against the others'. Make sure that all were fitted to the same data."
             )
     return aligned_elpd(sites)
 
@@ -93,10 +92,9 @@ def _warn_of_mixed_measures(fits: Mapping[str, Fit]) -> None:
     densities = [name for name in known if not known[name].is_count]
     probabilities = [name for name in known if known[name].is_count]
     if densities and probabilities:
-        warnings.warn(
+        warn_user(
             f"{densities} score a density and {probabilities} score probabilities. The two agree "
-            "only where the Gaussian noise is well above one count. Prefer count families for all.",
-            stacklevel=3,
+            "only where the Gaussian noise is well above one count. Prefer count families for all."
         )
 
 

@@ -43,6 +43,9 @@ class Waic:
     def warning(self) -> bool:
         return self.n_unreliable > 0
 
+    def deviance_columns(self) -> dict[str, float]:
+        return {"waic": self.waic, "se": 2 * self.se, "p_waic": self.p_waic}
+
     def __repr__(self) -> str:
         lines = [
             f"WAIC from {self.n_samples} draws and {self.n_data_points} observations",

@@ -125,10 +125,8 @@ def _flood(ledger: Ledger, walker: Walker, start: int) -> int:
         done += 1
         for arc in range(ledger.first[node], ledger.first[node + 1]):
             other = ledger.neighbours[arc]
-            if (
-                ledger.label[other] == ledger.label[start]
-                and walker.visit[other] < walker.visit[-1]
-            ):
+            is_new = walker.visit[other] < walker.visit[-1]
+            if is_new and ledger.label[other] == ledger.label[start]:
                 walker.queue[size], walker.visit[other] = other, walker.visit[-1]
                 size += 1
     return size

@@ -45,10 +45,8 @@ def open_ledger(
     surrogate: Surrogate, adjacency: csr_array, log_prior: np.ndarray, labels: np.ndarray
 ) -> Ledger:
     """Every region starts alone, and is then moved to its cluster."""
-    size, words = (
-        len(labels),
-        np.random.default_rng(0).integers(2**63, size=len(labels), dtype="u8"),
-    )
+    size = len(labels)
+    words = np.random.default_rng(0).integers(2**63, size=size, dtype="u8")
 
     def by_slot(values: np.ndarray) -> np.ndarray:
         return np.concatenate([values, np.zeros_like(values[:1])])

@@ -1,6 +1,7 @@
 """Start, warm-up and bookkeeping around the cluster hybrid kernel."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple, Protocol, Self
 
 import jax
@@ -12,6 +13,7 @@ from numpyro import handlers
 
 from stcluster.distributions import SpanningTreePartition
 from stcluster.kernels import cluster_hybrid
+from stcluster.kernels.choices import select
 from stcluster.kernels.cluster_cache import is_first_member, total_score
 from stcluster.kernels.cluster_hybrid import (
     ClusterHybridInfo,
@@ -19,9 +21,9 @@ from stcluster.kernels.cluster_hybrid import (
     ClusterTarget,
     Tuning,
 )
-from stcluster.kernels.partition import select
 from stcluster.samplers.adaptation import start_averaging, step_size_of, update_averaging
 from stcluster.samplers.chains import TracedSampler
+from stcluster.samplers.keys import numpy_generator
 from stcluster.samplers.sampler import Draw, Model, Task, read_trace
 from stcluster.util.arrays import Values
 from stcluster.util.compilation import compiled
@@ -90,17 +92,10 @@ class PartitionSampler(TracedSampler):
         return len(self.prior.graph.component) >= LARGE_MAP
 
     def start(self, key: Array) -> ChainState:
-        graph = self.prior.graph
-        arcs = np.column_stack([graph.source, graph.target])
-        edges, log_prior = arcs[arcs[:, 0] < arcs[:, 1]], np.asarray(_log_prior(self.prior))
-        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        labels = agglomerate(
-            lambda members: float(self.target.fit(members, ROUGH_TOLERANCE)[0]),
-            edges,
-            len(graph.component),
-            log_prior,
-            rng,
-        )
+        edges, log_prior = self.prior.graph.edges, np.asarray(_log_prior(self.prior))
+        rng, size = numpy_generator(key), len(self.prior.graph.component)
+        fit = partial(self.target.fit, tolerance=ROUGH_TOLERANCE)
+        labels = agglomerate(lambda members: float(fit(members)[0]), edges, size, log_prior, rng)
         if self.is_large:
             # Numba is slow to import.
             from .refinement import refine
@@ -136,11 +131,9 @@ class PartitionSampler(TracedSampler):
         refusals = (1 - self.target_accept) / (5 if self.is_large else 1)
         tuned = update_averaging(adapted, info.acceptance_rate, 1 - refusals)
         kernel_state, best = self._remember(kernel_state, state.best, ~exact & (cooled == 1))
+        tuned = select(warming & exact, tuned, adapted)
         state = ChainState(
-            kernel_state,
-            select(warming & exact, tuned, adapted),
-            jnp.where(warming, log_moves, state.log_moves),
-            best,
+            kernel_state, tuned, jnp.where(warming, log_moves, state.log_moves), best
         )
         return state, {
             "acceptance_rate": info.acceptance_rate,

@@ -66,9 +66,7 @@ class PartitionScorer:
         # A graft may leave the bounds on the number of clusters, and must be pulled back.
         counts, allowed = np.arange(self.size + 1), np.flatnonzero(np.isfinite(self.log_prior))
         nearest = counts.clip(allowed[0], allowed[-1])
-        bounded = np.maximum(self.log_prior[nearest], -FORBIDDEN) - FORBIDDEN * abs(
-            counts - nearest
-        )
+        bounded = self.log_prior[nearest].clip(-FORBIDDEN) - FORBIDDEN * abs(counts - nearest)
         return ledger._replace(log_prior=bounded + missing * counts)
 
     def pieces(self, labels: np.ndarray) -> np.ndarray:

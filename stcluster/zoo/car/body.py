@@ -31,7 +31,7 @@ class CarBody:
     time_modes: Spectrum | None
     priors: dict[str, dist.Distribution]
     fixed: dict[str, Numbers]  # each hyperparameter that is not sampled
-    reference: Float[Numbers, "covariate"]  # where the intercept's prior applies
+    reference: Float[Numbers, " covariate"]  # where the intercept's prior applies
     response: str = field(metadata=STATIC)
     family: Family = field(metadata=STATIC)
     form: Form = field(metadata=STATIC)

@@ -1,6 +1,5 @@
 """The space-time CAR model of Mustapha et al., and its AR(1) form."""
 
-import warnings
 from collections.abc import Mapping
 from functools import partial
 from numbers import Real
@@ -13,18 +12,13 @@ import xarray as xr
 
 from stcluster.data.design.observations import Observations, prepare
 from stcluster.distributions.counts import nodes_for
-from stcluster.posterior.partitions.kinds import LabelKind
-from stcluster.samplers.description import Description, described
+from stcluster.posterior.partitions.draws import LabelKind
+from stcluster.samplers.description import Description
 from stcluster.samplers.sampler import Model
-from stcluster.util.messages import check_flag
-from stcluster.zoo import layout
+from stcluster.util.messages import check_choice, check_flag, warn_user
+from stcluster.zoo import layout, regression
 from stcluster.zoo.priors import Priors
-from stcluster.zoo.regression import (
-    LOG_SD_WIDTH,
-    intercept_reference,
-    link_scale,
-    regression_priors,
-)
+from stcluster.zoo.regression import LOG_SD_WIDTH, link_scale
 
 from .body import CarBody
 from .coordinates import car_sampler
@@ -69,8 +63,7 @@ def car(
         priors: ``"paper"``, or ``{site: NumPyro distribution}`` to replace some defaults.
     """
     data = prepare(formula, panel, graph, family=family, expected=expected, trials=trials)
-    if form not in tuple(FORMS):
-        raise ValueError(f"form={form!r} is unknown. Use {' or '.join(map(repr, FORMS))}.")
+    check_choice("form", form, FORMS)
     check_flag("interaction", interaction, or_none=True)
     if min(data.y.shape) < 2:
         raise ValueError(
@@ -78,21 +71,17 @@ def car(
             f"{data.y.shape[0]} and {data.y.shape[1]}. For one period or one series, write a "
             "model with stc.distributions.Leroux."
         )
-    fixed = {
-        n: v for n, v in {"rho_space": rho_space, "rho_time": rho_time}.items() if v is not None
-    }
+    given = {"rho_space": rho_space, "rho_time": rho_time}
+    fixed = {name: value for name, value in given.items() if value is not None}
     for name, value in fixed.items():
         if not isinstance(value, Real) or not 0 <= value <= 1:
             raise ValueError(f"{name}={value!r} must be a number from 0 to 1, or None to infer it.")
     if not data.family.is_count and interaction is False:
-        warnings.warn(
-            "A Gaussian's interaction is its noise, so tau2_interaction stays in the model.",
-            stacklevel=2,
-        )
+        warn_user("A Gaussian's interaction is its noise, so tau2_interaction stays in the model.")
     has_interaction = FORMS[form].has_interaction if interaction is None else interaction
     layout.warn_of_uneven_times(data.times)
 
-    rhos = (fixed.get(name, 0.5) for name in ("rho_space", "rho_time"))
+    rhos = (fixed.get(name, 0.5) for name in given)
     spectra = FORMS[form].spectra(layout.position_graph(data), len(data.times), *rhos)
     variances = list(FORMS[form].variances)
     variances += ["tau2_interaction"] * bool(has_interaction or not data.family.is_count)
@@ -107,26 +96,20 @@ def car(
             time_modes=spectra[1],
             priors=_priors(data, variances, fixed, priors),
             fixed={name: np.float64(value) for name, value in fixed.items()},
-            reference=intercept_reference(data, priors),
+            reference=regression.intercept_reference(data, priors),
             response=data.response,
             family=data.family,
             form=FORMS[form],
             nodes=nodes_for(data.family, y, exposure),
         )
-    description = Description(
-        body=body,
-        dims=layout.with_response({**dict.fromkeys(body.priors, ()), **DIMS}, data.response),
-        coords=layout.panel_coords(data),
+    own = Description(
+        body,
+        dims={**dict.fromkeys(body.priors, ()), **DIMS},
         constant_data=layout.panel_constants(data),
-        attrs={
-            **layout.panel_attrs("car", formula, data, LabelKind.NONE, CONDITIONS),
-            "form": form,
-            **fixed,
-        },
+        attrs={"conditions_on": CONDITIONS, "form": form, **fixed},
         sampler=partial(car_sampler, body, data),
-        corrections=data.corrections,
     )
-    return described("car", description)
+    return layout.panel_model("car", formula, data, LabelKind.NONE, own)
 
 
 def _priors(
@@ -136,4 +119,4 @@ def _priors(
     default = {name: dist.LogNormal(2 * np.log(spread / 4), 2 * LOG_SD_WIDTH) for name in variances}
     default |= {n: dist.Uniform(0.0, 1.0) for n in ("rho_space", "rho_time") if n not in fixed}
     paper = {name: dist.InverseGamma(1.0, 0.001) for name in variances}
-    return regression_priors(data, given, default, paper)
+    return regression.regression_priors(data, given, default, paper)

@@ -8,7 +8,7 @@ import xarray as xr
 from stcluster.data.time_axis import coordinate_text
 from stcluster.figures.surfaces import fitted_quantity, risk_maps
 from stcluster.posterior.risk import fitted_risk
-from stcluster.report.markup import estimate, percent, picture, section, table
+from stcluster.report.markup import estimate, percent, section, table
 from stcluster.report.parts import covariate_sections, effect_sections
 from stcluster.report.results import PROB, Outline, Results
 
@@ -17,12 +17,8 @@ _LIKELY = 0.95
 
 
 def sections(results: Results) -> list[Element]:
-    return [
-        _estimates(results),
-        *_exceedance(results),
-        *covariate_sections(results),
-        *effect_sections(results),
-    ]
+    own = [_estimates(results), *_exceedance(results)]
+    return [*own, *covariate_sections(results), *effect_sections(results)]
 
 
 def _estimates(results: Results) -> Element:
@@ -31,13 +27,10 @@ def _estimates(results: Results) -> Element:
         f"The model estimates the {quantity} in each region and period.{results.scale_note} "
         "It borrows strength from neighbours, so that chance highs and lows are smoothed out."
     )
-    maps = []
-    if results.map is not None:
-        figure = risk_maps(results.fit, results.map, threshold=results.options.threshold)
-        caption = "All periods share one colour scale."
-        if results.by_region["estimate"].isnull().any():
-            caption += " A hatched region lacks a covariate, and has no estimate."
-        maps = [picture(figure, f"Maps of the {quantity}", caption)]
+    caption, threshold = "All periods share one colour scale.", results.options.threshold
+    if results.by_region["estimate"].isnull().any():
+        caption += " A hatched region lacks a covariate, and has no estimate."
+    maps = results.mapped(risk_maps, f"Maps of the {quantity}", caption, threshold=threshold)
     mean, lower, upper = (last[name].to_numpy() for name in ("estimate", "lower", "upper"))
     rows = [
         [results.titles[i], *estimate(mean[i], lower[i], upper[i])]
@@ -59,11 +52,9 @@ def _exceedance(results: Results) -> list[Element]:
     if threshold is None or (results.options.threshold is None and not results.is_relative):
         return []
     last = results.by_region["exceedance"].isel(time=-1)
-    maps = []
-    if results.map is not None:
-        figure = risk_maps(results.fit, results.map, show="exceedance", threshold=threshold)
-        caption = "Dark red is almost surely above, dark blue almost surely below, white unclear."
-        maps = [picture(figure, f"Maps of the probability of exceeding {threshold:g}", caption)]
+    name = f"Maps of the probability of exceeding {threshold:g}"
+    caption = "Dark red is almost surely above, dark blue almost surely below, white unclear."
+    maps = results.mapped(risk_maps, name, caption, show="exceedance", threshold=threshold)
     return [
         section(
             f"Where it is surely above {threshold:g}",

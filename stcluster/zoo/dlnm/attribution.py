@@ -1,16 +1,15 @@
 """The cases that an exposure accounts for."""
 
-import warnings
 from typing import Literal
 
 import numpy as np
 import xarray as xr
 
-from stcluster.data.design.cross_basis import CrossBasisSpec
 from stcluster.distributions.family import Family
 from stcluster.fits import Fit, group
 from stcluster.posterior.cells import blocks
 from stcluster.posterior.partitions.draws import label_draws
+from stcluster.util.messages import check_choice, warn_user
 
 from .fit import LaggedFit, interval
 
@@ -41,8 +40,7 @@ def attributable(
         cluster in that draw, and ``total_number`` and ``total_fraction`` over (chain, draw).
         A cluster without cases has the fraction NaN.
     """
-    if direction not in ("back", "forward"):
-        raise ValueError(f"Unknown direction {direction!r}. Choose 'back' or 'forward'.")
+    check_choice("direction", direction, ("back", "forward"))
     model = LaggedFit(fit)
     data = group(fit, "constant_data").transpose("region", "time", ...)
     _check_family(model.family, data)
@@ -52,8 +50,13 @@ def attributable(
     if range is not None:
         low, high = interval(range, "range")
         exposure = np.where((exposure < low) | (exposure > high), reference, exposure)
-    view = _backward if direction == "back" else _forward
-    weights, at_risk = view(model.spec, exposure, cases, windows, reference)
+    # Each cell's weights on the coefficients, and the cases that its risk applies to.
+    if direction == "back":
+        at_reference = model.spec.over_windows(np.full_like(exposure[:1], reference), windows)
+        weights, at_risk = model.spec.over_windows(exposure, windows) - at_reference, cases
+    else:
+        weights = model.spec.cumulative_contrast(exposure, reference)
+        at_risk = _following(cases, windows, exposure)
     at_risk = np.where(np.isnan(at_risk + weights.sum(axis=-1)), 0, at_risk)
     if not at_risk.any():
         raise ValueError(
@@ -86,39 +89,20 @@ def _check_family(family: Family, data: xr.Dataset) -> None:
         return
     share = float(data["response"].sum() / data["exposure"].where(data["response"] >= 0).sum())
     if share > _RARE_OUTCOME:
-        warnings.warn(
+        warn_user(
             f"Odds ratios stand in for relative risks here, but {share:.0%} of the trials are "
-            "cases, so the fractions are too far from 0. A Poisson fit gives relative risks.",
-            stacklevel=3,
+            "cases, so the fractions are too far from 0. A Poisson fit gives relative risks."
         )
 
 
-def _backward(
-    spec: CrossBasisSpec,
-    exposure: np.ndarray,
-    cases: np.ndarray,
-    windows: np.ndarray,
-    reference: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's weights on the coefficients, and the cases that its risk applies to."""
-    at_reference = spec.over_windows(np.full_like(exposure[:1], reference), windows)
-    return spec.over_windows(exposure, windows) - at_reference, cases
-
-
-def _forward(
-    spec: CrossBasisSpec,
-    exposure: np.ndarray,
-    cases: np.ndarray,
-    windows: np.ndarray,
-    reference: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each exposure's weights, and the mean of the cases whose windows hold it at each lag."""
-    following = np.zeros_like(exposure)
+def _following(cases: np.ndarray, windows: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """For each exposure, the mean of the cases whose windows hold it at each lag."""
+    following = np.zeros_like(like)
     for positions in windows.T:
-        at_lag = np.full_like(exposure, np.nan)
+        at_lag = np.full_like(like, np.nan)
         at_lag[:, positions[positions >= 0]] = cases[:, positions >= 0]
         following += at_lag / windows.shape[1]
-    return spec.cumulative_contrast(exposure, reference), following
+    return following
 
 
 def _labels(fit: Fit, model: LaggedFit, data: xr.Dataset) -> np.ndarray:

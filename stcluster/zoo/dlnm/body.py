@@ -36,7 +36,7 @@ class DlnmBody:
     basis: Float[Numbers, "term region time"]
     modes: Spectrum | None  # None without a map
     priors: dict[str, dist.Distribution]
-    reference: Float[Numbers, "covariate"]  # where the intercept's prior applies
+    reference: Float[Numbers, " covariate"]  # where the intercept's prior applies
     basis_reference: Float[Numbers, " term"]
     trend_scale: float
     response: str = field(metadata=STATIC)

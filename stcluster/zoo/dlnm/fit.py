@@ -1,7 +1,5 @@
 """The coefficients, basis and exposures of a DLNM fit."""
 
-import warnings
-
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -10,7 +8,7 @@ from stcluster.data.design.cross_basis import CrossBasisSpec
 from stcluster.data.time_axis import TimeAxis
 from stcluster.distributions.family import FAMILIES
 from stcluster.fits import Fit, group, optional_group, posterior_variable
-from stcluster.util.messages import show_values
+from stcluster.util.messages import show_values, warn_user
 
 _REFERENCE_QUANTILE = 0.05
 _GRID_POINTS = 50
@@ -33,9 +31,8 @@ class LaggedFit:
         eta = eta if "cluster" in eta.dims else eta.expand_dims("cluster")
         self.eta = eta.transpose("chain", "draw", "cluster", "term").astype(float)
         self._fit, self._data = fit, group(fit, "constant_data").transpose("region", "time", ...)
-        self.exposure = self._data.get("exposure_history", self._data["basis_exposure"]).astype(
-            float
-        )
+        history = self._data.get("exposure_history", self._data["basis_exposure"])
+        self.exposure = history.astype(float)
         self.low, self.high = float(self.exposure.min()), float(self.exposure.max())
 
     def windows(self) -> tuple[np.ndarray, np.ndarray]:
@@ -85,11 +82,10 @@ class LaggedFit:
         slack = 1e-6 * max(abs(self.low), abs(self.high))
         outside = values[(values < self.low - slack) | (values > self.high + slack)]
         if outside.size:
-            warnings.warn(
+            warn_user(
                 f"{argument}= has {show_values(outside)}, outside the range of {self.spec.name!r} "
                 f"in the data, {self.low:g} to {self.high:g}. The result there is extrapolated; "
-                "stay within that range for one that the data support.",
-                stacklevel=4,
+                "stay within that range for one that the data support."
             )
         return values
 

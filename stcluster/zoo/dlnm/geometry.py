@@ -77,9 +77,8 @@ def geometry_of(body: DlnmBody, linear: Linearization) -> Geometry:
         eigenvectors = np.hstack([body.modes.eigenvectors, levels])
         smoothness = np.r_[1 / body.modes.eigenvalues, np.zeros(levels.shape[1])]
     # The share of each cell's variance that is due to the noise parameter.
-    information = np.sum((linear.weights * linear.noise) ** 2) * (
-        0.5 if body.family.is_count else 2.0
-    )
+    information = np.sum((linear.weights * linear.noise) ** 2)
+    information *= 0.5 if body.family.is_count else 2.0
     counts = body.y[body.observed] if body.family.has_dispersion else np.zeros(1)
     distinct = np.array(np.unique(counts, return_counts=True), float)
     # Padded to a round length, so that similar data share a compilation.

@@ -62,11 +62,9 @@ def equations(
     # Columns in the order: fixed, time, basis, data. The time block is only needed summed.
     rows = np.concatenate([products[:, :fixed], by_time.transpose(0, 2, 1), products[:, fixed:]], 1)
     means = rows[:, :, 0] / np.where(total > 0, total, 1.0)[:, None]
-    absorbed = (
-        total
-        if np.isinf(level_variance)
-        else total**2 * level_variance / (1 + total * level_variance)
-    )
+    absorbed = total
+    if np.isfinite(level_variance):
+        absorbed = total**2 * level_variance / (1 + total * level_variance)
     size = fixed + in_time.shape[1]
 
     of_time = np.vstack([by_time[:, :fixed].sum(0), in_time.T * weights.sum(0) @ in_time])
@@ -116,21 +114,16 @@ def linearize(body: DlnmBody, spread: float) -> Linearization:
     exposure = body.trials if body.family.has_trials else np.exp(body.offset)
     link, scales = body.family.link_estimates(body.y, exposure)[0], prior_scales(body)
     noise = 0.1 * body.family.has_dispersion if body.family.is_count else spread**2 / 10
-    level_variance, everyone = (
-        0.0 if body.modes is None else spread**2 / 10,
-        np.ones((len(link), 1)),
-    )
+    level_variance = 0.0 if body.modes is None else spread**2 / 10
+    everyone = np.ones((len(link), 1))
     for _ in range(8):
         weights, data = _working_values(body, link, exposure, noise)
         system = equations(body, weights, data, level_variance)
         shared, eta = solve(system, everyone, scales)
         fixed, in_time = np.split(shared, [1 + len(body.design)])
-        link = fixed[0] + np.tensordot(
-            np.r_[fixed[1:], eta[0]], np.vstack([body.design, body.basis]), 1
-        )
-        link += (
-            time_basis(body) @ in_time + region_levels(system, shared, eta, level_variance)[:, None]
-        )
+        link = fixed[0] + np.tensordot(np.r_[fixed[1:], eta[0]], np.r_[body.design, body.basis], 1)
+        levels = region_levels(system, shared, eta, level_variance)
+        link += time_basis(body) @ in_time + levels[:, None]
         if not body.family.is_count:
             noise = max(np.mean((body.y - link)[body.observed] ** 2), 1e-12 * spread**2)
         if body.family.has_dispersion:

@@ -26,7 +26,7 @@ from numpyro.infer.util import compute_log_probs
 
 from stcluster.distributions.mixtures import summed_out
 from stcluster.kernels import allocation
-from stcluster.kernels.partition import select
+from stcluster.kernels.choices import select
 from stcluster.samplers.blocks import BlockMoves
 from stcluster.util.arrays import Values
 from stcluster.util.products import product
@@ -203,10 +203,8 @@ def allocate_in_turn(geometry: Geometry, key: Array, values: Values, power: Arra
 
     pull = geometry.to_modes(values["space_effect"]) / variances
     label = jax.lax.scan(visit, pull, (geometry.bases, changes.T, scores.T))[1]
-    return values | {
-        "label": label,
-        "space_effect": values["space_effect"] + changes[label, regions],
-    }
+    effect = values["space_effect"] + changes[label, regions]
+    return values | {"label": label, "space_effect": effect}
 
 
 def _eta_whitening(geometry: Geometry, split: Split | None) -> Array:

@@ -1,6 +1,5 @@
 """The distributed lag non-linear model, and the mixtures of Briz-Redón et al."""
 
-import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -11,23 +10,16 @@ import numpyro.distributions as dist
 import xarray as xr
 
 from stcluster.data.design.cross_basis import CrossBasis
-from stcluster.data.design.observations import Observations, prepare
+from stcluster.data.design.observations import NO_GRAPH, Observations, prepare
 from stcluster.distributions.graphs import spectrum
-from stcluster.posterior.partitions.kinds import LabelKind
-from stcluster.samplers.description import Description, described
+from stcluster.posterior.partitions.draws import LabelKind
+from stcluster.samplers.description import Description
 from stcluster.samplers.sampler import Model
 from stcluster.samplers.sweep_sampler import sweep_sampler
-from stcluster.zoo import layout
+from stcluster.util.messages import check_choice, check_count
+from stcluster.zoo import layout, regression
 from stcluster.zoo.priors import Priors
-from stcluster.zoo.regression import (
-    FIXED_EFFECT_WIDTH,
-    LOG_SD_WIDTH,
-    intercept_reference,
-    is_users_intercept,
-    link_scale,
-    regression_priors,
-    walk_spread,
-)
+from stcluster.zoo.regression import LOG_SD_WIDTH, link_scale
 
 from .body import LABEL_SCALES, DlnmBody
 from .linearization import linearize
@@ -79,23 +71,15 @@ def dlnm(
         raise TypeError(
             "basis must come from stc.crossbasis, as in crossbasis(panel['pm10'], lag=8)."
         )
-    with warnings.catch_warnings():
-        if graph is None:
-            warnings.filterwarnings("ignore", ".*connected components")
-        nodes = (
-            nx.empty_graph(panel["region"].values.tolist())
-            if graph is None and isinstance(panel, xr.Dataset)
-            else graph
-        )
-        whole = prepare(
-            formula,
-            panel,
-            nodes,
-            family=family,
-            expected=expected,
-            trials=trials,
-            exclusions=lambda *cells: Windows(basis, *cells).left_out(),
-        )
+    whole = prepare(
+        formula,
+        panel,
+        NO_GRAPH if graph is None else graph,
+        family=family,
+        expected=expected,
+        trials=trials,
+        exclusions=lambda *cells: Windows(basis, *cells).left_out(),
+    )
     windows = Windows(basis, whole.regions, whole.times, ~np.isnan(whole.recorded))
     windows.warn_of_losses(whole.left_out, whole.response)
     data, matrix = _usable(whole, windows.matrix())
@@ -106,6 +90,7 @@ def dlnm(
 
     spread, is_binomial = link_scale(data)[1], data.family.has_trials
     usable, spatial = matrix[:, data.observed], clusters > 1 and assignment == "spatial"
+    modes = None if graph is None else spectrum(layout.position_graph(data), None, "intrinsic")
     with jax.enable_x64(True):
         body = DlnmBody(
             y=data.y,
@@ -115,44 +100,35 @@ def dlnm(
             cells=np.flatnonzero(data.observed),
             design=np.ascontiguousarray(np.moveaxis(data.design, 2, 0)),
             basis=matrix,
-            modes=None
-            if graph is None
-            else spectrum(layout.position_graph(data), None, "intrinsic"),
+            modes=modes,
             priors=_priors(data, usable, graph is not None, walk, spatial, priors),
-            reference=intercept_reference(data, priors),
-            basis_reference=usable.mean(axis=1) * (not is_users_intercept(priors)),
-            trend_scale=FIXED_EFFECT_WIDTH * spread,
+            reference=regression.intercept_reference(data, priors),
+            basis_reference=usable.mean(axis=1) * (not regression.is_users_intercept(priors)),
+            trend_scale=regression.FIXED_EFFECT_WIDTH * spread,
             response=data.response,
             family=data.family,
             clusters=int(clusters),
             walk=walk,
         )
         sweep = dlnm_sweep(body, linearize(body, spread))
-    description = Description(
-        body=body,
-        dims=layout.with_response({**dict.fromkeys(body.priors, ()), **DIMS}, data.response),
-        coords={**layout.panel_coords(data), "term": basis.matrix["term"].values},
-        constant_data=layout.panel_constants(whole)
-        .drop_vars(["edges", "position"])
-        .assign(windows.constants()),
-        attrs={
-            **layout.panel_attrs("dlnm", formula, data, LabelKind.COMPONENTS, CONDITIONS),
-            "crossbasis": basis.spec.to_json(),
-            "assignment": assignment if clusters > 1 else "standard",
-        },
+    constants = layout.panel_constants(whole).drop_vars(["edges", "position"])
+    attrs = {"conditions_on": CONDITIONS, "crossbasis": basis.spec.to_json()}
+    own = Description(
+        body,
+        dims={**dict.fromkeys(body.priors, ()), **DIMS},
+        coords={"term": basis.matrix["term"].values},
+        constant_data=constants.assign(windows.constants()),
+        attrs=attrs | {"assignment": assignment if clusters > 1 else "standard"},
         sampler=partial(sweep_sampler, sweep),
         exchangeable=clusters > 1,
-        corrections=data.corrections,
     )
-    return described("dlnm", description)
+    return layout.panel_model("dlnm", formula, data, LabelKind.COMPONENTS, own)
 
 
 def _usable(data: Observations, matrix: np.ndarray) -> tuple[Observations, np.ndarray]:
     """The data from the first time that has a response and a whole lag window to the last."""
     observed = data.observed
-    columns = np.column_stack(
-        [np.ones(observed.sum()), data.design[observed], matrix[:, observed].T]
-    )
+    columns = np.c_[np.ones(observed.sum()), data.design[observed], matrix[:, observed].T]
     lengths = np.linalg.norm(columns, axis=0)
     rank = np.linalg.matrix_rank(columns / np.where(lengths > 0, lengths, 1))
     if rank < columns.shape[1]:
@@ -163,34 +139,20 @@ def _usable(data: Observations, matrix: np.ndarray) -> tuple[Observations, np.nd
             "covariate that repeats the exposure."
         )
     first, last = np.flatnonzero(observed.any(axis=0))[[0, -1]]
-    span = np.s_[:, first : last + 1]
-    kept = replace(
-        data,
-        times=data.times[first : last + 1],
-        y=data.y[span],
-        observed=observed[span],
-        exposure=data.exposure[span],
-        design=data.design[span],
-        recorded=data.recorded[span],
-        made_up=data.made_up[span],
-    )
-    return kept, np.ascontiguousarray(np.where(observed, matrix, 0.0)[:, :, first : last + 1])
+    span = np.s_[first : last + 1]
+    by_cell = ("y", "observed", "exposure", "design", "recorded", "made_up")
+    kept = replace(data, times=data.times[span], **{n: getattr(data, n)[:, span] for n in by_cell})
+    return kept, np.ascontiguousarray(np.where(observed, matrix, 0.0)[:, :, span])
 
 
 def _check_settings(
     data: Observations, graph: nx.Graph | None, clusters: int, assignment: str, walk: str | None
 ) -> None:
-    if not isinstance(clusters, int | np.integer) or not 1 <= clusters <= len(data.regions):
-        raise ValueError(
-            f"clusters={clusters!r} must be a whole number from 1 to the "
-            f"{len(data.regions)} regions."
-        )
-    if assignment not in ("independent", "spatial"):
-        raise ValueError(f"assignment={assignment!r} is unknown. Use 'independent' or 'spatial'.")
+    check_count("clusters", clusters, 1, len(data.regions))
+    check_choice("assignment", assignment, ("independent", "spatial"))
     if clusters > 1 and assignment == "spatial" and graph is None:
         raise ValueError("Spatial assignment needs a graph. Pass one, or assignment='independent'.")
-    if walk not in ("rw1", "rw2", None):
-        raise ValueError(f"time_effect={walk!r} is unknown. Use 'rw2', 'rw1' or None.")
+    check_choice("time_effect", walk, ("rw2", "rw1", None))
     if walk and not 3 <= len(data.times) <= MOST_WALK_STEPS:
         raise ValueError(
             f"A random walk in time needs 3 to {MOST_WALK_STEPS} usable periods, and there are "
@@ -210,11 +172,11 @@ def _priors(
     spread = link_scale(data)[1]
     ranges = {} if data.family.is_count else {"sigma": 1.0}
     ranges |= {"sd_spatial": 1.0, "sd_iid": 1.0} if has_map else {}
-    ranges |= {"sd_time": walk_spread(walk, len(data.times))} if walk else {}
+    ranges |= {"sd_time": regression.walk_spread(walk, len(data.times))} if walk else {}
     default = {n: dist.LogNormal(np.log(spread / 4 / r), LOG_SD_WIDTH) for n, r in ranges.items()}
     default["eta"] = dist.Normal(0.0, spread / basis.std(axis=1))
     default |= dict.fromkeys(LABEL_SCALES * spatial, dist.HalfNormal(1.0))
     paper = {name: dist.Uniform(0.0, 10.0) for name in ranges if name != "sigma"}
     paper |= dict.fromkeys(["intercept", "eta"], dist.Normal(0.0, 10.0))
     paper["dispersion"] = dist.Gamma(0.001, 0.001)
-    return regression_priors(data, given, default, paper)
+    return regression.regression_priors(data, given, default, paper)

@@ -41,14 +41,12 @@ def move_outcome(geometry: Geometry, values: Values, nuts: BlockMoves) -> Values
     shift = _displacement(geometry, values)
 
     def moved(position: Array) -> tuple[Values, Array]:
-        free = (
-            unconstrain(body.priors, noise, values) + geometry.noise_scale * position[: len(noise)]
-        )
+        free = unconstrain(body.priors, noise, values)
+        free += geometry.noise_scale * position[: len(noise)]
         new, log_jacobian = constrain(body.priors, noise, free)
         changes = shift(position[len(noise) :])
-        return values | new | {
-            n: values[n] + changes[n] for n in changes if n in values
-        }, log_jacobian
+        new |= {name: values[name] + changes[name] for name in changes if name in values}
+        return values | new, log_jacobian
 
     def logdensity(position: Array) -> Array:
         new, log_jacobian = moved(position)

@@ -31,17 +31,15 @@ def region_fits(
     over_time = np.repeat(np.eye(body.clusters, dtype=dtype), len(y), axis=1)
 
     def forward(eta: Array, changes: Array) -> tuple[Array, Array]:
-        curve = (
-            product(eta, rows).reshape(shape) + product(over_time.T, changes).reshape(shape) + rest
-        )
+        curve = product(eta, rows).reshape(shape) + product(over_time.T, changes).reshape(shape)
+        curve += rest
         data = jax.tree.map(lambda a: a.astype(dtype), body.likelihood(curve, values, trials))
         slopes = (
             data.expand_around(y)[1] if isinstance(data, Counts) else (y - curve) / data.variance
         )
         terms = jnp.where(observed > 0, log_kernels(data, y), 0.0)
-        return product(over_time, terms.reshape(-1, len(body.y))), jnp.where(
-            observed > 0, slopes, 0
-        )
+        slopes = jnp.where(observed > 0, slopes, 0)
+        return product(over_time, terms.reshape(-1, len(body.y))), slopes
 
     def backward(slopes: Array, weights: Array) -> tuple[Array, Array]:
         # Tiny weights would make subnormal numbers, which are very slow.

@@ -8,16 +8,8 @@ from stcluster.figures.colours import numbered_colour
 from stcluster.figures.maps import cluster_map, counted
 from stcluster.figures.surfaces import entropy_map
 from stcluster.posterior.scales import band
+from stcluster.report import parts
 from stcluster.report.markup import estimate, number, picture, section, table
-from stcluster.report.parts import (
-    cluster_name,
-    covariate_sections,
-    direction,
-    doubtful_regions,
-    effect_sections,
-    members_table,
-    unsupported_note,
-)
 from stcluster.report.results import PROB, Outline, Results
 
 from .fit import LaggedFit
@@ -34,8 +26,8 @@ def sections(results: Results) -> list[Element]:
         *_clusters(results, model),
         _overall(results, model, reference),
         *_by_lag(results, model, reference),
-        *covariate_sections(results, "The other factors"),
-        *effect_sections(results),
+        *parts.covariate_sections(results, "The other factors"),
+        *parts.effect_sections(results),
     ]
 
 
@@ -43,21 +35,19 @@ def _clusters(results: Results, model: LaggedFit) -> list[Element]:
     count = model.eta.sizes["cluster"]
     if count == 1:
         return []
-    maps, doubts = [], []
-    if results.map is not None:
-        caption = "Each region has the colour of its most probable cluster."
-        maps = [picture(cluster_map(results.fit, results.map), "Map of the clusters", caption)]
-        caption = "The darker a region, the less certain its cluster."
-        doubts = [picture(entropy_map(results.fit, results.map), "Map of the doubt", caption)]
+    caption = "Each region has the colour of its most probable cluster."
+    maps = results.mapped(cluster_map, "Map of the clusters", caption)
+    caption = "The darker a region, the less certain its cluster."
+    doubts = results.mapped(entropy_map, "Map of the doubt", caption)
     return [
         section(
             "The clusters",
             f"The model was asked for {counted(count, 'cluster')}. The regions of a cluster "
             f"respond alike to {model.spec.name}; they need not be neighbours.",
             *maps,
-            members_table(results),
+            parts.members_table(results),
         ),
-        section("How sure is the grouping?", *doubtful_regions(results), *doubts),
+        section("How sure is the grouping?", *parts.doubtful_regions(results), *doubts),
     ]
 
 
@@ -72,14 +62,9 @@ def _overall(results: Results, model: LaggedFit, reference: float) -> Element:
         for position, level in enumerate(_EXPOSURES):
             found = effect.sel(cluster=cluster).isel(exposure=position)
             mean, lower, upper = (float(found[key]) for key in ("mean", "lower", "upper"))
-            rows.append(
-                [
-                    cluster_name(cluster, colours) if len(colours) > 1 else "All regions",
-                    f"{number(at[position])} ({level})",
-                    *estimate(mean, lower, upper),
-                    direction(lower, upper, neutral),
-                ]
-            )
+            who = parts.cluster_name(cluster, colours) if len(colours) > 1 else "All regions"
+            reading = *estimate(mean, lower, upper), parts.direction(lower, upper, neutral)
+            rows.append([who, f"{number(at[position])} ({level})", *reading])
     first, last = model.spec.lag
     figure = cumulative_risk(results.fit, reference=reference, prob=PROB)
     caption = (
@@ -95,7 +80,7 @@ def _overall(results: Results, model: LaggedFit, reference: float) -> Element:
         picture(figure, "The overall effect at each level", caption),
         f"Half of all values of {name} are below the typical one, and 95% below the high one.",
         table(["Cluster", name, model.quantity.capitalize(), "95% interval", "Reading"], rows),
-        *unsupported_note(
+        *parts.unsupported_note(
             rows,
             "There are too few cases at this level, or the exposure follows the season so closely "
             "that the two cannot be told apart. Try fewer knots, a shorter lag or fewer clusters.",
@@ -124,9 +109,5 @@ def _by_lag(results: Results, model: LaggedFit, reference: float) -> list[Elemen
     ]
 
 
-OUTLINE = Outline(
-    "Delayed effects of an exposure on {}",
-    "Distributed lag non-linear",
-    sections,
-    options=("reference",),
-)
+_TITLE = "Delayed effects of an exposure on {}"
+OUTLINE = Outline(_TITLE, "Distributed lag non-linear", sections, options=("reference",))

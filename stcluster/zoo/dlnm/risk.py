@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from stcluster.fits import Fit
 from stcluster.posterior.cells import blocks
+from stcluster.util.messages import check_choice
 
 from .fit import LaggedFit, finite_vector, interval
 
@@ -40,8 +41,7 @@ def relative_risk(
         Over (chain, draw, cluster): ``surface``, also over (exposure, lag); ``overall``, also
         over exposure, cumulated over all the model's lags; and ``least_risk_exposure``.
     """
-    if scale not in ("response", "link"):
-        raise ValueError(f"Unknown scale {scale!r}. Choose 'response' or 'link'.")
+    check_choice("scale", scale, ("response", "link"))
     model = LaggedFit(fit)
     spec, eta = model.spec, model.eta.to_numpy()
     exposures, reference = model.grid(at), model.reference(reference)

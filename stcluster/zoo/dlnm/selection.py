@@ -1,8 +1,8 @@
 """Fit a DLNM with each of several cluster counts, and compare the fits."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import networkx as nx
@@ -15,7 +15,6 @@ from stcluster.fits import Fit
 from stcluster.posterior.partitions.memberships import entropy
 from stcluster.posterior.scores.criterion import waic
 from stcluster.sampling.api import sample_named
-from stcluster.sampling.diagnostics import SamplingWarning
 
 from .model import dlnm
 from .selection_plot import cluster_counts
@@ -56,38 +55,19 @@ def compare_cluster_counts(
     if not keys:
         raise ValueError("Give at least one cluster count and one assignment.")
     # All are built first, so that bad input fails before any sampling.
-    models = {
-        (count, kind): dlnm(
-            formula,
-            panel,
-            graph,
-            basis,
-            clusters=count,
-            assignment=kind if count > 1 else "independent",
-            **model_settings,
-        )
-        for count, kind in keys
-    }
-    outcomes = sample_named(
-        models,
-        sampling or {},
-        title=lambda key: f"With {key[0]} clusters, {key[1]}",
-        keeps_log_likelihood=False,
-    )
+    if "assignment" in model_settings:
+        raise TypeError("compare_cluster_counts sets assignment= itself. Give assignments=.")
+    build = partial(dlnm, formula, panel, graph, basis, **model_settings)
+    models = {(c, k): build(clusters=c, assignment=k if c > 1 else "independent") for c, k in keys}
+    title = "With {0[0]} clusters, {0[1]}".format
+    outcomes = sample_named(models, sampling or {}, title, keeps_log_likelihood=False)
     rows, entropies, fits = [], {}, {}
-    for key, (fit, problems) in outcomes.items():
-        if fit is None:
+    for key, outcome in outcomes.items():
+        if (fit := outcome.fit) is None:
             continue
-        for message in problems:
-            warnings.warn(message, SamplingWarning, stacklevel=2)
-        score = waic(fit)
-        row: dict[str, Any] = {
-            "clusters": key[0],
-            "assignment": key[1],
-            "waic": score.waic,
-            "se": 2 * score.se,
-        }
-        row |= {"p_waic": score.p_waic, "warnings": len(problems)}
+        outcome.warn()
+        row: dict[str, Any] = {"clusters": key[0], "assignment": key[1]}
+        row |= waic(fit).deviance_columns() | {"warnings": len(outcome.problems)}
         if key[0] > 1:
             entropies[key] = entropy(fit)
             row["median_entropy"] = float(entropies[key].median())

@@ -1,32 +1,21 @@
 """WAIC and entropy across numbers of clusters."""
 
-from collections.abc import Mapping
-from typing import Protocol
+from typing import TYPE_CHECKING
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+if TYPE_CHECKING:
+    from .selection import ClusterCounts
 
 _COLOURS = {"independent": "#f08a24", "spatial": "#3f84c4"}
 _BINS = 20
 
 
-class Sweep(Protocol):
-    """Scores of DLNM fits with several numbers of clusters."""
-
-    @property
-    def table(self) -> pd.DataFrame:
-        """A row for each fit, with ``clusters``, ``assignment`` and ``waic``."""
-
-    @property
-    def entropy(self) -> Mapping[tuple[int, str], xr.DataArray]:
-        """Each region's entropy, by number of clusters and assignment."""
-
-
-def cluster_counts(sweep: Sweep) -> Figure:
+def cluster_counts(sweep: "ClusterCounts") -> Figure:
     """Draw WAIC against the number of clusters, beside the regions' entropies for each number."""
     if not (hasattr(sweep, "table") and hasattr(sweep, "entropy")):
         raise TypeError(

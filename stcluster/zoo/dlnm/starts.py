@@ -48,10 +48,8 @@ def starting_values(
         values["label"] = label
         if body.among(LABEL_SCALES):
             values["label_field"] = field - field.mean(axis=1, keepdims=True)
-            guesses |= {
-                "label_sd_spatial": np.full(body.clusters, 1.5),
-                "label_sd_iid": np.full(body.clusters, 0.5),
-            }
+            guesses["label_sd_spatial"] = np.full(body.clusters, 1.5)
+            guesses["label_sd_iid"] = np.full(body.clusters, 0.5)
     for name in body.among(tuple(guesses)):
         values[name] = _inside(
             guesses[name] * rng.lognormal(0, 0.1, np.shape(guesses[name])), body.priors[name]
@@ -97,9 +95,7 @@ def _neighbour_average(body: DlnmBody) -> csr_array:
     if body.modes is None or not body.among(LABEL_SCALES):
         return coo_array((size, size)).tocsr()
     source, target = np.vstack([body.modes.edges, body.modes.edges[:, ::-1]]).T
-    return coo_array(
-        (1 / np.bincount(source)[source], (source, target)), shape=(size, size)
-    ).tocsr()
+    return csr_array((1 / np.bincount(source)[source], (source, target)), shape=(size, size))
 
 
 def _random_membership(

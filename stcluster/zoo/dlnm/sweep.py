@@ -43,9 +43,8 @@ class DlnmSweep:
 
     @property
     def summary(self) -> str:
-        labels = "allocation for label, with each region's level; " * (
-            "mixture" in self.block_sizes
-        )
+        has_labels = "mixture" in self.block_sizes
+        labels = "allocation for label, with each region's level; " * has_labels
         return f"{labels}NUTS on the blocks {', '.join(self.block_sizes)}"
 
     def start(self, rng: np.random.Generator) -> dict[str, Any]:

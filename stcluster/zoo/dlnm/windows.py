@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from stcluster.data.design.cross_basis import CrossBasis
+from stcluster.data.panels.grids import DIMS
 from stcluster.data.time_axis import TimeAxis, coordinate_text
 from stcluster.util.ids import match_ids
 from stcluster.util.messages import warn_user
@@ -27,8 +28,8 @@ class Windows:
         self.has_data = recorded.any(axis=1)
         self.rows = np.zeros(self.has_data.sum(), int)
         if basis.exposure.sizes["region"] > 1 or len(regions) > 1:
-            names = {"wanted_name": "the panel", "available_name": "the cross-basis"}
-            self.rows = match_ids(regions[self.has_data], basis.exposure["region"].values, **names)
+            names = "the panel", "the cross-basis"
+            self.rows = match_ids(regions[self.has_data], basis.exposure["region"].values, *names)
         self.columns = basis.exposure.get_index("time").get_indexer(times)
         sources = TimeAxis.of(basis.exposure["time"].values).sources(basis.spec.lags)
         self.sources = np.where(self.columns[:, None] >= 0, sources[self.columns], -1)
@@ -50,9 +51,7 @@ class Windows:
         kept = np.setdiff1d(np.append(self.sources, self.columns), -1)
         exposure, lags = self.basis.exposure, self.basis.spec.lags
         return {
-            "basis_exposure": xr.DataArray(
-                self._taken(exposure, self.columns), dims=("region", "time")
-            ),
+            "basis_exposure": xr.DataArray(self._taken(exposure, self.columns), dims=DIMS),
             "exposure_history": xr.DataArray(
                 self._taken(exposure, kept),
                 {"exposure_time": exposure["time"].values[kept]},

@@ -31,7 +31,7 @@ class DynamicBody:
     design: Float[Numbers, "covariate time region"]
     space: PointField | None  # None if the weights have no field
     priors: dict[str, dist.Distribution]
-    reference: Float[Numbers, "covariate"]  # where the intercept's prior applies
+    reference: Float[Numbers, " covariate"]  # where the intercept's prior applies
     response: str = field(metadata=STATIC)
     clusters: int = field(metadata=STATIC)
 

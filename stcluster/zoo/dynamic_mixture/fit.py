@@ -8,8 +8,8 @@ import xarray as xr
 from stcluster.data.panels.panel import DIMS
 from stcluster.fits import Fit, group, posterior_variable, with_dims
 from stcluster.posterior.partitions.components import moving_labels
+from stcluster.posterior.partitions.draws import LabelKind, label_kind
 from stcluster.posterior.partitions.estimates import partition
-from stcluster.posterior.partitions.kinds import LabelKind, label_kind
 from stcluster.posterior.scales import band
 
 

@@ -95,7 +95,7 @@ def _held_out_cells(held_out: object, response: xr.DataArray) -> tuple[np.ndarra
         )
     given = held_out.transpose(*DIMS).dropna("region", how="all").dropna("time", how="all")
     present = given.notnull().to_numpy()
-    cells = match_cells(given, response, wanted_name="held_out", available_name="the fit")[present]
+    cells = match_cells(given, response, "held_out", "the fit")[present]
     if seen := int(response.notnull().to_numpy().ravel()[cells].sum()):
         raise ValueError(
             f"The fit observed {seen} of the {len(cells)} cells in held_out, so they are not held "

@@ -1,14 +1,13 @@
 """The dynamic space-time mixture of Paci and Finazzi."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import geopandas as gpd
 import jax
-import networkx as nx
 import numpy as np
 import numpyro.distributions as dist
 import xarray as xr
@@ -17,14 +16,15 @@ from pyproj import CRS
 from stcluster.data.design.cells import cell_table
 from stcluster.data.design.covariates import covariate_table
 from stcluster.data.design.formula import parse_formula
-from stcluster.data.design.observations import Observations, prepare
+from stcluster.data.design.observations import NO_GRAPH, Observations, prepare
 from stcluster.data.design.stations import station_points, with_site_covariates
 from stcluster.distributions.point_fields import CORRELATIONS, Correlation, PointField, point_field
-from stcluster.posterior.partitions.kinds import LabelKind
-from stcluster.samplers.description import Description, described
+from stcluster.posterior.partitions.draws import LabelKind
+from stcluster.samplers.description import Description
 from stcluster.samplers.sampler import Model
 from stcluster.samplers.sweep_sampler import sweep_sampler
 from stcluster.util.ids import match_ids
+from stcluster.util.messages import check_choice, check_count
 from stcluster.zoo import layout
 from stcluster.zoo.priors import Priors, require_unbounded, resolve_priors, sd_from_gamma_precision
 from stcluster.zoo.regression import FIXED_EFFECT_WIDTH, intercept_reference, link_scale
@@ -74,29 +74,19 @@ def dynamic_mixture(
     _check_settings(clusters, weights, correlation, range_km)
     stations = station_points(sites)
     panel = with_site_covariates(panel, stations.table)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*connected components")
-        nodes = nx.empty_graph(panel["region"].values.tolist())
-        data = prepare(formula, panel, nodes, family="gaussian")
+    data = prepare(formula, panel, NO_GRAPH, family="gaussian")
     if data.observed.sum() <= clusters:
         raise ValueError(
             f"{data.response!r} has too few different values for {clusters} clusters. Check the "
             "column, or use fewer clusters."
         )
     layout.warn_of_uneven_times(data.times)
-    rows = match_ids(
-        data.regions, stations.table.index, wanted_name="the panel", available_name="the sites"
-    )
+    rows = match_ids(data.regions, stations.table.index, "the panel", "the sites")
     constants = layout.panel_constants(data).drop_vars(["edges", "position", "exposure"])
     for name, values in zip(("site_x", "site_y"), stations.coordinates[rows].T, strict=True):
         constants[name] = ("region", values)
     constants.update(_covariates(formula, panel, data))
-    attrs = {
-        **layout.panel_attrs(
-            "dynamic_mixture", formula, data, LabelKind.COMPONENTS_BY_TIME, CONDITIONS
-        ),
-        "weights": weights,
-    }
+    attrs: dict[str, Any] = {"conditions_on": CONDITIONS, "weights": weights}
     attrs |= {"crs": stations.crs, "periods": len(data.times)}
     attrs["distances"] = "globe" if stations.spherical else "plane"
 
@@ -128,17 +118,17 @@ def dynamic_mixture(
         )
     modes = ("contrast", "mode", "time" if "rho_field" in body.priors else "all_times")
     is_unprojected = stations.spherical and not CRS(stations.crs).is_geographic
-    description = Description(
-        body=body,
-        dims=layout.with_response({**DIMS, "field_modes": modes}, data.response),
-        coords={**layout.panel_coords(data), "contrast": np.arange(1, clusters)},
+    own = Description(
+        body,
+        dims={**DIMS, "field_modes": modes},
+        coords={"contrast": np.arange(1, clusters)},
         constant_data=constants,
         attrs=attrs,
         sampler=partial(sweep_sampler, dynamic_sweep(body)),
         rebased=_rebased if "knots" in constants else None,
-        corrections=data.corrections + (_PROJECTED_DISTANCES,) * is_unprojected,
+        corrections=(_PROJECTED_DISTANCES,) * is_unprojected,
     )
-    return described("dynamic_mixture", description)
+    return layout.panel_model("dynamic_mixture", formula, data, LabelKind.COMPONENTS_BY_TIME, own)
 
 
 def _rebased(description: Description, saved: Mapping[str, np.ndarray]) -> Description:
@@ -176,15 +166,10 @@ def _covariates(formula: str, panel: xr.Dataset, data: Observations) -> dict[str
 
 
 def _check_settings(clusters: Any, weights: str, correlation: str, range_km: Any) -> None:
-    if not isinstance(clusters, int | np.integer) or not 2 <= clusters <= MOST_CLUSTERS:
-        raise ValueError(f"clusters={clusters!r} must be a whole number from 2 to {MOST_CLUSTERS}.")
-    if weights not in WEIGHTS:
-        raise ValueError(f"weights={weights!r} is unknown. Use one of {WEIGHTS}.")
-    if correlation not in CORRELATIONS:
-        raise ValueError(f"correlation={correlation!r} is unknown. Use one of {CORRELATIONS}.")
-    if range_km is not None and not (
-        isinstance(range_km, int | float | np.number) and 0 < range_km < np.inf
-    ):
+    check_count("clusters", clusters, 2, MOST_CLUSTERS)
+    check_choice("weights", weights, WEIGHTS)
+    check_choice("correlation", correlation, CORRELATIONS)
+    if not (range_km is None or (isinstance(range_km, Real) and 0 < float(range_km) < np.inf)):
         raise ValueError(
             f"range_km={range_km!r} must be a positive number of kilometres. Leave it out to have "
             "it chosen from the variogram."

@@ -72,11 +72,8 @@ def membership_at(
 def _require_whole(fit: Fit, posterior: xr.Dataset, constants: xr.Dataset) -> None:
     """The fields build up over all times, and centres and knots come from all stations."""
     times = posterior.indexes.get("time")
-    if (
-        times is None
-        or len(times) != posterior.attrs["periods"]
-        or not times.is_monotonic_increasing
-    ):
+    is_complete = times is not None and len(times) == posterior.attrs["periods"]
+    if not (is_complete and posterior.indexes["time"].is_monotonic_increasing):
         raise ValueError(
             "This needs all the fit's times, in their order. Select times from the result instead."
         )
@@ -112,9 +109,9 @@ def _design(
     new[attrs["response"]] = np.nan
     for name in set(fitted) - set(DIMS):
         if panel is not None and name in panel:
-            names = {"wanted_name": "the new sites", "available_name": "the panel"}
-            rows = match_ids(ids, panel["region"].to_numpy(), **names)
-            columns = match_times(times, panel.get_index("time"), **names)
+            names = "the new sites", "the panel"
+            rows = match_ids(ids, panel["region"].to_numpy(), *names)
+            columns = match_times(times, panel.get_index("time"), *names)
             values = panel[[name, *DIMS]].isel(region=rows, time=columns)[name]
             new[name] = (values.dims, values.to_numpy())
         elif name in table:

@@ -10,7 +10,7 @@ from stcluster.fits import group, posterior_variable
 from stcluster.posterior.curves import cluster_curves
 from stcluster.posterior.scales import band
 from stcluster.report.markup import estimate, listing, picture, section, table, tag
-from stcluster.report.parts import SURE, cluster_name, direction
+from stcluster.report.parts import SURE, cluster_name, factor_rows
 from stcluster.report.results import PROB, Outline, Results
 
 from .plots import levels, transitions
@@ -92,12 +92,7 @@ def _covariates(results: Results) -> list[Element]:
     if "beta" not in group(results.fit, "posterior"):
         return []
     odds = band(posterior_variable(results.fit, "beta"), PROB).map(np.exp)
-    rows = [
-        [str(name), str(cluster), *estimate(mean, lower, upper), direction(lower, upper, 1)]
-        for (name, cluster), mean, lower, upper in odds.to_dataframe(["covariate", "contrast"])[
-            ["mean", "lower", "upper"]
-        ].itertuples()
-    ]
+    rows = factor_rows(odds, 1.0)
     return [
         section(
             "The explanatory factors",

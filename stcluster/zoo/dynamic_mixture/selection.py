@@ -1,8 +1,8 @@
 """Choose a dynamic mixture's number of clusters by the overlap of its levels' bands."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import geopandas as gpd
@@ -10,11 +10,12 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
+from stcluster.figures.maps import counted
 from stcluster.fits import Fit, group
 from stcluster.posterior.scores.criterion import waic
 from stcluster.sampling.api import sample_named
 from stcluster.sampling.diagnostics import SamplingWarning
-from stcluster.sampling.settings import require_count
+from stcluster.util.messages import check_count, warn_user
 
 from .fit import DynamicFit
 from .model import dynamic_mixture
@@ -56,15 +57,13 @@ def choose_levels(
     ``model_settings`` go to ``dynamic_mixture`` and ``sampling`` to ``stc.sample_many``. The fits
     are kept without their pointwise log likelihood, which is most of their size.
     """
-    require_count("most", most, 2)
+    check_count("most", most, 2)
     if "clusters" in model_settings:
         raise TypeError("choose_levels sets clusters= itself. Give the largest count as most=.")
 
     # All are built first, so that bad input fails before any sampling.
-    candidates = {
-        count: dynamic_mixture(formula, panel, sites, clusters=count, **model_settings)
-        for count in range(2, most + 1)
-    }
+    build = partial(dynamic_mixture, formula, panel, sites, **model_settings)
+    candidates = {count: build(clusters=count) for count in range(2, most + 1)}
     rows, fits = [], {}
     for count, model in candidates.items():
         fit, problems = sample_named(
@@ -73,7 +72,7 @@ def choose_levels(
         if group(fit, "posterior").attrs.get("interrupted"):
             raise KeyboardInterrupt  # half a fit cannot decide the rule
         for message in problems:
-            warnings.warn(message, SamplingWarning, stacklevel=2)
+            warn_user(message, SamplingWarning)
         fits[count] = fit
         rows.append(_score(count, fit, problems))
         if rows[-1]["overlap"] > _MOST_OVERLAP:
@@ -81,30 +80,21 @@ def choose_levels(
             break
     else:
         chosen = int(most)
-        warnings.warn(
+        warn_user(
             f"The levels are still distinct with most={most} clusters, so the rule did not stop "
-            f"and {most} is only a lower bound. Raise most=, or choose on other grounds.",
-            stacklevel=2,
+            f"and {most} is only a lower bound. Raise most=, or choose on other grounds."
         )
     if chosen == 1:
-        warnings.warn(
+        warn_user(
             "Even two levels overlap at most times, so the rule finds no clusters: chosen is 1, "
-            "which has no fit. Look at .plot(), and consider a model without clusters.",
-            stacklevel=2,
+            "which has no fit. Look at .plot(), and consider a model without clusters."
         )
     return LevelChoice(pd.DataFrame(rows), chosen, fits)
 
 
 def _score(count: int, fit: Fit, problems: list[str]) -> dict[str, Any]:
-    score = waic(fit)
-    return {
-        "clusters": count,
-        "overlap": _overlap(fit),
-        "waic": score.waic,
-        "se": 2 * score.se,
-        "p_waic": score.p_waic,
-        "convergence": f"{len(problems)} warning{'s' * (len(problems) > 1)}" if problems else "ok",
-    }
+    row = {"clusters": count, "overlap": _overlap(fit), **waic(fit).deviance_columns()}
+    return row | {"convergence": counted(len(problems), "warning") if problems else "ok"}
 
 
 def _overlap(fit: Fit) -> float:

@@ -1,7 +1,6 @@
 """The simulation design of Paci and Finazzi, section 4."""
 
 from dataclasses import dataclass
-from numbers import Integral
 
 import geopandas as gpd
 import numpy as np
@@ -11,6 +10,7 @@ from scipy.signal import lfilter
 from scipy.spatial.distance import cdist
 
 from stcluster.data.geography.sites import PLANAR_KM
+from stcluster.util.messages import check_count
 
 # The paper draws its trends but prints neither them nor its noise, so these are our own.
 _GAP_AT_ENDS, _GAP_IN_MIDDLE = 3.0, 0.5
@@ -60,8 +60,7 @@ def simulate_dynamic_mixture(
     """
     counts = [("seed", seed, 0), ("clusters", clusters, 1)]
     for name, count, least in [*counts, ("n_sites", n_sites, 2), ("periods", periods, 2)]:
-        if not isinstance(count, Integral) or count < least:
-            raise ValueError(f"{name}={count!r} must be a whole number, {least} or more.")
+        check_count(name, count, least)
     if not -1 < rho < 1:
         raise ValueError(f"rho={rho} must lie strictly between -1 and 1. Try 0.9.")
     if not (0 < theta < np.inf and 0 < noise < np.inf):

@@ -20,8 +20,9 @@ from stcluster.data.geography.graph import read_map_file
 from stcluster.data.time_axis import coordinate_text
 from stcluster.figures.colours import numbered_colour
 from stcluster.figures.maps import RegionsMap
+from stcluster.figures.panels import rows_and_columns
 from stcluster.fits import Fit, group
-from stcluster.posterior.cell_joins import match_times
+from stcluster.posterior.cell_joins import chosen_times
 
 from .fit import DynamicFit
 
@@ -44,15 +45,14 @@ def period_maps(
     """
     draws = DynamicFit(fit)
     known = draws.coords["time"]
-    shown = _chosen_times(pd.Index(known), times)
+    shown = chosen_times(pd.Index(known), times, _MOST_MAPS)
     x, y = (draws.constant(name).to_numpy().astype(float) for name in ("site_x", "site_y"))
     sites = gpd.GeoSeries.from_xy(x, y, crs=group(fit, "posterior").attrs.get("crs") or None)
     sites = side_by_side(sites)
     x = sites.x.to_numpy()
-    (west, south, east, north), aspect = _frame(sites)
-    outlines = (
-        [] if background is None else _outlines(background, sites, (west, south, east, north))
-    )
+    bounds, aspect = _frame(sites)
+    west, south, east, north = bounds
+    outlines = [] if background is None else _outlines(background, sites, bounds)
     palette = to_rgba_array([numbered_colour(cluster) for cluster in range(draws.n_clusters)])
     colours = palette[draws.partition]
     missing = draws.constant("response").isnull().to_numpy()
@@ -78,17 +78,6 @@ def period_maps(
     return figure
 
 
-def _chosen_times(known: pd.Index, times: Any) -> np.ndarray:
-    if times is None:
-        return np.linspace(0, len(known) - 1, min(len(known), _MOST_MAPS)).round().astype(int)
-    if isinstance(times, str) and times == "all":
-        return np.arange(len(known))
-    wanted = pd.Index(np.atleast_1d(times)).unique()
-    if wanted.empty:
-        raise ValueError('times= is empty. Give one or more of the fit\'s times, or "all".')
-    return match_times(wanted, known, wanted_name="times=", available_name="the fit")
-
-
 def _frame(sites: gpd.GeoSeries) -> tuple[tuple[float, float, float, float], float]:
     """The bounds to draw, and the length of a unit of y over that of a unit of x."""
     west, south, east, north = sites.total_bounds
@@ -105,21 +94,14 @@ def _frame(sites: gpd.GeoSeries) -> tuple[tuple[float, float, float, float], flo
 
 def _grid(n_maps: int, height_over_width: float) -> tuple[Figure, Any, float]:
     """A figure, its grid and a map's width, laid out by hand: a solver is slow on many maps."""
-    columns = n_maps if n_maps <= 3 else math.ceil(math.sqrt(n_maps))
-    rows = math.ceil(n_maps / columns)
+    rows, columns = rows_and_columns(n_maps)
     width = float(np.clip(11 / columns, 1.2, 5.5 / max(1, height_over_width)))
     map_height = width * height_over_width
     height = rows * (map_height + _TITLE_HEIGHT) + _LEGEND_HEIGHT
     figure = plt.figure(figsize=(max(5.5, 1.04 * width * columns), height), layout="none")
-    grid = figure.add_gridspec(
-        rows,
-        columns,
-        left=0.01,
-        right=0.99,
-        bottom=_LEGEND_HEIGHT / height,
-        top=1 - _TITLE_HEIGHT / height,
-        wspace=0.03,
-        hspace=_TITLE_HEIGHT / map_height,
+    grid = figure.add_gridspec(rows, columns, wspace=0.03, hspace=_TITLE_HEIGHT / map_height)
+    grid.update(
+        left=0.01, right=0.99, bottom=_LEGEND_HEIGHT / height, top=1 - _TITLE_HEIGHT / height
     )
     return figure, grid, width
 
@@ -162,12 +144,5 @@ def _add_legend(figure: Figure, n_clusters: int, title: str, *, has_missing: boo
     ]
     if has_missing:
         handles.append(Line2D([], [], color="#555555", mfc="none", label="value missing", **dot))
-    figure.legend(
-        handles=handles,
-        title=title,
-        loc="lower center",
-        ncols=len(handles),
-        frameon=False,
-        handletextpad=0.1,
-        columnspacing=1,
-    )
+    style: dict[str, Any] = {"frameon": False, "handletextpad": 0.1, "columnspacing": 1}
+    figure.legend(handles=handles, title=title, loc="lower center", ncols=len(handles), **style)

@@ -32,7 +32,7 @@ class SpanningTreeBody:
     cells: Int[Numbers, " cell"]  # flat positions of the observed cells
     partition: SpanningTreePartition
     priors: dict[str, dist.Distribution]
-    reference: Float[Numbers, "covariate"]  # where the intercept's prior applies
+    reference: Float[Numbers, " covariate"]  # where the intercept's prior applies
     pattern_scale: float
     response: str = field(metadata=STATIC)
     family: Family = field(metadata=STATIC)

@@ -13,7 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 from numpyro.distributions import biject_to
 
-from stcluster.kernels.partition import select
+from stcluster.kernels.choices import select
 from stcluster.util.arrays import Numbers
 from stcluster.util.compilation import compiled
 from stcluster.util.products import cholesky
@@ -50,7 +50,7 @@ class LaplaceClusters:
     model: ClusterModel
     prior_median: Float[Numbers, " hyperparameter"]  # of theta
     typical: Float[Numbers, "region hyperparameter"]  # where Newton starts, unconstrained
-    roughness: Float[Numbers, "region"]  # the noise variance, judged by second differences
+    roughness: Float[Numbers, " region"]  # the noise variance, judged by second differences
 
     @property
     def num_hyperparameters(self) -> int:
@@ -275,7 +275,6 @@ def _roughness(model: ClusterModel, spread: float) -> np.ndarray:
     squares = np.diff(rows.link, 2) ** 2 / 6
     weight = usable / (sampling + np.median(squares[usable > 0].tolist() or [1.0]) + 1e-300) ** 0.5
     total = weight.sum(axis=1)
-    estimate = (weight * np.maximum(squares - sampling, squares / 10)).sum(1) / np.where(
-        total, total, 1
-    )
+    excess = np.maximum(squares - sampling, squares / 10)
+    estimate = (weight * excess).sum(1) / np.where(total, total, 1)
     return np.where(estimate > 0, estimate, (spread / 4) ** 2)

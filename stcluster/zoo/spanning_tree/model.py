@@ -6,24 +6,24 @@ from functools import partial
 import jax
 import networkx as nx
 import numpy as np
+import numpyro.distributions as dist
 import xarray as xr
 
-from stcluster.data.design.observations import prepare
+from stcluster.data.design.observations import Observations, prepare
 from stcluster.distributions import SpanningTreePartition
 from stcluster.distributions.counts import nodes_for
-from stcluster.posterior.partitions.kinds import LabelKind
-from stcluster.samplers.description import Description, described
+from stcluster.posterior.partitions.draws import LabelKind
+from stcluster.samplers.description import Description
 from stcluster.samplers.partition.sampler import partition_sampler
 from stcluster.samplers.sampler import Model
 from stcluster.samplers.sites import SlotSites
 from stcluster.util.messages import check_flag
-from stcluster.zoo import layout
-from stcluster.zoo.priors import Priors
-from stcluster.zoo.regression import FIXED_EFFECT_WIDTH, intercept_reference, link_scale
+from stcluster.zoo import layout, regression
+from stcluster.zoo.priors import Priors, correlation_from_normal, sd_from_gamma_precision
+from stcluster.zoo.regression import LOG_SD_WIDTH, link_scale
 
 from .body import SpanningTreeBody
 from .laplace import laplace_clusters
-from .priors import cluster_priors
 from .terms import Term, parse_terms
 
 CONDITIONS = "the partition and each cluster's curve and noise parameters"
@@ -92,9 +92,9 @@ def spanning_tree(
             design=np.ascontiguousarray(data.design.transpose(0, 2, 1)),
             cells=np.flatnonzero(data.observed),
             partition=partition,
-            priors=cluster_priors(data, terms, has_cell_effect, priors),
-            reference=intercept_reference(data, priors),
-            pattern_scale=FIXED_EFFECT_WIDTH * link_scale(data)[1],
+            priors=_priors(data, terms, has_cell_effect, priors),
+            reference=regression.intercept_reference(data, priors),
+            pattern_scale=regression.FIXED_EFFECT_WIDTH * link_scale(data)[1],
             response=data.response,
             family=data.family,
             terms=terms,
@@ -104,24 +104,35 @@ def spanning_tree(
     if terms:
         layout.warn_of_uneven_times(data.times)
 
-    allowed = np.flatnonzero(np.isfinite(partition.log_count_probs))
-    description = Description(
-        body=body,
-        dims=_dims(body),
-        coords=layout.panel_coords(data),
-        constant_data=layout.panel_constants(data).assign(
-            min_clusters=allowed[0], max_clusters=allowed[-1]
-        ),
-        attrs=layout.panel_attrs("spanning_tree", formula, data, LabelKind.PARTITION, CONDITIONS),
+    fewest, most = np.flatnonzero(np.isfinite(partition.log_count_probs))[[0, -1]]
+    dims: dict[str, tuple[str, ...]] = dict.fromkeys(["label", *body.priors], ("region",))
+    dims |= dict.fromkeys(["curve", *(term.name for term in terms)], ("region", "time"))
+    own = Description(
+        body,
+        dims=dims | {"n_clusters": (), "beta": ("region", "covariate")},
+        constant_data=layout.panel_constants(data).assign(min_clusters=fewest, max_clusters=most),
+        attrs={"conditions_on": CONDITIONS},
         sampler=partial(partition_sampler, target),
         slots=SlotSites("label", (*body.priors, *(term.name for term in terms))),
-        corrections=data.corrections,
     )
-    return described("spanning_tree", description)
+    return layout.panel_model("spanning_tree", formula, data, LabelKind.PARTITION, own)
 
 
-def _dims(body: SpanningTreeBody) -> dict[str, tuple[str, ...]]:
-    dims: dict[str, tuple[str, ...]] = dict.fromkeys(["label", *body.priors], ("region",))
-    dims |= dict.fromkeys(["curve", *(term.name for term in body.terms)], ("region", "time"))
-    dims |= {"n_clusters": (), "beta": ("region", "covariate")}
-    return layout.with_response(dims, body.response)
+def _priors(
+    data: Observations, terms: tuple[Term, ...], cell_effect: bool, given: Priors
+) -> dict[str, dist.Distribution]:
+    default, paper, spread = {}, {}, link_scale(data)[1]
+
+    def add_sd(name: str, range_per_unit: float, paper_rate: float) -> None:
+        default[name] = dist.LogNormal(np.log(spread / 4 / range_per_unit), LOG_SD_WIDTH)
+        paper[name] = sd_from_gamma_precision(1.0, paper_rate)
+
+    if not data.family.is_count:
+        add_sd("sigma", 1.0, 5e-5)
+    if cell_effect:
+        add_sd("cell_sd", 1.0, 5e-4)
+    for term in terms:
+        add_sd(f"{term.name}_sd", term.spread(len(data.times)), 1e-5)
+        if term.kind == "ar1":
+            default["ar1_rho"] = correlation_from_normal(0.15**-0.5)
+    return regression.regression_priors(data, given, default, paper)

@@ -25,13 +25,9 @@ def surrogate_around(model: ClusterModel, records: np.ndarray, alone: np.ndarray
     """From the Laplace fits of each region's cluster, and of the region alone."""
     thetas = np.vstack([records, alone])[:, 1 : 1 + len(model.body.hyper_names)]
     noises, has_series = len(model.body.noise_names), bool(model.body.terms)
-    noise_grid, latent_grid = (
-        _noise_grid(thetas[:, :noises]),
-        _latent_grid(thetas[: len(records), noises:]),
-    )
-    lanes = np.hstack(
-        [np.tile(noise_grid, (LATENT_POINTS, 1)), np.repeat(latent_grid, NOISE_POINTS, axis=0)]
-    )
+    noise_grid = np.tile(_noise_grid(thetas[:, :noises]), (LATENT_POINTS, 1))
+    latent_grid = np.repeat(_latent_grid(thetas[: len(records), noises:]), NOISE_POINTS, axis=0)
+    lanes = np.hstack([noise_grid, latent_grid])
     statistics = np.stack(
         [_statistics(model, at, records, alone) for at in lanes[:NOISE_POINTS]], axis=2
     )
@@ -115,6 +111,5 @@ def _statistics(model: ClusterModel, theta: Array, records: Array, alone: Array)
 
 @compiled
 def _priors(model: ClusterModel, lanes: Array) -> tuple[Array, Array]:
-    return jax.vmap(model.prior_precision)(lanes[::NOISE_POINTS]), jax.vmap(model.log_hyperprior)(
-        lanes
-    )
+    precisions = jax.vmap(model.prior_precision)(lanes[::NOISE_POINTS])
+    return precisions, jax.vmap(model.log_hyperprior)(lanes)

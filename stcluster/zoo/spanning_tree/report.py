@@ -24,17 +24,13 @@ def sections(results: Results) -> list[Element]:
     fewest, most = np.quantile(sampled, band_quantiles(PROB), method="nearest").astype(int)
     plausible = f"exactly {fewest}" if fewest == most else f"from {fewest} to {most}"
 
-    maps, borders = [], []
-    if results.map is not None:
-        caption = "Regions of one colour and number form a cluster."
-        drawn = cluster_map(fit, results.map, labels=labels)
-        maps = [picture(drawn, "Map of the clusters", caption)]
-        caption = (
-            "A dark, thick border almost surely separates two clusters, and a pale one almost "
-            "surely does not. The colours in between mark borders in doubt."
-        )
-        borders = [picture(boundaries(fit, results.map), "Map of the boundaries", caption)]
-
+    caption = "Regions of one colour and number form a cluster."
+    maps = results.mapped(cluster_map, "Map of the clusters", caption, labels=labels)
+    caption = (
+        "A dark, thick border almost surely separates two clusters, and a pale one almost "
+        "surely does not. The colours in between mark borders in doubt."
+    )
+    borders = results.mapped(boundaries, "Map of the boundaries", caption)
     caption = (
         f"The coloured line is the cluster's {fitted_quantity(fit)}, and grey lines are its "
         f"regions' data.{results.scale_note}"

@@ -16,7 +16,7 @@ from scipy.signal import lfilter
 
 from stcluster.data.geography.graph import read_graph
 from stcluster.distributions.family import FAMILIES
-from stcluster.util.messages import unknown_name
+from stcluster.util.messages import check_choice, unknown_name
 
 _DESIGNS = ("polynomial", "flexible", "imbalanced")
 _N_REGIONS = 100
@@ -111,8 +111,7 @@ def simulate_spanning_tree(
 
 
 def _check_options(design: str, family: str, scenario: int | None) -> None:
-    if design not in _DESIGNS:
-        raise ValueError(unknown_name(f"Unknown design {design!r}", design, _DESIGNS))
+    check_choice("design", design, _DESIGNS)
     families = ("poisson",) if design == "imbalanced" else ("gaussian", "poisson")
     if family not in families:
         problem = f"The {design} design has no family {family!r}"

@@ -33,7 +33,7 @@ def calls(monkeypatch):
         fit.posterior.attrs |= model.get("attrs", {})
         return {count: (fit, [f"{title(count)}: {text}" for text in model.get("problems", [])])}
 
-    monkeypatch.setattr(stc.models, "dynamic_mixture", lambda *_, **model: model, raising=False)
+    monkeypatch.setattr(level_selection, "dynamic_mixture", lambda *_, **model: model)
     monkeypatch.setattr(level_selection, "sample_named", sample_named)
     return calls
 
