@@ -117,7 +117,9 @@ def arguments_of(name, at):
         "compare_cluster_counts": given(
             *at.areal, at.basis, clusters=[1], sampling=SHORT, **COUNTS
         ),
-        "choose_levels": given("pm ~ 1", at.panel, at.sites, most=2, sampling=SHORT),
+        "choose_levels": given(
+            "pm ~ height", at.panel, at.sites, most=2, sampling=SHORT, range_km=40.0
+        ),
         "overview cluster_map boundaries entropy_map": given(at.tree, at.map),
         "risk_maps effects": given(at.car, at.map),
         "Leroux BYM2": given(path, 0.5),

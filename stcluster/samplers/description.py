@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 from stcluster.util.compilation import forgetting_compilations
 from stcluster.util.precision import fresh
 
+from .handlers import with_full_shapes
 from .sampler import Changes, Model, SamplerFactory
 from .sites import SlotSites
 
@@ -56,7 +57,7 @@ def described(name: str, description: Description) -> Model:
     def model() -> None:
         if (run := _RUN.get()) is not None:
             run.append(description)
-        fresh(description.body)()
+        with_full_shapes(fresh(description.body))()
 
     model.__name__ = model.__qualname__ = name
     vars(model)["_stcluster"] = (model, description)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpyro.distributions as dist
 from numpyro.primitives import Messenger
 
@@ -48,3 +49,11 @@ def _unmasked(fn: dist.Distribution) -> dist.Distribution:
     if isinstance(fn, dist.MaskedDistribution | dist.ExpandedDistribution):
         return _unmasked(fn.base_dist).expand(fn.batch_shape)
     return fn
+
+
+class with_full_shapes(Messenger):
+    """A value that a handler gives once, as for all clusters, reaches the model for each entry."""
+
+    def postprocess_message(self, message: dict[str, Any]) -> None:
+        if message["type"] == "sample" and jnp.ndim(message["value"]) < len(message["fn"].shape()):
+            message["value"] = jnp.broadcast_to(message["value"], message["fn"].shape())

@@ -225,7 +225,7 @@ def test_bad_files_name_the_cause(write, name, text, message):
         (nx.Graph([(1, "1")]), {}, "Duplicate region ids"),
         ((2, 2), {"tolerance": 1}, "tolerance= does not apply"),
         ((2, 2), {"tolerance": "1 m"}, "distance of 0 or more"),
-        ((2, 2), {"contiguity": "bishop"}, "'queen' or 'rook'"),
+        ((2, 2), {"contiguity": "bishop"}, "'queen', 'rook'"),
         ((2, 2), {"join_islands": "no"}, "True or False"),
         ([(0, 1), (1, 2)], {}, "rows and columns"),
         ((10**6, 10**6), {}, "over the limit"),

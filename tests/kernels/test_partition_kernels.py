@@ -20,6 +20,7 @@ from scipy import stats
 from stcluster import kernels
 from stcluster.distributions import SpanningTreePartition
 from stcluster.kernels import birth_death, boundary, trees
+from stcluster.samplers.keys import iteration_keys
 from stcluster.util.compilation import compiled
 
 VALUES = np.array([0.0, 0.4, 1.0, 1.5, 2.2, 2.0])
@@ -67,9 +68,9 @@ def run(modules, prior=PRIOR, target=loglikelihood, start=(0, 0, 0, 1, 1, 2), st
     chains = (
         partial(jax.lax.map, chain) if kernels.partition_mixture in modules else jax.vmap(chain)
     )
-    return frequencies(
-        compiled(lambda keys: chains(keys))(jax.random.split(jax.random.key(1), 256))
-    )
+    # The sampler's own keys, which compile and run faster than JAX's.
+    with jax.enable_x64(True):
+        return frequencies(compiled(lambda keys: chains(keys))(iteration_keys(1, range(256))))
 
 
 def with_three_clusters(module):

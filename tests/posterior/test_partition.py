@@ -139,7 +139,7 @@ def test_coclustering_is_the_share_of_draws_that_join_each_pair():
 
 def test_bad_input_is_explained():
     fit = fake_fit([[[0, 0, 2, 2]]], edges=path_edges(4))
-    with pytest.raises(ValueError, match="Unknown loss 'rand'"):
+    with pytest.raises(ValueError, match="loss='rand' is unknown"):
         partition(fit, loss="rand")
     with pytest.raises(ValueError, match="needs the posterior variable 'label'"):
         partition(fake_fit(mu=np.zeros((1, 3))))

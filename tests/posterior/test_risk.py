@@ -161,9 +161,9 @@ def test_a_count_over_a_population_is_called_a_rate(exposure, name):
 def test_bad_input_to_the_maps_is_explained(strip):
     with pytest.raises(ValueError, match="neither 'space_effect'"):
         stc.plot.effects(smooth_fit(), strip)
-    with pytest.raises(ValueError, match="fit's times: '2020-01-06'"):
+    with pytest.raises(ValueError, match=r"1999\. Choose from '2020-01-06'"):
         stc.plot.risk_maps(smooth_fit(), strip, times=1999)
     with pytest.raises(ValueError, match="Pass threshold="):
         stc.plot.risk_maps(smooth_fit("binomial"), strip, show="exceedance")
-    with pytest.raises(ValueError, match="Unknown show"):
+    with pytest.raises(ValueError, match="show=.median. is unknown"):
         stc.plot.risk_maps(smooth_fit(), strip, show="median")

@@ -46,7 +46,7 @@ def test_curves_of_the_users_labels_on_the_link_scale_from_one_chain():
     ("arguments", "message"),
     [
         ({"prob": 95}, "between 0 and 1"),
-        ({"scale": "log"}, "Unknown scale"),
+        ({"scale": "log"}, "scale='log' is unknown"),
         ({"labels": [0, 1]}, "2 labels for the fit's 3 regions"),
         ({"labels": [0, 1, np.nan]}, "No cluster"),
         ({"labels": {"a": 0, "b": 0}}, "'c'"),

@@ -192,7 +192,7 @@ def test_every_check_has_plain_words_whatever_its_message_says(monkeypatch):
     for check in Check:
         reworded = [Problem(check, "Something new.")]
         monkeypatch.setattr("stcluster.report.checks.find_problems", lambda _, p=reworded: p)
-        assert findings(results_of(sound_fit()))[0] == (*WORDING[check], "Something new.")
+        assert findings(results_of(sound_fit()))[0] == (*WORDING[check][:3], "Something new.")
 
 
 def test_a_report_needs_a_model_of_the_zoo_and_a_map_of_its_regions():

@@ -62,11 +62,9 @@ def normalized(mass):
 
 
 def frequencies(draws):
-    rows, counts = np.unique(
-        np.reshape(np.asarray(draws), (-1, np.shape(draws)[-1])), axis=0, return_counts=True
-    )
+    rows = pd.DataFrame(np.reshape(np.asarray(draws), (-1, np.shape(draws)[-1])))
     mass = Counter()
-    for row, count in zip(rows, counts, strict=True):
+    for row, count in rows.value_counts().items():
         mass[canonical(row)] += count
     return normalized(mass)
 

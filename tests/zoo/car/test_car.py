@@ -136,7 +136,7 @@ def test_a_fit_works_with_every_answer(simulated):
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"form": "ar2"}, "'anova' or 'ar1'"),
+        ({"form": "ar2"}, "'anova', 'ar1'"),
         ({"rho_space": 1.5}, "from 0 to 1"),
         ({"rho_time": 0.5, "priors": {"rho_time": dist.Beta(2.0, 2.0)}}, "not a site"),
         ({"priors": {"rho_space": dist.HalfNormal(1.0)}}, "lies in"),

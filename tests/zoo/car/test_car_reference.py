@@ -30,10 +30,8 @@ OUR_NAMES = {
 
 
 @pytest.mark.filterwarnings("ignore:.*components")
-@pytest.mark.parametrize(
-    "case",
-    ["respiratory_anova", *(pytest.param(c, marks=pytest.mark.slow) for c in list(CASES)[1:])],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("case", CASES)
 def test_posterior_means_and_waic_match_carbayesst(shared, case):
     reference = json.loads((shared / "reference" / "carbayesst.json").read_text())["models"][case]
     folder, formula, settings = CASES[case]

@@ -4,10 +4,12 @@ import itertools
 
 import arviz as az
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from jax.scipy.stats import norm
 from numpyro.infer.util import log_density
 from oracles import frequencies, make_graph, panel_of, total_variation
 from scipy import special
@@ -82,9 +84,8 @@ def label_error(assignment):
     return error
 
 
-@pytest.mark.parametrize(
-    "assignment", ["spatial", pytest.param("independent", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("assignment", ["spatial", "independent"])
 def test_label_probabilities_match_the_model_with_everything_summed_out(assignment):
     assert label_error(assignment) < 0.02
 
@@ -131,6 +132,49 @@ def test_the_outcome_blocks_density_is_the_model_functions(family):
     second["eta"] = second["eta"] + 0.1
     gap = jax.jit(lambda v: log_density(model, (), {}, v)[0] - outcome_density(sweep.geometry, v))
     assert float(gap(first)) == pytest.approx(float(gap(second)), abs=1e-7)
+
+
+@pytest.mark.usefixtures("double_precision")
+@pytest.mark.parametrize(
+    ("assignment", "edges"), [("spatial", GRAPH.edges), ("independent", [(0, 1), (2, 3), (3, 4)])]
+)
+@pytest.mark.filterwarnings("ignore:The graph has 2 connected")
+def test_the_mixture_blocks_density_is_the_model_functions(assignment, edges):
+    """The block moves on the model's density times that of the effect's split given the effect."""
+    panel = panel_of(y=np.round(np.exp(1 + Y)), x=X)
+    settings = {"family": "poisson", "clusters": 2, "assignment": assignment}
+    basis = stc.crossbasis(panel.x, **LINEAR)
+    model = stc.models.dlnm("y ~ 1", panel, make_graph(edges, 5), basis, **settings)
+    sweep, rng = tuned_part(model), np.random.default_rng(0)
+
+    @jax.jit
+    def gap(geometry, values, position, label):
+        split = mixture.split_effect(geometry, jax.random.key(0), values)
+        point = mixture.decoder(geometry, values, split, np.float64, 1.0)(position)
+        new = mixture.values_at(point, label, values, split)
+        assumed = point.log_prior + point.logits[label, np.arange(5)].sum()
+        assumed += mixture._intercept_prior(geometry, new)
+
+        total = split.spread**2 + split.noise
+        centre = split.spread * geometry.to_modes(new["space_effect"]) / total
+        true = log_density(model, (), {}, new)[0]
+        true += norm.logpdf(point.smooth_modes, centre, (split.noise / total) ** 0.5).sum()
+        # What the noise's mean has beyond sd_iid is a variable of its own, tied to the intercept.
+        excess = split.own.mean() - values["space_effect"].mean()
+        excess += new["intercept"] - values["intercept"]
+        if len(edges) == len(GRAPH.edges):
+            true += norm.logpdf(excess, 0, ((split.noise - values["sd_iid"] ** 2) / 5) ** 0.5)
+        if assignment == "spatial":  # the Jacobians of the scales and of the whitened fields
+            scales = new["label_sd_spatial"], new["label_sd_iid"]
+            true += (
+                jnp.log(jnp.stack(scales)).sum() + jnp.log(geometry.variances(*scales)).sum() / 2
+            )
+        return true - assumed, true
+
+    values, size = sweep.start(rng), sweep.block_sizes["mixture"]
+    points = [(rng.normal(size=size), rng.integers(2, size=5)) for _ in range(4)]
+    gaps, densities = np.transpose([gap(sweep.geometry, values, *point) for point in points])
+    assert np.ptp(gaps) < 1e-7 and np.ptp(densities) > 1
 
 
 def test_a_sweep_over_cluster_counts_finds_the_simulated_mixture():
@@ -182,10 +226,10 @@ def test_a_poisson_fit_on_chicago_reproduces_rs_coefficients(shared):
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"clusters": 6}, "from 1 to the 5 regions"),
-        ({"clusters": 2, "assignment": "potts"}, "'independent' or 'spatial'"),
+        ({"clusters": 6}, "from 1 to 5"),
+        ({"clusters": 2, "assignment": "potts"}, "'independent', 'spatial'"),
         ({"clusters": 2, "graph": None}, "needs a graph"),
-        ({"time_effect": "ar1"}, "'rw2', 'rw1' or None"),
+        ({"time_effect": "ar1"}, "'rw2', 'rw1', None"),
         ({"formula": "y ~ x"}, "24 usable rows.* rank 3 of 4"),
     ],
 )

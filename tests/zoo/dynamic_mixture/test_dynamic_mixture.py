@@ -205,6 +205,7 @@ def test_numpyro_can_draw_from_the_model():
     assert (np.diff(draws["level"], axis=1) > 0).all()
 
 
+@pytest.mark.slow
 def test_other_units_give_the_same_clusters():
     data = stc.models.simulate_dynamic_mixture(seed=0, clusters=3, n_sites=40, periods=6)
     fits = [
@@ -251,8 +252,8 @@ def test_a_site_with_no_rows_stays_with_its_covariates():
     [
         ({"clusters": 1}, "from 2 to 20"),
         ({"clusters": 5}, "too few different values"),
-        ({"weights": "spatial"}, "Use one of"),
-        ({"correlation": "gaussian"}, "Use one of"),
+        ({"weights": "spatial"}, "Choose from"),
+        ({"correlation": "gaussian"}, "Choose from"),
         ({"range_km": -1}, "positive number of kilometres"),
         ({"range_km": None}, "Too few pairs of stations"),
         ({"priors": {"level": dist.Cauchy()}}, "Give a Normal"),

@@ -194,7 +194,7 @@ def test_bad_held_out_values_are_refused(fit, held_out, message):
         (stc.coclustering, "Select a time"),
         (stc.fitted_risk, "stc.impute"),
         (lambda fit: stc.cluster_curves(fit, [0] * 5), "Leave labels= out"),
-        (lambda fit: stc.cluster_curves(fit, scale="log"), "Unknown scale"),
+        (lambda fit: stc.cluster_curves(fit, scale="log"), "scale='log' is unknown"),
         (lambda fit: impute(fit, 95), "between 0 and 1"),
         (lambda fit: impute(fit.isel(cluster=[1, 2, 3])), "all its clusters"),
         (lambda fit: stc.membership(fit.isel(cluster=[0, 1])), "all its clusters"),

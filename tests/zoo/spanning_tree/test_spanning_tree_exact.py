@@ -88,9 +88,10 @@ def draw(model, draws=25_000):
     return stc.sample(model, chains=2, warmup=500, draws=draws, seed=0, progress=False)
 
 
-def test_gaussian_data():
+@pytest.mark.parametrize("draws", [8000, pytest.param(25_000, marks=pytest.mark.slow)])
+def test_gaussian_data(draws):
     prior = oracles.partition_prior(GRAPH)
-    fit = draw(gaussian_model(SERIES))
+    fit = draw(gaussian_model(SERIES), draws)
     exact = oracles.partition_posterior(prior, gaussian_marginal)
     distance = total_variation(frequencies(fit.posterior.label), exact)
     print(f"Gaussian data: total variation {distance:.4f}")

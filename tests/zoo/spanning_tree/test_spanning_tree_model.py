@@ -113,7 +113,7 @@ def test_log_marginal_is_close_to_numerical_integration():
 
     by_id = pd.Series(list("aaabbc")).sample(frac=1, random_state=0)
     assert stc.log_marginal(model, by_id) == pytest.approx(stc.log_marginal(model, labels))
-    with pytest.raises(ValueError, match="each of the 6 regions"):
+    with pytest.raises(ValueError, match="model's 6 regions"):
         stc.log_marginal(model, [0, 1])
 
 

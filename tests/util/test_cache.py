@@ -1,0 +1,22 @@
+"""A second process finds what the first one compiled."""
+
+import subprocess
+import sys
+
+SCRIPT = """
+import sys, jax, stcluster as stc
+events = []
+jax.monitoring.register_event_listener(lambda name, **_: events.append(name.rpartition("/")[2]))
+jax.jit(lambda x: x - 1)(1.0)  # it may be turned on after JAX has compiled something
+stc.cache_compilations(sys.argv[1])
+events.clear()
+print(jax.jit(lambda x: 3 * x + 1)(2.0), events.count("cache_hits"), events.count("cache_misses"))
+"""
+
+
+def test_a_second_process_compiles_nothing(tmp_path):
+    command = [sys.executable, "-c", SCRIPT, str(tmp_path / "new folder")]
+    runs = [subprocess.run(command, capture_output=True, text=True, check=True) for _ in range(2)]
+    assert [run.stdout.split() for run in runs] == [["7.0", "0", "1"], ["7.0", "1", "0"]]
+    (place,) = (tmp_path / "new folder").iterdir()
+    assert place.stat().st_mode & 0o077 == 0  # a program may hold the user's data
