@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from pathlib import Path
@@ -36,3 +37,7 @@ def shared() -> Path:
 def double_precision():
     with jax.enable_x64(True):
         yield
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks through every imported library
