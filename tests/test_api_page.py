@@ -1,6 +1,7 @@
-"""The API page names everything public, and the manual's links lead somewhere."""
+"""The API page has every public signature, and the manual's links and paths lead somewhere."""
 
 import re
+import runpy
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
@@ -56,6 +57,20 @@ def test_the_api_page_lists_exactly_the_public_names(prefix):
         if name.startswith(f"{prefix}.")
     }
     assert listed == set(NAMESPACES[prefix].__all__)
+
+
+def test_the_api_pages_signatures_are_those_of_the_code():
+    with_signatures = runpy.run_path(str(ROOT / "docs/tools/signatures.py"))["with_signatures"]
+    assert with_signatures("| `stc.load(stale)` | reads |") == "| `stc.load(path)` | reads |"
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert page == with_signatures(page), "Run: make docs-api"
+
+
+def test_every_script_and_module_that_a_page_names_exists():
+    named = {path for page in pages() for path in re.findall(r"\w+/[\w/]+\.py\b", prose(page))}
+    bases = ROOT, ROOT / "stcluster", ROOT / "stcluster" / "zoo"
+    assert len(named) > 20
+    assert [path for path in named if not any((base / path).exists() for base in bases)] == []
 
 
 def test_no_relative_link_is_broken():

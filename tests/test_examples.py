@@ -2,12 +2,17 @@
 
 import re
 import runpy
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import nbformat
 import numpy as np
 import pytest
 from nbclient import NotebookClient
+
+from stcluster.cli.run_file import read_run
 
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
@@ -31,8 +36,25 @@ def execute(cells, folder, monkeypatch):
     return [output for cell in notebook.cells for output in cell.outputs]
 
 
-def code_of(page):
-    return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+def code_of(page, language="python"):
+    text = (ROOT / page).read_text(encoding="utf-8")
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+
+
+def python(folder, code, *arguments):
+    """What a new process prints. A fit's warning is an error, and the folder is searched first."""
+    strict = "import warnings, stcluster; warnings.simplefilter('error', stcluster.SamplingWarning)"
+    command = [sys.executable, "-c", f"{strict}\n{code}", *arguments]
+    run = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    return run.stdout
+
+
+def report_of(run_file, command, *fit):
+    python(run_file.parent, "import stcluster.cli as c; c.main()", command, run_file.name, *fit)
+    folder = run_file.with_name(f"{run_file.stem}-results")
+    assert (folder / "regions.gpkg").exists()
+    return (folder / "report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.manual
@@ -42,15 +64,34 @@ def test_the_readmes_code_draws_its_map(tmp_path, monkeypatch):
 
 
 @pytest.mark.manual
-def test_the_model_of_the_page_on_extending_can_be_fitted(tmp_path, monkeypatch):
-    use = """
-import stcluster as stc
-data = stc.models.simulate_car(periods=4, side=3, seed=0)
-fit = stc.sample(common_mean("y ~ 1", data.panel, data.graph), seed=0, progress=False)
-print(sorted(fit.posterior))
-"""
-    outputs = execute([*code_of("docs/extending.md"), use], tmp_path, monkeypatch)
-    assert "['intercept', 'sigma']" in str(outputs)
+def test_the_tutorial_converges_on_the_true_clusters(tmp_path):
+    printed = python(tmp_path, "\n".join(code_of("docs/tutorial.md")))
+    assert "Warnings: []" in printed and "Agreement with the truth: 1.00" in printed
+    assert 88 <= int(re.search(r"intervals: (\d+)%", printed)[1]) <= 94
+    assert (tmp_path / "clusters.png").stat().st_size > 10_000
+    (tmp_path / "run.toml").write_text(*code_of("docs/tutorial.md", "toml"))
+    read_run(tmp_path / "run.toml").build_model()
+    assert 'class="verdict passed"' in report_of(tmp_path / "run.toml", "report", "fit.nc")
+
+
+@pytest.mark.manual
+def test_the_page_on_extending_adds_a_model_to_a_copy_of_the_package(tmp_path):
+    shutil.copytree(ROOT / "stcluster", tmp_path / "stcluster")
+    edited = []
+    for block in code_of("docs/extending.md", "(?:python|toml)"):
+        name, code = block.removeprefix("# ").split("\n", 1)
+        path = tmp_path / name
+        path.parent.mkdir(exist_ok=True)
+        if path.exists():
+            edited.append(name)
+            code = path.read_text(encoding="utf-8").replace("\n__all__", f"{code}\n__all__", 1)
+        path.write_text(code, encoding="utf-8")
+    assert len(edited) <= 3
+
+    printed = python(tmp_path, (tmp_path / "try_it.py").read_text())
+    assert printed.splitlines() == [str(np.repeat([0, 1], [10, 6])), "[ 2. -1.]"]
+    page = report_of(tmp_path / "trends.toml", "fit")
+    assert 'class="verdict passed"' in page and "Their trends" in page
 
 
 @pytest.mark.manual
