@@ -6,15 +6,19 @@ LATEST_INSTALLED := .venv-latest/.installed
 OLDEST_BIN := .venv-oldest/bin
 OLDEST_INSTALLED := .venv-oldest/.installed
 BENCH_INSTALLED := .venv/.bench-installed
+DOCS_INSTALLED := .venv/.docs-installed
 LATEST_TESTS := tests/posterior/test_comparison.py tests/test_storage.py tests/sampling/test_predictive.py tests/sampling/test_memory.py
 OLDEST_TESTS := $(LATEST_TESTS) tests/test_release.py tests/report/test_report.py tests/cli/test_cli.py \
 	tests/data/test_calendar.py tests/data/test_agency_exports.py tests/data/test_formula_meaning.py \
 	tests/data/test_globe.py tests/data/test_panel_forms.py tests/sampling/test_when_things_break.py
 
-.PHONY: test test-manual test-slow test-latest test-oldest demo bench lint
+.PHONY: test test-manual test-slow test-latest test-oldest demo bench lint docs docs-api docs-pictures
 
+# Most programs of these tests run for less time than they take to compile.
+test: export XLA_FLAGS += --xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false \
+	--xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true
 test: $(INSTALLED)
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
 
 test-manual: $(INSTALLED)
 	$(BIN)/pytest -n 2 -m manual
@@ -40,6 +44,15 @@ lint: $(INSTALLED)
 	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy stcluster _stcluster_command.py
 
+docs: $(DOCS_INSTALLED)
+	$(BIN)/mkdocs build
+
+docs-api: $(INSTALLED)
+	$(BIN)/python docs/tools/signatures.py
+
+docs-pictures: $(INSTALLED)
+	$(BIN)/python docs/tools/pictures.py $(ONLY)
+
 $(INSTALLED): pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --disable-pip-version-check -c constraints.txt -e '.[dev]'
@@ -47,6 +60,10 @@ $(INSTALLED): pyproject.toml constraints.txt
 
 $(BENCH_INSTALLED): $(INSTALLED)
 	$(BIN)/python -m pip install --disable-pip-version-check -c constraints.txt -e '.[bench]'
+	touch $@
+
+$(DOCS_INSTALLED): $(INSTALLED)
+	$(BIN)/python -m pip install --disable-pip-version-check -c constraints.txt -e '.[docs]'
 	touch $@
 
 # No constraints, so this gets ArviZ 1.x and the newest JAX.
