@@ -30,6 +30,12 @@ PANEL = panel_of(TIME, x=X, z=Z, month=MONTH, kind=np.resize(["b", "a", "c"], 48
         ("pmax(x - 4, 0)", np.maximum(X - 4, 0)),
         ("ifelse(x > 4, z, 0)", np.where(X > 4, Z, 0)),
         ("as.numeric(kind == 'a')", TIME % 3 == 1),
+        ("as.numeric(factor(kind))", np.resize([2, 1, 3], 48)),
+        ("as.numeric(factor(kind, levels=c('c', 'b', 'a')))", np.resize([2, 3, 1], 48)),
+        ("I(kind %in% c('a', 'c'))", TIME % 3 > 0),
+        ("I(month %in% 6:8)", (MONTH >= 6) & (MONTH <= 8)),
+        ("I(2 * (time %% 7))", 2 * (TIME % 7)),
+        ("relevel(factor(month), ref='1')", MONTH == 2),
         ("poly(x, 1, raw=TRUE)", X),
         ("factor(x > 4)", X > 4),
         ("relevel(factor(kind), ref='c')", TIME % 3 == 1),
@@ -82,6 +88,12 @@ def test_an_offset_is_the_log_of_the_expected_count():
         ("x * x", r"I\(x\*\*2\)"),
         ("x - z", r"I\(a - b\)"),
         ("I(x > 2 & z < 5)", "in parentheses"),
+        ("I(2 * time %% 7)", r"a \* \(b %% c\)"),
+        ("I(x / (time + 1) %/% 7)", r"a \* \(b %% c\)"),
+        ("ifelse(kind, x, 0)", "kind == 'a'"),
+        ("as.numeric(kind)", "is text"),
+        ("cut(x, 3)", r"factor\(\(x > 10\)"),
+        ("ns(x, 100 * 100)", "at most 1000"),
         ("s(x)", r"ns\(x, df=4\)"),
         ("x + (1 | region)", "own random effects"),
         ("offset(100 * x)", r"offset\(log"),
@@ -152,3 +164,13 @@ def test_a_switch_is_true_or_false(model, option):
 def test_a_gaussian_response_must_vary():
     with pytest.raises(ValueError, match="'y' is constant at 2"):
         prepared("y ~ x", PANEL.assign(y=0 * PANEL["y"] + 2), "gaussian")
+
+
+def test_truth_values_written_as_text_are_true_and_false():
+    panel = panel_of(TIME, x=X, holiday=np.where(Z > 5, "TRUE", "FALSE"))
+    np.testing.assert_allclose(terms("y ~ ifelse(holiday, x, 0)", panel)[0], X * (Z > 5))
+    np.testing.assert_allclose(terms("y ~ I(holiday & (x > 3))", panel)[0], (Z > 5) & (X > 3))
+
+
+def test_degrees_of_freedom_may_be_a_product():
+    np.testing.assert_array_equal(terms("y ~ ns(x, 3*2)", PANEL), terms("y ~ ns(x, 6)", PANEL))

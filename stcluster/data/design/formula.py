@@ -87,7 +87,7 @@ def _sides(text: str, spelling: Respelled) -> tuple[str, list[Term]]:
     except (FormulaicError, SyntaxError, RecursionError, IndexError) as error:
         raise ValueError(
             f"The formula {text!r} cannot be parsed: {spelling.written(first_line(error))} Write "
-            f"one {_EXAMPLE}, with backticks around a name that has spaces or punctuation."
+            f"one {_EXAMPLE}, with comparisons in I() and names with punctuation in backticks."
         ) from None
     left, right = getattr(formula, "lhs", None), getattr(formula, "rhs", None)
     if not (isinstance(left, formulaic.SimpleFormula) and isinstance(right, type(left))):

@@ -12,15 +12,17 @@ from formulaic.parser.types import Token
 from stcluster.util.spelling import find_name
 
 MAX_INTERACTION_ORDER = 5
-_PIECE = re.compile(r"""'[^']*'|"[^"]*"|`[^`]+`|%/%|%%|\^|splines::|[\w.]+""")
+_PIECE = re.compile(r"""'[^']*'|"[^"]*"|`[^`]+`|%/%|%%|%in%(?= *c\()|\^|splines::|[\w.]+""")
 _STAND_IN = re.compile(r"_column\d+_")
+_RANGE = re.compile(r"(%in%|levels *=) *(\d{1,4}):(\d{1,4})\b")
 _R_SPELLINGS = {
+    "%in%": " in ",
     "^": "**",
     "%%": "%",
     "%/%": "//",
     "splines::": "",
     "as.factor": "factor",
-    "as.numeric": "I",
+    "as.numeric": "as_numeric",
     "Boundary.knots": "Boundary_knots",
 }
 
@@ -62,7 +64,13 @@ def respell(text: str, names: Collection[str]) -> Respelled:
     def replace_unless_text(match: re.Match[str]) -> str:
         return match[0] if match[0][0] in "'\"" else replace(match)
 
-    respelled = _PIECE.sub(replace_unless_text, text)
+    flat, count = re.sub("`[^`]+`", "_", text), 1
+    while count:  # R takes %% and %/% before * and /, where Python goes from left to right.
+        if re.search(r"[*/][ -]*[\w.^ ]+%/?%", flat):
+            raise ValueError(f"In {text!r}, write a * (b %% c), as R reads it, or (a * b) %% c.")
+        flat, count = re.subn(r"\([^()]*\)", "_", flat)
+    listed = _RANGE.sub(lambda m: f"{m[1]} c{tuple(range(int(m[2]), int(m[3]) + 1))}", text)
+    respelled = _PIECE.sub(replace_unless_text, listed)
     return Respelled(respelled, {stand_in: name for name, stand_in in stand_ins.items()})
 
 

@@ -28,6 +28,7 @@ _BOUNDS = ("knots", "lower_bound", "upper_bound")
 OPTIONS = {
     "I": (),
     "offset": (),
+    "as_numeric": (),
     "C": ("contrasts", "levels"),
     "relevel": ("ref",),
     "center": (),
@@ -40,6 +41,7 @@ OPTIONS = {
 }
 _REFUSED = {
     "s": "Write ns(x, df=4) for a smooth effect, or cc(x, df=4) for a cyclic one.",
+    "cut": "Count the limits that a value passes, as in factor((x > 10) + (x > 20)).",
     "cbind": "Put the successes on the left, and name the trials with trials=.",
     "lag": "It would run from one region into the next; add a column made with .shift(time=1).",
 }
@@ -87,6 +89,8 @@ def option_value(node: ast.expr) -> Any:
             return _FLAGS[flag]
         case ast.Call(ast.Name(id="c"), entries) | ast.List(entries) | ast.Tuple(entries):
             return [option_value(entry) for entry in entries]
+        case ast.BinOp(left, _, right):
+            return option_value(left) * option_value(right)
         case ast.Call(_, [level]):
             return TreatmentContrasts(option_value(level))
     return ast.literal_eval(node)
@@ -117,6 +121,9 @@ class _Term:
                 return names
             case ast.Compare(left, ops, others) if len(ops) > 1 or _has_logic(left, *others):
                 raise self.refuse("put each comparison in parentheses, as in (a > 1) & (a < 5).")
+            case ast.Compare(left, [ast.In()], [ast.Call(ast.Name(id="c")) as choices]):
+                self._check_option("what follows %in%", choices)
+                return self.names(left)
             case ast.Compare(left, [op], [right]) if type(op) in COMPARISONS:
                 sides = (side for side in (left, right) if not self._is_text(side))
                 return set().union(*map(self.names, sides))
@@ -159,6 +166,8 @@ class _Term:
             case ast.Constant(value=int(size)) if option in ("df", "degree"):
                 if size > MAX_BASIS_SIZE:
                     raise self.refuse(f"{option} can be at most {MAX_BASIS_SIZE}.")
+            case ast.BinOp(ast.Constant(int()), ast.Mult(), ast.Constant(int())):
+                self._check_option(option, ast.Constant(option_value(value)))
             case ast.Call(func, [level], []) if ast.unparse(func) == "contr.treatment":
                 self._check_constant(option, level)
             case ast.List(entries) | ast.Tuple(entries) | ast.Call(ast.Name(id="c"), entries, []):

@@ -70,6 +70,9 @@ class Evaluator:
                 if isinstance(op, ast.Add) and all(map(_is_boolean, sides)):
                     self.corrections.add(_SUMMED_COMPARISONS)
                 return syntax.ARITHMETIC[type(op)](*map(_as_number, sides))
+            case ast.Compare(left, [ast.In()], [choices]):
+                values, among = self.value(left), syntax.option_value(choices)
+                return sum(self._compare(values, pd.Series.eq, each) for each in among) > 0
             case ast.Compare(left, [op], [right]):
                 return self._compare(
                     self.value(left), syntax.COMPARISONS[type(op)], self.value(right)
@@ -103,12 +106,20 @@ class Evaluator:
         options = {option: syntax.option_value(value) for option, value in written}
         if name in ("I", "offset"):
             return self.value(call.args[0])
+        if name == "as_numeric":
+            inner = self.value(call.args[0])
+            order = self.states.get(ast.unparse(call.args[0]), {}).get("levels")
+            if order is None and not isinstance(getattr(inner, "dtype", None), pd.CategoricalDtype):
+                return _as_number(inner)
+            return pd.Categorical(getattr(inner, "__wrapped__", inner), order).codes + 1.0
         if name == "C":
             return self._categories(pd.Series(self.value(call.args[0])), state, **options)
         if name == "relevel":
             inner = self.value(call.args[0])
             values = pd.Series(getattr(inner, "__wrapped__", inner))
-            return self._categories(values, state, TreatmentContrasts(options.get("ref")))
+            ref = options.get("ref")
+            ref = float(ref) if ref and values.dtype.kind in "fi" else ref  # R writes ref='6'.
+            return self._categories(values, state, TreatmentContrasts(ref))
 
         values = self._number(call.args[0])
         if max(options.get("df") or 0, options.get("degree") or 0) * len(self.table) > MAX_VALUES:
@@ -157,6 +168,11 @@ def _is_boolean(values: Any) -> bool:
 
 
 def _as_number(values: Any) -> Any:
+    if isinstance(values, pd.Series) and values.dtype.kind == "O":
+        words = values.astype(str).str.upper()
+        if not words.isin(["TRUE", "FALSE"]).all():
+            raise ValueError(f"{values.name!r} is text. Compare it, as in ({values.name} == 'a').")
+        values = words == "TRUE"
     return values * 1.0 if _is_boolean(values) else values
 
 
