@@ -10,6 +10,7 @@ from pyproj import Geod
 
 import stcluster as stc
 from stcluster.data import read_map
+from stcluster.data.design.stations import station_points
 from stcluster.samplers.description import description_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -101,3 +102,26 @@ def test_a_map_across_the_seam_is_drawn_in_one_piece(tmp_path):
         released.fit("spanning_tree", tmp_path), districts.assign(region=released.IDS)
     )
     assert np.ptp(ax.get_xlim()) < 10
+
+
+@pytest.mark.parametrize("contiguity", ["queen", "rook"])
+@pytest.mark.parametrize("crs", [4326, 3857, 6933, "ESRI:54009"])
+@pytest.mark.parametrize("ends", [(180, -180), (179.99999, -179.99999), (-178, -178)])
+def test_the_seam_of_a_world_projection_is_closed(ends, crs, contiguity):
+    longitudes = [(174, 177), (177, ends[0]), (ends[1], -175), (20, 22), (22, 24)]
+    graph = stc.read_graph(row_of_districts(longitudes).to_crs(crs), contiguity=contiguity)
+    assert list(graph.edges) == [(0, 1), (1, 2), (3, 4)]
+
+
+def test_stations_on_both_sides_of_the_seam_are_near_in_web_mercator():
+    sites = frame(shapely.points([179.5, -179.5], [-5, -5])).to_crs(3857)
+    stations = station_points(sites)
+    assert stations.spherical
+    np.testing.assert_allclose(stations.points, [[179.5, -5], [-179.5, -5]])
+
+
+def test_geojson_in_metres_that_names_no_system_is_a_plane(tmp_path):
+    west = 4e5 + 1e3 * np.arange(4)
+    wards = frame(shapely.box(west, 5e6, west + 1e3, 5e6 + 1e3), crs=None)
+    (tmp_path / "wards.geojson").write_text(wards.to_json())
+    assert list(stc.read_graph(tmp_path / "wards.geojson").edges) == [(0, 1), (1, 2), (2, 3)]

@@ -9,7 +9,7 @@ import shapely
 
 from stcluster.util.messages import show_values, warn_user
 
-from .globe import is_distorted, is_in_degrees, moved_east, seen_from
+from .globe import cut_at_seam, is_distorted, is_in_degrees, is_torn, moved_east, seen_from
 
 # A gap this small beside a region's width is a flaw of the drawing, not a strait.
 _HAIR = 1e-3
@@ -19,6 +19,9 @@ _METRES_IN_DEGREE = 111_000
 def touching_pairs(regions: gpd.GeoSeries, contiguity: str, tolerance: float = 0.0) -> np.ndarray:
     """Polygons that share a point (queen) or a stretch of border (rook), within `tolerance`."""
     _warn_of_wide_tolerance(regions, tolerance)
+    if is_torn(regions):
+        regions, tolerance = regions.to_crs(regions.crs.geodetic_crs), tolerance / _METRES_IN_DEGREE
+        regions = regions.map(cut_at_seam).make_valid().map(shapely.union_all).set_crs(regions.crs)
     shapes, owners = regions.to_numpy(), np.arange(len(regions))
     if is_in_degrees(regions.crs):
         # Shapes at the western end of the longitudes get a twin beyond the eastern end.

@@ -56,6 +56,8 @@ def _ends_and_weights(table: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray | N
     if table.shape[1] > 2 and is_weight.sum() == 1:
         text = table.iloc[:, is_weight.argmax()].map(id_key).str.replace(",", ".")
         table, weights = table.loc[:, ~is_weight], pd.to_numeric(text, "coerce").to_numpy(float)
+        if not fold(text.name).startswith("w"):  # A distance or a border of 0 is still a contact.
+            weights = np.where(weights == 0, 1e-9, weights)
     if table.shape[1] == 4:
         is_code = [column.map(id_key).str.fullmatch(r"\d*").all() for _, column in table.items()]
         if is_code in ([True, False] * 2, [False, True] * 2):

@@ -26,12 +26,22 @@ def is_distorted(places: gpd.GeoSeries) -> bool:
     except ProjError:
         return False
     scales = np.concatenate([factors.tissot_semimajor, factors.tissot_semiminor])
-    return bool(np.isfinite(scales).all() and np.abs(scales - 1).max() > _MOST_DISTORTION)
+    return bool(_MOST_DISTORTION < np.abs(scales - 1).max() < np.inf) or is_torn(places)
+
+
+def is_torn(places: gpd.GeoSeries) -> bool:
+    """Whether a projection puts places on the two sides of the seam at its opposite edges."""
+    if places.crs is None or not places.crs.is_projected:
+        return False
+    east, west = Proj(places.crs)([179.99, -179.99], [0, 0])[0]
+    return bool(1e7 < east - west < 3 * np.ptp(places.total_bounds[::2]))
 
 
 def cut_at_seam(shape: shapely.Geometry) -> shapely.Geometry:
     """A shape in degrees, in two parts if it is drawn straight from longitude 179 to -179."""
-    if shape is None or not np.ptp(shapely.bounds(shape)[::2]) > _LONGEST_SIDE:
+    if np.abs(shapely.bounds(shape)).max() > 179:  # Maps often stop at 179.99999.
+        shape = shapely.transform(shape, lambda x: np.where(abs(abs(x) - 180) < 2e-4, x.round(), x))
+    if not np.ptp(shapely.bounds(shape)[::2]) > _LONGEST_SIDE:
         return shape
     if hasattr(shape, "geoms"):
         parts = [cut_at_seam(part) for part in shape.geoms]

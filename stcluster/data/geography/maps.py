@@ -46,6 +46,9 @@ def read_map(
             f"{type(source).__name__}."
         )
     ids, rows = split_ids(Rows(source), region, "The map")
+    # GeoJSON that names no system passes for degrees, even if it is in metres.
+    if is_in_degrees(rows.crs) and np.abs(rows.total_bounds[1::2]).max() > 100:
+        rows = rows.set_crs(None, allow_override=True)
     regions = pd.Index(sorted_unique_ids(ids), name="region")
     pieces: list[list[shapely.Geometry]] = [[] for _ in regions]
     for position, shape in zip(regions.get_indexer(ids), rows.geometry, strict=True):
