@@ -160,3 +160,37 @@ def test_remarks_beside_an_edge_list_are_left_out_with_a_word(tmp_path):
     graph, said = heard(lambda: stc.read_graph(tmp_path / "edges.csv"))
     assert {tuple(sorted(edge)) for edge in graph.edges} == PATH
     assert "'remark'" in said
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "says"),
+    [
+        ("Semana 01;Semana 02;Semana 03;Total", [1, 2, 3], "'Total'"),
+        ("Jan;Fev;Mar;Total", [1, 2, 3], "'Total'"),
+        ("2019;2020;2021;Ogółem", [2019, 2020, 2021], "'Ogółem'"),
+        ("2019 [YR2019];2020*;2021 (provisional);Total", [2019, 2020, 2021], "(provisional)"),
+    ],
+)
+def test_headers_of_periods(tmp_path, header, times, says):
+    text = f"region;{header}\nA;1;2;3;6\nИтого;1;2;3;6"  # noqa: RUF001
+    panel, said = heard(lambda: read_saved(tmp_path, text, wide="y"))
+    assert panel["time"].values.tolist() == times
+    assert list(panel) == ["y"]
+    assert panel["y"].values.tolist() == [[1, 2, 3]]
+    assert says in said
+
+
+def test_any_flag_may_give_the_reason_for_no_value(tmp_path):
+    panel = read_saved(tmp_path, "region\t2019\t2020\t2021\nAT\t: @C\t: m\t3", wide="y")
+    np.testing.assert_array_equal(panel["y"], [[np.nan, np.nan, 3]])
+
+
+def test_a_last_row_of_negative_numbers_is_no_note(tmp_path):
+    panel = read_saved(tmp_path, "region,2019,2020\nA,1,2\n\nB,,\nC,-3,-.5", wide="y")
+    assert panel["y"].sel(region="C").values.tolist() == [-3, -0.5]
+
+
+@pytest.mark.parametrize("measure", ["Length", "distance"])
+def test_a_border_or_a_distance_of_zero_is_a_contact(tmp_path, measure):
+    (tmp_path / "edges.csv").write_text(f"from,to,{measure}\n1,2,5\n2,3,0\n3,4,0.0")
+    assert set(stc.read_graph(tmp_path / "edges.csv").edges) == PATH

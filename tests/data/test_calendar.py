@@ -229,3 +229,55 @@ def test_any_spelling_and_order_gives_the_calendar_or_names_the_format(tmp_path_
     steps = np.arange(len(days))
     np.testing.assert_array_equal(panel["y"].values[0], steps)
     np.testing.assert_allclose(terms("y ~ time", panel)[0], steps, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("times", "first", "last"),
+    [
+        (["2020K4", "2021K1"], "2020-10-01", "2021-01-01"),
+        (["4T2020", "1T2021"], "2020-10-01", "2021-01-01"),
+        (["4º trimestre 2020", "1º trimestre 2021"], "2020-10-01", "2021-01-01"),
+        (["2020 4. Quartal", "2021 1. Quartal"], "2020-10-01", "2021-01-01"),
+        (["2020MM12", "2021MM01"], "2020-12-01", "2021-01-01"),
+        (["Semaine 53 2020", "Semaine 1 2021"], "2020-12-28", "2021-01-04"),
+        (["Sunday, 1st March 2020", "Monday, 2nd March 2020"], "2020-03-01", "2020-03-02"),
+        (["декабрь 2020 \u0433.", "январь 2021 \u0433."], "2020-12-01", "2021-01-01"),
+        (["2020. 01. 06.", "2020. 01. 13."], "2020-01-06", "2020-01-13"),
+        (["06JAN2020:00:00:00", "13JAN2020:00:00:00"], "2020-01-06", "2020-01-13"),
+        (["2020-01-06 00:00:00 UTC", "2020-01-13 00:00:00 UTC"], "2020-01-06", "2020-01-13"),
+        (["2020/01/06 00:00:00+00", "2020/01/13 00:00:00+00"], "2020-01-06", "2020-01-13"),
+        (["13-01-2020 23:00", "13-01-2020 24:00"], "2020-01-13 23:00", "2020-01-14"),
+        (["12/31/67", "12/31/68", "12/31/69", "12/31/70"], "1967-12-31", "1970-12-31"),
+        (["12/31/98", "12/31/99", "12/31/00"], "1998-12-31", "2000-12-31"),
+    ],
+)
+def test_periods_as_offices_and_programs_spell_them(tmp_path, times, first, last):
+    panel = series(tmp_path, times)
+    assert panel["y"].values.ravel().tolist() == list(range(len(times)))
+    assert panel.get_index("time")[[0, -1]].tolist() == [pd.Timestamp(first), pd.Timestamp(last)]
+
+
+@pytest.mark.parametrize(
+    ("times", "time_format", "last"),
+    [
+        (["2020KW03", "2020KW04", "2021KW01"], "quarter", "2021-01-01"),
+        (["20203", "20204", "20211"], "quarter", "2021-01-01"),
+        (["2020U52", "2020U53", "2021U01"], "iso-week", "2021-01-04"),
+        (["2020353", "2020361", "2021001"], "%Y%j", "2021-01-01"),
+        (["2020123122", "2020123123", "2021010100"], "%Y%m%d%H", "2021-01-01"),
+        (["98", "99", "00", "01"], "%y", "2001-01-01"),
+    ],
+)
+def test_a_doubtful_spelling_names_the_format_that_reads_it(tmp_path, times, time_format, last):
+    with pytest.raises(ValueError, match=f"time_format=.*'{time_format}'"):
+        series(tmp_path, times)
+    panel = series(tmp_path, times, time_format=time_format)
+    assert panel["y"].values.ravel().tolist() == list(range(len(times)))
+    assert panel.get_index("time")[-1] == pd.Timestamp(last)
+
+
+@pytest.mark.parametrize("names", [["flu_season", "week"], ["Fiscal Year", "month"]])
+def test_a_year_that_runs_through_new_year_is_no_calendar_year(names):
+    table = pd.DataFrame({"region": "a", names[0]: 2019, names[1]: [11, 12, 1], "y": 1})
+    with pytest.raises(ValueError, match="may lie in two years"):
+        stc.read_panel(table, time=names)

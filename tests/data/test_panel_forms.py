@@ -406,7 +406,7 @@ def test_wide_totals_and_notes_go_but_a_region_with_no_values_stays(read):
         (as_csv(WIDE), None, "are periods.*wide='cases'"),
         (CSV, "y", "Leave wide= out"),
         ("region,2020\na,1\na,2\n", "y", "duplicate rows"),
-        ("region,jan,feb\na,1,2\n", "y", "No column is named for a period"),
+        ("region,low,high\na,1,2\n", "y", "No column is named for a period"),
         ("region,2019,2020,2O21\na,1,2,3\n", "y", "(?s)unreadable.*2o21"),
         ("region,2020-01,Jan 2020\na,1,2\n", "y", "unreadable"),
         ("region,2020,2020.0\na,1,2\n", "y", "same time"),

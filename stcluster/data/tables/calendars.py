@@ -25,8 +25,10 @@ _PARTS = {
     "E": r"(?P<day>\d\d)",
     "W": r"(?P<week>\d\d?)",
     "K": r"(?:week|wk|kw|w)",
-    "Q": r"(?P<quarter>\d)",
-    "C": r"(?:[ t,]+(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d))? ?(?P<half>[ap]m)?)?",
+    "Q": r"0?(?P<quarter>\d)",
+    # KW is a quarter in Dutch and a week in German, so both are tried.
+    "T": r"(?:quarter|kw|[qtk])",
+    "C": r"(?:[ t,:]+(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d))? ?(?P<half>[ap]m)?)?",
     "-": r"[-/._, ]+",
     "~": r"[-/._, ]*",
 }
@@ -54,8 +56,8 @@ class Reading:
         return dates
 
 
-_WEEKS = ("Y~K~W", "K~W-Y")
-_BARE_WEEKS = ("X~W", "W~X", "Y~W", "W-Y")
+_WEEKS = ("Y~K~W", "K~W-Y", "W~K~Y")
+_BARE_WEEKS = ("X~W", "W~X", "Y~W", "W-Y", "Y~(?:se|[suv])~W", "(?:se|[suv])~W-Y")
 READINGS = (
     *(Reading("day-first", template) for template in ("D-M-YC", "D-M-ZC", "D~B~YC", "D-B-ZC")),
     *(Reading("month-first", template) for template in ("M-D-YC", "M-D-ZC", "B~D-YC")),
@@ -65,10 +67,10 @@ READINGS = (
     Reading("day-first", "DNZ", is_automatic=False),
     Reading("month-first", "MEZ", is_automatic=False),
     Reading("year-first", "ZNE", is_automatic=False),
-    *(Reading("month", template) for template in ("Y-M", "M-Y", "Y~m~M", "Y~B", "B~Y")),
+    *(Reading("month", template) for template in ("Y-M", "M-Y", "Y~(?:month|mm?)~M", "Y~B", "B~Y")),
     # Jan-20 is also how a spreadsheet shows the 20th of January.
     *(Reading("month", template, is_automatic=False) for template in ("XM", "MX", "YM", "B~Z")),
-    *(Reading("quarter", template) for template in ("Y~q~Q", "qQ-Y", "Y~t~Q", "tQ-Y")),
+    *(Reading("quarter", template) for template in ("Y~T~Q", "T~Q-Y", "Q~T~Y", "Y-Q~T")),
     Reading("quarter", "Y~Q", is_automatic=False),
     *(Reading("iso-week", template) for template in _WEEKS),
     *(Reading("iso-week", template, is_automatic=False) for template in _BARE_WEEKS),
@@ -82,10 +84,7 @@ def _assemble(parts: pd.DataFrame, *, weeks_start_on_sunday: bool) -> np.ndarray
             return np.full(len(parts), default)
         return parts[name].replace(_MONTHS).fillna(str(default)).astype(np.int64).to_numpy()
 
-    short_year = part("short_year", 0)
-    year = (
-        part("year", 0) if "year" in parts else short_year + np.where(short_year < 69, 2000, 1900)
-    )
+    year = part("year", 0) if "year" in parts else _with_century(part("short_year", 0))
     if "week" in parts:
         first, following = (_first_week(each, weeks_start_on_sunday) for each in (year, year + 1))
         days = first + 7 * (part("week", 1) - 1)
@@ -98,9 +97,16 @@ def _assemble(parts: pd.DataFrame, *, weeks_start_on_sunday: bool) -> np.ndarray
     if "half" in parts:
         hour = np.where(parts["half"].isna(), hour, hour % 12 + 12 * (parts["half"] == "pm"))
     exists = (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == months)
-    exists &= (hour < 24) & (minute < 60) & (second < 60)
+    exists &= (60 * hour + minute <= 24 * 60) & (minute < 60) & (second < 60)
     clock = (3600 * hour + 60 * minute + second).astype("timedelta64[s]")
     return np.where(exists, days + clock, np.datetime64("NaT"))
+
+
+def _with_century(years: np.ndarray) -> np.ndarray:
+    """From 1969 to 2068, unless that would tear a series such as 65 to 72 apart."""
+    distinct = np.unique(years)
+    first = distinct[np.diff(distinct, prepend=distinct[-1] - 100).argmax()]
+    return years + np.where(years < (first if distinct[-1] >= 69 else 69), 2000, 1900)
 
 
 def _first_week(year: np.ndarray, weeks_start_on_sunday: bool) -> np.ndarray:

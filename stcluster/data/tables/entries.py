@@ -15,7 +15,7 @@ _MISSING_TEXT = ["", "na", "n/a", "#n/a", "n.a.", "#na", "<na>", "nan", "-nan", 
 # Among words these may be a category, so they are missing only among numbers.
 _MISSING_NUMBER = (
     r"(?i:none|missing|unknown|unreliable|no data|not available|not applicable|n[./]?d\.?|s/d"
-    r"|\[[xz]\]|\.{1,3}|…|:|\?)"
+    r"|\[[xz]\]|\.{1,3}|…|:(?: ?@?[a-z]{1,3})?|\?)"
 )
 # A remark on a value's quality: '153 p' (provisional), ': c', '12 [e]', '7*', '1.2 (Unreliable)'.
 _FLAG = r"(?i: [bcdefinprsuz]{1,3}| ?\[[a-z ,]+\]| ?\((?:[a-z]|unreliable)\)| ?[*†‡]+)"

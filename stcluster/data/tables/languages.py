@@ -1,6 +1,7 @@
 """The names of months and of units of time in other languages, from Babel's locales."""
 
 import functools
+import itertools
 import re
 
 import pandas as pd
@@ -15,24 +16,29 @@ _LANGUAGES = (
 )
 ENGLISH_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _WORD = re.compile(r"[^\W\d_]{3,}")
-_JOINING_WORDS = re.compile(r" (?:de|del|of) ")
+# Joining words, the endings of ordinals, weekdays, and the Russian for "year".
+_FILLER = re.compile(r" (?:del?|of) |(?<=\d)\.?(?:st|[nr]d|th|er|[ºª])\b|^\w{3,6}day,? | \u0433\.$")
 _EAST_ASIAN_MARKS = re.compile("[年月日년월일] ?")
 _UNITS = ("year", "quarter", "month", "week", "day")
 _SHORT_UNITS = {"yr": "year", "qtr": "quarter", "wk": "week", "kw": "week", "isoweek": "week"}
-_EPI_WEEKS = re.compile(r"(?:epi|mmwr)[ _.]?week|semana[ _.]epi\w*")
+_EPI_WEEKS = re.compile(r"(?:epi|mmwr)[ _.]?week|semana[ _.]epi\w*|^se$")
 
 
 def in_english(text: pd.Series) -> pd.Series:
-    """Lower-case times with the months' names in English, if some one language knows them."""
-    has_word = matches(text, r".*(?:\pL{3}|[^ -~]).*") & matches(text, r".*\d.*")
+    """Lower-case times with the names of months and units in English."""
+    has_digit = matches(text, r".*\d.*")
+    has_word = matches(text, r".*(?:\pL{3}|[^ -~]).*") & (has_digit == has_digit.any())
     if not has_word.any():
         return text
-    entries = [_JOINING_WORDS.sub(" ", without_accents(entry)) for entry in text[has_word]]
+    entries = [_FILLER.sub(" ", without_accents(entry)) for entry in text[has_word]]
     words = {word for entry in entries for word in _WORD.findall(entry)}
     # One such word among other kinds of names, as in 'out_2020', is no month.
     months = _months_among(words, least=1 if has_word.all() and len(words) == 1 else 2)
+    if not has_digit.any():
+        months = {word: f"month {ENGLISH_MONTHS.index(name) + 1}" for word, name in months.items()}
+    known = {word: _unit_words().get(word, word) for word in words - months.keys()} | months
     translated = (
-        _WORD.sub(lambda word: months.get(word[0], word[0]), _EAST_ASIAN_MARKS.sub("-", entry))
+        _WORD.sub(lambda word: known.get(word[0], word[0]), _EAST_ASIAN_MARKS.sub("-", entry))
         for entry in entries
     )
     return with_entries(text, has_word, [entry.strip(".- ") for entry in translated])
@@ -44,12 +50,8 @@ def unit_named(name: str) -> str | None:
     if _EPI_WEEKS.search(name):
         return "epi-week"
     words = re.findall(r"[^\W\d_]+", name)
-    for language in _LANGUAGES.split():
-        known = _unit_names(language) | _SHORT_UNITS
-        # The first word tells, as in 'week of year' and 'Month Code'.
-        if unit := next((known[word] for word in words if word in known), None):
-            return unit
-    return None
+    # The first word tells, as in 'week of year' and 'Month Code'.
+    return next(filter(None, map(_unit_words().get, words)), None)
 
 
 def _months_among(words: set[str], least: int) -> dict[str, str]:
@@ -105,8 +107,11 @@ def _spellings(language: str) -> list[tuple[int, str]]:
 
 
 @functools.cache
-def _unit_names(language: str) -> dict[str, str]:
+def _unit_words() -> dict[str, str]:
     from babel.units import format_unit
 
-    ones = {unit: format_unit(1, f"duration-{unit}", "long", locale=language) for unit in _UNITS}
-    return {word: unit for unit in _UNITS for word in _WORD.findall(without_accents(ones[unit]))}
+    words = dict(_SHORT_UNITS)
+    for language, unit in itertools.product(_LANGUAGES.split(), _UNITS):
+        one = format_unit(1, f"duration-{unit}", "long", locale=language)
+        words = dict.fromkeys(_WORD.findall(without_accents(one)), unit) | words
+    return words

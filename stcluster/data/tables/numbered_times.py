@@ -5,13 +5,14 @@ import pandas as pd
 
 from stcluster.util.messages import warn_user
 
-from .calendars import READINGS
+from .calendars import DATE, READINGS
 from .numerals import matches
 
 _YEAR_AND_PERIOD = r"(?:19|20)\d\d\.?(?:0[1-9]|[1-4]\d|5[0-3])"
 _PLAUSIBLE_DATES = np.array(["1900", "2100"], "datetime64[us]")
 # The days from 1954 to 2064.
 _EXCEL_DAYS = (20_000, 60_000)
+_PATTERNS = {"%y": r"\d\d", "%Y%j": r"\d{7}", "%Y%m%d%H": r"\d{10}", "%Y%m%d%H%M": r"\d{12}"}
 # The highest count before each kind of period starts again.
 _CYCLES = {12: "months", 52: "weeks", 53: "weeks", 365: "days", 366: "days"}
 
@@ -24,34 +25,33 @@ def refuse_disguised_dates(
     def is_usual(is_so: np.ndarray) -> bool:
         return counts[is_so].sum() > 0.9 * counts.sum()
 
-    start = f"The times in {column.name!r}, such as {text[0]},"
-    plain = "or time_format='number' if they are plain numbers."
     if is_usual(matches(restore_last_zeros(text), _YEAR_AND_PERIOD)):
-        raise ValueError(
-            f"{start} look like a year followed by a month or a week. Pass time_format='month', "
-            f"'iso-week' or 'epi-week', {plain}"
-        )
-    if is_usual((numbers >= _EXCEL_DAYS[0]) & (numbers <= _EXCEL_DAYS[1])):
-        raise ValueError(
-            f"{start} look like Excel's serial numbers for dates. Pass time_format='excel' to "
-            f"read them as dates, {plain}"
-        )
-    if formats := _formats_with_evener_steps(text, numbers):
-        raise ValueError(
-            f"{start} are unevenly spaced as numbers, and look like dates or periods of a year. "
-            f"Pass time_format={' or '.join(map(repr, formats))}, {plain}"
-        )
+        kind, remedy = "a year followed by a month or a week", "'month', 'iso-week' or 'epi-week'"
+    elif remedy := " or ".join(map(repr, _formats_with_evener_steps(text, numbers))):
+        kind = "dates or periods of a year, and are unevenly spaced as numbers"
+    elif is_usual((numbers >= _EXCEL_DAYS[0]) & (numbers <= _EXCEL_DAYS[1])):
+        kind, remedy = "Excel's serial numbers for dates", "'excel' to read them as dates"
+    else:
+        return
+    raise ValueError(
+        f"The times in {column.name!r}, such as {text[0]}, look like {kind}. Pass "
+        f"time_format={remedy}, or time_format='number' if they are plain numbers."
+    )
 
 
 def _formats_with_evener_steps(text: pd.Series, numbers: np.ndarray) -> list[str]:
-    if len(text) < 3 or not matches(text, r"\d{5,6}|\d{4}[.,]\d\d?").all():
-        return []
+    candidates = [
+        (pattern, pd.to_datetime(text, format=pattern, errors="coerce").to_numpy(DATE))
+        for pattern, digits in _PATTERNS.items()
+        if matches(text, digits).all() and (pattern != "%y" or {"99", "00"} <= set(text))
+    ]
+    if matches(text, r"\d{5,6}|\d{4}[.,]\d\d?").all():
+        candidates = [(each.name, each.dates(restore_last_zeros(text))) for each in READINGS]
     formats = []
-    for reading in READINGS:
-        dates = reading.dates(restore_last_zeros(text))
+    for name, dates in candidates if len(text) > 2 else []:
         is_plausible = (dates >= _PLAUSIBLE_DATES[0]) & (dates < _PLAUSIBLE_DATES[1])
         if is_plausible.all() and 1.2 * _unevenness(dates) < _unevenness(numbers):
-            formats.append(reading.name)
+            formats.append(name)
     return list(dict.fromkeys(formats))
 
 

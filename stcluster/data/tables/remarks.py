@@ -13,7 +13,11 @@ from .layout import filled, last_rows
 from .numerals import TEXT, matches
 from .table import Table
 
-TOTAL = r"(?i:(?:grand |sub-?)?(?:totals?|totale|totaal)(?: geral| general)?|(?:ins)?gesamt):?"
+TOTAL = (
+    r"(?i:(?:grand |sub-?)?(?:total[set]?|totaal)(?: geral| general| nacional)?|(?:ins)?gesamt"
+    r"|summe|i alt|yhteensä|ogółem|razem|celkem|összesen|ukupno|toplam|всего|итого|合[计計]|総数):?"
+)
+_NUMBER = re.compile(r"[-+\u2212]?[.,]?\d")
 _SENTENCE = re.compile(r".*(?:: |\w \w.* \w.*\.$)")
 
 
@@ -42,7 +46,7 @@ def observation_rows(table: Table, region: str, times: Sequence[str]) -> pd.Data
 def _gives_units(row: pd.DataFrame, region: str) -> bool:
     """Whether the row below the header has no region, and no cell that starts as a number does."""
     cells = filled(row.to_numpy(object).ravel().tolist())
-    return bool((row[region] == "").all()) and not any(re.match(r"-?\d", cell) for cell in cells)
+    return bool((row[region] == "").all()) and not any(map(_NUMBER.match, cells))
 
 
 def _is_total(column: pd.Series) -> np.ndarray:
@@ -57,7 +61,7 @@ def _end_of_long(table: Table, times: Sequence[str]) -> int:
     position = table.cells.columns.get_loc(times[0])
     for line, row in last_rows(table.cells):
         has_time = any(map(str.isdigit, str(row[position])))
-        has_value = any(cell[0].isdigit() for cell in filled(row))
+        has_value = any(map(_NUMBER.match, filled(row)))
         is_remark = filled(row[:1]) == filled(row) or not (has_time or has_value)
         is_sentence = line in table.ragged and _SENTENCE.match(str(row[0]))
         # Some other row's start, which is all that a file cut short keeps of its last line.
@@ -74,7 +78,7 @@ def _end_of_wide(table: Table) -> int:
     end = len(cells)
     for count, (line, row) in enumerate(last_rows(cells), start=1):
         is_sentence = _SENTENCE.match(str(row[0])) and line in table.ragged
-        if any(cell[0].isdigit() for cell in filled(row)[1:]) and not is_sentence:
+        if any(map(_NUMBER.match, filled(row)[1:])) and not is_sentence:
             break
         above = cells.index[-count - 1] if count < len(cells) else line
         is_alone = len(filled(row)) == 1

@@ -1,5 +1,6 @@
 """A column of times as numbers or dates, refusing whatever can be read in two ways."""
 
+import re
 from collections.abc import Sequence
 from datetime import datetime
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from stcluster.util.messages import show_rows, unknown_name
+from stcluster.util.messages import show_rows, show_values, unknown_name, warn_user
 
 from .calendars import READINGS
 from .columns import local_or_utc, naive_dates
@@ -23,7 +24,9 @@ _COMPACT_DATE = r"\d{3,4}(?:19|20)\d\d"
 _OFFSET = r"(:\d\d(?:\.\d+)?) ?(?:z|[+-]\d\d(?::?\d\d)?)$"
 _DOTTED_MONTH = r"(?:0?[1-9]|1[0-2])\.(?:19|20)\d\d"
 _YEAR_IN_THOUSANDS = r"1[.,]9\d\d|2[.,]0\d\d"
-_COUNTER = r"(?:week|wk|w|day|month|year|period|t)[ _]?"
+_COUNTER = r"(?:week|wk|kw|w|day|month|year|fy|period|t)[ _]?"
+_REMARK = r"(.*\d) ?(?:\*+|\([^()]+\)|\[.+\])"
+_SEASON = re.compile(r"(?i)season|saison|temporada|fiscal|financial|^fy$")
 _EXCEL_EPOCH = np.datetime64("1899-12-30", "us")
 # Statistical offices file what has no known week or month under period 99.
 _UNKNOWN_PERIOD = r"\d{4}[-_ ]?[wmq]99"
@@ -47,6 +50,9 @@ def parse_times(column: pd.Series, time_format: str | None = None) -> np.ndarray
         return naive_dates(column)
 
     codes, _, text = distinct_text(column)
+    if "%" not in (time_format or "") and (has_remark := matches(text, _REMARK)).any():
+        warn_user(f"The times {show_values(text[has_remark])} are read without their remarks.")
+        text = text.str.replace(f"^{_REMARK}$", r"\1", regex=True)
     times = _read(_normalise(text), codes, column, time_format)
     if types.is_numeric_dtype(column) and times.dtype.kind != "M":
         return column.to_numpy(np.int64 if types.is_integer_dtype(column) else np.float64)
@@ -71,6 +77,9 @@ def join_time_columns(
 
 def _calendar_columns(names: Sequence[str]) -> tuple[Sequence[str], str]:
     """The columns that settle the time, from the year down, and the format that they make."""
+    if season := next(filter(_SEASON.search, map(str, names)), None):
+        remedy = "Name a column of calendar years, or if it is one, pass time_format=."
+        raise ValueError(f"The periods of one {season!r} may lie in two years. {remedy}")
     units = [unit_named(str(name)) for name in names]
     named = dict(zip(units, names, strict=True))
     if None in named or len(named) < len(names):
@@ -146,7 +155,9 @@ def _read(
 def _readings(text: pd.Series, time_format: str | None) -> list[tuple[str, np.ndarray]]:
     if time_format is not None and "%" in time_format:
         return [(time_format, _with_pattern(text, time_format))]
-    numbers = _as_numbers(text)
+    is_iso = matches(text, _ISO_DATE)
+    english = text if is_iso.all() else in_english(text)
+    numbers = _as_numbers(english)
     if time_format == "number":
         return [("number", numbers)]
     if time_format == "excel":
@@ -154,13 +165,12 @@ def _readings(text: pd.Series, time_format: str | None) -> list[tuple[str, np.nd
         seconds = np.round(np.where(is_day, numbers, np.nan) * 86_400)
         return [("excel", _EXCEL_EPOCH + seconds.astype("timedelta64[s]"))]
 
-    is_iso = matches(text, _ISO_DATE)
     iso = _iso_dates(text.where(is_iso))
     if not np.isnat(iso).any():
         return [("year-first", iso)]
     if time_format is None and matches(text, _YEAR_IN_THOUSANDS).all():
         return [("number", _as_numbers(text.str.replace(r"\D", "", regex=True)))]
-    text = in_english(text)
+    text = english.str.replace(r"\.$|(:\d\d) ?(?:utc|gmt|\+00)$", r"\1", regex=True)
     if time_format is not None:
         text = restore_last_zeros(text)
         return [(each.name, each.dates(text)) for each in READINGS if each.name == time_format]
