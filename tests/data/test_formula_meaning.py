@@ -174,3 +174,15 @@ def test_truth_values_written_as_text_are_true_and_false():
 
 def test_degrees_of_freedom_may_be_a_product():
     np.testing.assert_array_equal(terms("y ~ ns(x, 3*2)", PANEL), terms("y ~ ns(x, 6)", PANEL))
+
+
+def test_nesting_adds_no_main_effect():
+    slopes = [X * (PANEL["kind"].values[0] == kind) for kind in "abc"]
+    np.testing.assert_allclose(terms("y ~ x %in% kind", PANEL), slopes)
+    np.testing.assert_allclose(terms("y ~ (x + z)%in%log(month)", PANEL), np.log(MONTH) * [X, Z])
+
+
+@pytest.mark.parametrize("term", ["x %in% (z + kind)", "month %in% 6:8", "month %in% c(6, 7)"])
+def test_other_uses_of_in_get_their_spelling(term):
+    with pytest.raises(ValueError, match=r"x:a:b to nest, or I\(x %in% c"):
+        prepared(f"y ~ {term}", PANEL)

@@ -78,11 +78,11 @@ def first_line(error: BaseException) -> str:
 def _sides(text: str, spelling: Respelled) -> tuple[str, list[Term]]:
     try:
         tokens = spelling.tokens()
+        check_operators(text, tokens)
         # Parsing evaluates parts of the left side, so all code is checked before it.
         for token in tokens:
             if token.kind is Token.Kind.PYTHON:
                 columns_of(token.token, spelling)
-        check_operators(text, tokens)
         formula = formulaic.Formula(spelling.text)
     except (FormulaicError, SyntaxError, RecursionError, IndexError) as error:
         raise ValueError(

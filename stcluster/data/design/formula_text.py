@@ -12,7 +12,7 @@ from formulaic.parser.types import Token
 from stcluster.util.spelling import find_name
 
 MAX_INTERACTION_ORDER = 5
-_PIECE = re.compile(r"""'[^']*'|"[^"]*"|`[^`]+`|%/%|%%|%in%(?= *c\()|\^|splines::|[\w.]+""")
+_PIECE = re.compile(r"""'[^']*'|"[^"]*"|`[^`]+`|%/%|%%|%in%|\^|splines::|[\w.]+""")
 _STAND_IN = re.compile(r"_column\d+_")
 _RANGE = re.compile(r"(%in%|levels *=) *(\d{1,4}):(\d{1,4})\b")
 _R_SPELLINGS = {
@@ -59,6 +59,8 @@ def respell(text: str, names: Collection[str]) -> Respelled:
             return name
         if piece != name or (not name[0].isdigit() and find_name(name, names) is not None):
             return stand_ins.setdefault(name, f"_column{len(stand_ins)}_")
+        if piece == "%in%" and not re.match(r" *c?\(", match.string[match.end() :]):
+            return ":"  # formulaic's own %in% would add the outer term's main effect.
         return _R_SPELLINGS.get(piece, piece)
 
     def replace_unless_text(match: re.Match[str]) -> str:
@@ -85,6 +87,8 @@ def check_operators(formula: str, tokens: Sequence[Token]) -> None:
             problem = "asks for interactions, and one term has none with itself"
         elif word in ("*", ":") and before == after:
             problem = "asks for an interaction, and one term has none with itself"
+        elif word == "in":
+            raise ValueError(f"In {formula!r}, write x:a:b to nest, or I(x %in% c(1, 2)) to test.")
         elif word == "|":
             raise ValueError(
                 f"The formula {formula!r} cannot have '|'. The models bring their own random "
