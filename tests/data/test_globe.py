@@ -125,3 +125,22 @@ def test_geojson_in_metres_that_names_no_system_is_a_plane(tmp_path):
     wards = frame(shapely.box(west, 5e6, west + 1e3, 5e6 + 1e3), crs=None)
     (tmp_path / "wards.geojson").write_text(wards.to_json())
     assert list(stc.read_graph(tmp_path / "wards.geojson").edges) == [(0, 1), (1, 2), (2, 3)]
+
+
+@pytest.mark.parametrize("contiguity", ["queen", "rook"])
+@pytest.mark.parametrize("crs", [None, 3460, 3994, 32760])
+@pytest.mark.parametrize(("south", "north"), [(-17, -16), (-16.7, -16.2), (-16, -15)])
+def test_the_seam_is_closed_in_local_grids_and_in_bare_degrees(south, north, crs, contiguity):
+    west = shapely.box([178, 179], -17, [179, 180], -16)
+    east = shapely.box([-180, -179], south, [-179, -178], north)
+    districts = frame([*west, *east]).to_crs(crs) if crs else frame([*west, *east], None)
+    is_joined = south < -16 or contiguity == "queen"
+    graph = stc.read_graph(districts, contiguity=contiguity)
+    assert set(graph.edges) - {(1, 2)} == {(0, 1), (2, 3)}
+    assert graph.has_edge(1, 2) == is_joined
+
+
+def test_a_plane_that_is_360_wide_does_not_wrap():
+    west = np.array([-180, -60, 60])
+    strips = frame(shapely.box(west, 0, west + 120, 200), None)
+    assert list(stc.read_graph(strips).edges) == [(0, 1), (1, 2)]

@@ -19,17 +19,26 @@ _METRES_IN_DEGREE = 111_000
 def touching_pairs(regions: gpd.GeoSeries, contiguity: str, tolerance: float = 0.0) -> np.ndarray:
     """Polygons that share a point (queen) or a stretch of border (rook), within `tolerance`."""
     _warn_of_wide_tolerance(regions, tolerance)
-    if is_torn(regions):
-        regions, tolerance = regions.to_crs(regions.crs.geodetic_crs), tolerance / _METRES_IN_DEGREE
-        regions = regions.map(cut_at_seam).make_valid().map(shapely.union_all).set_crs(regions.crs)
-    shapes, owners = regions.to_numpy(), np.arange(len(regions))
     if is_in_degrees(regions.crs):
-        # Shapes at the western end of the longitudes get a twin beyond the eastern end.
-        west, _, east, _ = shapely.bounds(shapes).T
-        at_seam = np.flatnonzero(west + 360 <= east.max() + tolerance)
-        shapes = np.concatenate([shapes, moved_east(shapes[at_seam], 360)])
-        owners = np.concatenate([owners, at_seam])
-    pairs = owners[_touching(shapes, contiguity, tolerance)]
+        return _touching_on_globe(regions.to_numpy(), contiguity, tolerance)
+    pairs = _touching(regions.to_numpy(), contiguity, tolerance)
+    if regions.crs is None or not regions.crs.is_projected:
+        return pairs
+    # Any projection parts the two sides of a cut at 180 degrees, if only by rounding.
+    degrees, torn = regions.to_crs(4326), is_torn(regions)
+    cut = np.flatnonzero(torn | (abs(degrees.bounds.abs().max(axis=1) - 180) < 2e-4))
+    shapes = [cut_at_seam(shapely.transform(s, lambda xy: xy.round(7))) for s in degrees.iloc[cut]]
+    valid = np.array([shapely.union_all(shapely.make_valid(shape)) for shape in shapes], object)
+    across = cut[_touching_on_globe(valid, contiguity, tolerance / _METRES_IN_DEGREE)]
+    return across if torn else np.concatenate([pairs, across])
+
+
+def _touching_on_globe(shapes: np.ndarray, contiguity: str, tolerance: float) -> np.ndarray:
+    # Shapes at the western end of the longitudes get a twin beyond the eastern end.
+    west, _, east, _ = shapely.bounds(shapes).T
+    at_seam = np.flatnonzero(west + 360 <= east.max(initial=-180) + tolerance)
+    twinned = np.concatenate([shapes, moved_east(shapes[at_seam], 360)])
+    pairs = np.append(np.arange(len(shapes)), at_seam)[_touching(twinned, contiguity, tolerance)]
     return pairs[pairs[:, 0] != pairs[:, 1]]
 
 

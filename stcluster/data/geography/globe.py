@@ -31,8 +31,6 @@ def is_distorted(places: gpd.GeoSeries) -> bool:
 
 def is_torn(places: gpd.GeoSeries) -> bool:
     """Whether a projection puts places on the two sides of the seam at its opposite edges."""
-    if places.crs is None or not places.crs.is_projected:
-        return False
     east, west = Proj(places.crs)([179.99, -179.99], [0, 0])[0]
     return bool(1e7 < east - west < 3 * np.ptp(places.total_bounds[::2]))
 

@@ -46,9 +46,12 @@ def read_map(
             f"{type(source).__name__}."
         )
     ids, rows = split_ids(Rows(source), region, "The map")
-    # GeoJSON that names no system passes for degrees, even if it is in metres.
-    if is_in_degrees(rows.crs) and np.abs(rows.total_bounds[1::2]).max() > 100:
+    # GeoJSON in metres passes for degrees, and degrees that name no system pass for a plane.
+    x, y = rows.total_bounds.reshape(2, 2).T
+    if is_in_degrees(rows.crs) and abs(y).max() > 100:
         rows = rows.set_crs(None, allow_override=True)
+    elif rows.crs is None and np.ptp(x) > 270 and max(*abs(x), *abs(2 * y)) < 180.001:
+        rows = rows.set_crs(4326)
     regions = pd.Index(sorted_unique_ids(ids), name="region")
     pieces: list[list[shapely.Geometry]] = [[] for _ in regions]
     for position, shape in zip(regions.get_indexer(ids), rows.geometry, strict=True):
