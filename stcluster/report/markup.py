@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 from collections.abc import Iterable, Sequence
 from xml.etree.ElementTree import Element
 
@@ -59,7 +60,7 @@ def folded(summary: str, *children: Element | str) -> Element:
 
 def listing(names: Sequence[str] | np.ndarray) -> Element | str:
     """Names in a row; a long list opens on a click."""
-    ordered = sorted(names)
+    ordered = sorted(names, key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(20), name))
     if len(ordered) <= _MOST_LISTED:
         return ", ".join(ordered)
     return folded(f"{', '.join(ordered[:3])} and {len(ordered) - 3} more", ", ".join(ordered[3:]))

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from stcluster.util.messages import check_choice, check_count
+from stcluster.util.messages import check_choice, check_count, check_flag
 
 CHAIN_METHODS = ("threads", "vectorized", "sharded")
 
@@ -47,6 +47,7 @@ class Settings:
                 f"memory_gb={self.memory_gb!r} must be a positive number of gigabytes, such as 4, "
                 "or math.inf to keep every draw."
             )
+        check_flag("progress", self.progress, or_none=True)
         check_choice("chain_method", self.chain_method, (*CHAIN_METHODS, None))
         if self.chain_method == "sharded" and self.executor is not None:
             raise ValueError(

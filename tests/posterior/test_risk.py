@@ -165,5 +165,5 @@ def test_bad_input_to_the_maps_is_explained(strip):
         stc.plot.risk_maps(smooth_fit(), strip, times=1999)
     with pytest.raises(ValueError, match="Pass threshold="):
         stc.plot.risk_maps(smooth_fit("binomial"), strip, show="exceedance")
-    with pytest.raises(ValueError, match="show=.median. is unknown"):
+    with pytest.raises(ValueError, match="show='median' is unknown"):
         stc.plot.risk_maps(smooth_fit(), strip, show="median")

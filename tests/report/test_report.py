@@ -211,3 +211,8 @@ def test_a_rate_per_head_is_not_read_against_one(tmp_path):
 def test_an_estimate_has_the_digits_that_its_interval_needs():
     assert markup.estimate(1.0003, 1.0002, 1.0004) == ("1.0003", "1.0002 to 1.0004")
     assert markup.estimate(-1234.5, -2000, 0) == ("-1,234", "-2,000 to 0")
+
+
+def test_members_are_listed_in_the_order_of_their_numbers():
+    assert markup.listing(["10", "2", "13", "0"]) == "0, 2, 10, 13"
+    assert markup.listing(["Ward 10", "Ash", "Ward 9"]) == "Ash, Ward 9, Ward 10"

@@ -19,7 +19,7 @@ from stcluster.data.tables.files import file_format, read_content
 from stcluster.data.tables.notation import Notation
 from stcluster.data.tables.table import load_table, refuse_arguments
 from stcluster.util.ids import require_unique_ids, sorted_unique_ids
-from stcluster.util.messages import check_choice
+from stcluster.util.messages import check_choice, check_flag
 from stcluster.util.spelling import find_name
 
 from . import region_rows
@@ -47,8 +47,7 @@ class _Rule:
         check_choice("contiguity", self.contiguity, ("queen", "rook"))
         if not isinstance(self.tolerance, Real) or not 0 <= float(self.tolerance) < np.inf:
             raise ValueError(f"tolerance= is a distance of 0 or more, not {self.tolerance!r}.")
-        if self.join_islands not in (True, False):
-            raise ValueError(f"join_islands= is True or False, not {self.join_islands!r}.")
+        check_flag("join_islands", self.join_islands)
 
     def refuse(self) -> None:
         refuse_arguments(
