@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import released
 from heard import heard
-from panel_files import read_saved
+from panel_files import as_csv, as_xlsx, read_saved
 
 import stcluster as stc
 
@@ -194,3 +194,91 @@ def test_a_last_row_of_negative_numbers_is_no_note(tmp_path):
 def test_a_border_or_a_distance_of_zero_is_a_contact(tmp_path, measure):
     (tmp_path / "edges.csv").write_text(f"from,to,{measure}\n1,2,5\n2,3,0\n3,4,0.0")
     assert set(stc.read_graph(tmp_path / "edges.csv").edges) == PATH
+
+
+def graph_of(folder, text):
+    (folder / "edges.csv").write_text(text)
+    return heard(lambda: stc.read_graph(folder / "edges.csv"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'from,to\n1,2\n2,"1,3"\n3,"2, 4"',
+        "to,from\n2,1\n1;3,2\n2;4;,3",
+        "from,to,weight\n2,1 3,1\n1,2,1\n3,2 4,1\n1,3 4,0",
+        "from,to\n-,-\n1,2\n2,3\n---,---\n3,4\n4,-",
+        "from,to,weight\n-,-,-\n1,2,1\n2,3,1\n3,4,1",
+        '"from" "to"\n"1" 2 1\n"2" 2 3\n"3" 4 3\n',
+        '"1" "2" "3" "4"\n"1" 0 1 0 0\n"2" 1 0 1 0\n"3" 0 1 0 1\n"4" 0 0 1 0\n',
+    ],
+)
+def test_lists_dashes_and_row_names_are_no_regions(tmp_path, text):
+    graph, said = graph_of(tmp_path, text)
+    assert (list(graph), set(graph.edges), said) == ([1, 2, 3, 4], PATH, "")
+
+
+def test_a_name_with_a_comma_is_no_list(tmp_path):
+    graph, said = graph_of(tmp_path, "from;to\nKent, DE;Kent, MD\nKent, MD;Cecil, MD")
+    assert (list(graph), said) == (["Cecil, MD", "Kent, DE", "Kent, MD"], "")
+    assert "'B,C' is read as one region" in graph_of(tmp_path, "from;to\nA;B,C\nD;A")[1]
+
+
+@pytest.mark.parametrize("save", [as_csv, lambda rows: as_xlsx({"Data": rows})])
+@pytest.mark.parametrize("years", [[2020, 2020, 2021, 2021], [2020, None, 2021, None]])
+@pytest.mark.parametrize("corner", [(None, "region"), ("region", None), ("region", "region")])
+@pytest.mark.parametrize(
+    ("periods", "time_format", "first", "last"),
+    [
+        ([52, 53, 1, 2], "iso-week", "2020-12-21", "2021-01-11"),
+        ([3, 4, 1, 2], "quarter", "2020-07-01", "2021-04-01"),
+        (["November", "Dezember", "Januar", "Februar"], None, "2020-11-01", "2021-02-01"),
+        (["Q1", "Q2", "Q1", "Q2"], None, "2020-01-01", "2021-04-01"),
+    ],
+)
+def test_years_above_periods(tmp_path, save, years, corner, periods, time_format, first, last):
+    body = [["A", 5, 6, 7, 8], ["B", 1, 1, 1, 1]]
+    content = save([["Deaths"], [corner[0], *years], [corner[1], *periods], *body])
+    panel = read_saved(tmp_path, content, wide="y", time_format=time_format)
+    assert panel["y"].values.tolist() == [[5, 6, 7, 8], [1, 1, 1, 1]]
+    assert panel.get_index("time")[[0, -1]].strftime("%Y-%m-%d").tolist() == [first, last]
+    if time_format:
+        with pytest.raises(ValueError, match=f"time_format=.*{time_format}"):
+            read_saved(tmp_path, content, wide="y")
+
+
+@pytest.mark.parametrize("title", ["2020,,", "Year,2020,", ",2020,2021"])
+def test_a_year_in_a_title_is_not_joined(tmp_path, title):
+    header = "region,2020,2021" if "2021" in title else "region,1,2"
+    panel = read_saved(tmp_path, f"{title}\n{header}\nA,5,6", wide="y")
+    assert panel["time"].values.tolist() == list(map(int, header.split(",")[1:]))
+
+
+@pytest.mark.parametrize("delimiter", [" ", "\t", ","])
+@pytest.mark.parametrize("quote", ['"', ""])
+def test_row_names_of_write_table(tmp_path, delimiter, quote):
+    text = "'region'|'time'|'y'\n'1'|'New York'|1|1.125\n'4'|'New York'|2|3\n'5'|'Ohio'|1|NA\n"
+    text = text.replace("|", delimiter).replace("'", '"' if delimiter == " " else quote)
+    decimal = "." if delimiter == "\t" else None
+    panel, said = heard(lambda: read_saved(tmp_path, text, decimal=decimal))
+    assert list(panel) == ["y"]
+    assert panel["y"].sel(region="New York").values.tolist() == [1.125, 3]
+    assert ("one name short" in said) == ('"' not in text)
+
+
+@pytest.mark.parametrize("time", ["Year", "Added"])
+def test_a_column_filled_down_through_the_notes(tmp_path, time):
+    rows = ["Notes,State,Year,Deaths,Added", ",01,2019,12,2019", ",02,2019,25,2019"]
+    rows += [f"{note},,,,2019" for note in ("---", "Dataset: Invented", "", "---", "2020.")]
+    panel, said = heard(lambda: read_saved(tmp_path, "\n".join(rows), region="State", time=time))
+    assert (panel["Deaths"].values.tolist(), said) == ([[12], [25]], "")
+
+
+def test_a_count_that_runs_through_the_years_is_kept(tmp_path):
+    panel = read_saved(tmp_path, ",2020,2021,2021\nregion,53,54,55\nA,5,6,7", wide="y")
+    assert panel["time"].values.tolist() == [53, 54, 55]
+
+
+def test_row_names_may_be_the_ids(tmp_path):
+    panel = read_saved(tmp_path, '"X2019" "X2020"\n"Ash" 1 2\n"Elm" 3 4\n', region="", wide="y")
+    assert panel["y"].sel(region="Elm").values.tolist() == [3, 4]

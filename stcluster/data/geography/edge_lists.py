@@ -1,5 +1,6 @@
 """Tables with a row for each pair of neighbours."""
 
+import itertools
 import re
 from pathlib import Path
 
@@ -18,7 +19,8 @@ _WEIGHT = re.compile(r"w|wt|wij|weights?|dist(?:ance)?(?:[ _].*)?|length(?:[ _].
 
 def edge_list(table: pd.DataFrame, path: Path | None) -> tuple[np.ndarray, np.ndarray]:
     """The ids, and the positions `(pairs, 2)` of each row's two. `path` is the table's file."""
-    table, weights = _ends_and_weights(table)
+    is_dash = table.map(lambda cell: not id_key(cell).strip("-\u2013\u2014_=.")).to_numpy(bool)
+    table, weights = _ends_and_weights(table.astype(object).mask(is_dash, ""))
     # A column with no name is the row numbering that pandas and R write.
     if table.shape[1] == 3 and table.columns[0] == "":
         table = table.iloc[:, 1:]
@@ -29,8 +31,8 @@ def edge_list(table: pd.DataFrame, path: Path | None) -> tuple[np.ndarray, np.nd
             "weight, a matrix has the same ids along both sides, and a grid has its ids (region=) "
             "beside x and y, lon and lat, or row and col. Make it one of these, or pass a map."
         )
-    cells = _with_repeats_filled(table.to_numpy(object))
-    rows = [[end for end in row if id_key(end)] for row in cells]
+    cells = _with_lists_split(pd.DataFrame(_with_repeats_filled(table.to_numpy(object))))
+    rows = [[end for end in row if id_key(end)] for row in cells.to_numpy(object)]
     # An island's row has one id, and becomes a loop that the graph leaves out.
     ends = [end for row in rows if row for end in (row[0], row[-1])]
     if not ends:
@@ -44,7 +46,7 @@ def edge_list(table: pd.DataFrame, path: Path | None) -> tuple[np.ndarray, np.nd
     _warn_of_words_among_codes(ids)
     pairs = positions.reshape(-1, 2)
     if weights is not None:
-        entries = weights[[bool(row) for row in rows]], tuple(pairs.T)
+        entries = weights[cells.index[[bool(row) for row in rows]]], tuple(pairs.T)
         pairs = matrix_pairs(sparse.coo_array(entries, shape=(len(ids),) * 2), ids)
     return ids, pairs
 
@@ -103,6 +105,21 @@ def _with_repeats_filled(cells: np.ndarray) -> np.ndarray:
             "the id above. If any of these rows is an island, name it in the first column."
         )
     return filled
+
+
+def _with_lists_split(cells: pd.DataFrame) -> pd.DataFrame:
+    """A name may hold a comma too, so a column lists neighbours only if a cell has just ids."""
+    ids, doubts = [set(cells[side].map(id_key)) - {""} for side in (0, 1)], set()
+    for side, mark in itertools.product((1, 0), ";|, "):
+        own, other, known = ids[side] - ids[1 - side], "".join(ids[1 - side]), ids[0] | ids[1]
+        lists = {key: list(map(id_key, key.strip(mark).split(mark))) for key in own if mark in key}
+        if any(map(known.issuperset, lists.values())):
+            cells[side] = [lists.get(id_key(cell), cell) for cell in cells[side]]
+            return cells.explode(side)
+        doubts |= {k for k in lists if mark not in other and (mark != " " or known & {*lists[k]})}
+    if shown := show_values(sorted(doubts)):
+        warn_user(f"Each of {shown} is read as one region. If it is a list, give each pair a row.")
+    return cells
 
 
 def _rows_named(keys: np.ndarray) -> np.ndarray:

@@ -15,7 +15,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from .layout import MARGIN, extent, find_header, has_names
+from stcluster.util.messages import warn_user
+
+from .layout import MARGIN, extent, find_header, has_names, read_header
 
 # On a tie the earlier wins, since commas also occur inside numbers and names.
 _DELIMITERS = ("\t", ";", ",", "|")
@@ -34,13 +36,24 @@ def split_text(
         The trimmed cells, indexed by line and without blank rows; the fields of each line that
         does not fit the header; and the delimiter.
     """
-    heads = {delimiter: _head(content, delimiter) for delimiter in _DELIMITERS}
+    # R's write.table puts spaces between quoted names.
+    delimiters = (" ",) if re.match(rb'"[^"]*"( "[^"]*")+[\r\n]', content) else _DELIMITERS
+    heads = {delimiter: _head(content, delimiter) for delimiter in delimiters}
     delimiter = max(heads, key=lambda each: _fitness(heads[each], names))
     head = heads[delimiter]
+    # R writes no name above its row names, which are distinct and by default quoted.
+    top, *rows = [row for row in head.values() if len(row) > 1] or [[]]
+    firsts = {row[0] for row in rows if len(row) == len(top) + 1}
+    is_sure = delimiter == " " or re.match(rb'".*[\r\n]+"\d+"', content)
+    is_header = is_sure or has_names(top, names) or all(k.isdigit() or k in top for k in firsts)
+    if is_header and all(top) and len(firsts) == len(rows) and any(row[-1] for row in rows):
+        top.insert(0, "")
+        if not is_sure:
+            warn_user(f"{path} is one name short. Add it, unless the first column is row names.")
     header_line = find_header(head, names)
     if header_line is None:
         raise _no_header(content, path, delimiter)
-    header = head[header_line]
+    header_line, header = read_header(head, header_line, names)
     lengths = Counter(len(row) for line, row in head.items() if line > header_line)
     # Rows may all end in a delimiter that the header lacks.
     width = max([len(header), *(n for n in lengths if 2 * lengths[n] > lengths.total())])

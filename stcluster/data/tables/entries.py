@@ -165,7 +165,7 @@ class Entries:
         if delimiter == ";" or self.text[is_ambiguous].str.contains(",", regex=False).any():
             return False
         # Counts with a point for thousands look like this: 987 beside 1.234.
-        return delimiter == "," or not (self.fits["."] & ~is_ambiguous).any()
+        return delimiter in (",", " ") or not (self.fits["."] & ~is_ambiguous).any()
 
     def _suppressed(self) -> ValueError:
         entries = self.text[self.is_suppressed].drop_duplicates().tolist()

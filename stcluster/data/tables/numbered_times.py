@@ -26,7 +26,7 @@ def refuse_disguised_dates(
         return counts[is_so].sum() > 0.9 * counts.sum()
 
     if is_usual(matches(restore_last_zeros(text), _YEAR_AND_PERIOD)):
-        kind, remedy = "a year followed by a month or a week", "'month', 'iso-week' or 'epi-week'"
+        kind, remedy = "a year and its period", "'month', 'quarter', 'iso-week' or 'epi-week'"
     elif remedy := " or ".join(map(repr, _formats_with_evener_steps(text, numbers))):
         kind = "dates or periods of a year, and are unevenly spaced as numbers"
     elif is_usual((numbers >= _EXCEL_DAYS[0]) & (numbers <= _EXCEL_DAYS[1])):

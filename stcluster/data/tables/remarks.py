@@ -9,7 +9,7 @@ import pandas as pd
 
 from stcluster.util.messages import show_rows, warn_user
 
-from .layout import filled, last_rows
+from .layout import RULE, filled, last_rows
 from .numerals import TEXT, matches
 from .table import Table
 
@@ -24,6 +24,11 @@ _SENTENCE = re.compile(r".*(?:: |\w \w.* \w.*\.$)")
 def observation_rows(table: Table, region: str, times: Sequence[str]) -> pd.DataFrame:
     """The table's cells without notes and totals. `times` is empty for a wide table."""
     cells = table.cells
+    # Notes below a rule lack an id or a time, whatever column was filled down beside them.
+    last = np.flatnonzero((cells[[region, *times]] != "").all(axis=1)).max(initial=0)
+    unused = cells.iloc[last:].loc[:, (cells.iloc[last : last + 1] == "").all()]
+    if rules := [n for n, row in enumerate(unused.values) if any(map(RULE.fullmatch, filled(row)))]:
+        table = dataclasses.replace(table, cells=(cells := cells.iloc[: last + rules[0]]))
     end = _end_of_long(table, times) if times else _end_of_wide(table)
     dataclasses.replace(table, cells=cells.iloc[:end]).require_full_rows()
     is_dropped = np.arange(len(cells)) >= end

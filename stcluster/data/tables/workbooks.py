@@ -15,7 +15,7 @@ import pandas as pd
 from stcluster.util.messages import show_values, unknown_name
 from stcluster.util.spelling import find_name
 
-from .layout import MARGIN, Rows, extent, find_header, has_names
+from .layout import MARGIN, Rows, extent, find_header, has_names, read_header
 
 _ZERO_PADDED = re.compile("00+")
 
@@ -39,8 +39,10 @@ def read_sheet(
     header_line = find_header(heads[title], names)
     if header_line is None:
         raise ValueError(f"The sheet {title!r} of {path} has no table of two or more columns.")
+    header_line, header = read_header(heads[title], header_line, names)
     with _reading(path):
         rows = {line: row for line, row in _numbered(book.rows(title)) if line >= header_line}
+        rows[header_line] = list(header)
         is_uncalculated = book.is_uncalculated(title)
     if is_uncalculated:
         raise ValueError(
