@@ -18,7 +18,7 @@ COMPARISONS = {
     "allocation": "a user's mixture",
     "spanning_tree": "spanning tree",
 }
-STUDIES = ("two_cores", "scaling")  # the last gives up all cores but one
+STUDIES = ("point_estimate", "two_cores", "scaling")  # the last gives up all cores but one
 HEADER = (
     "| model | sampler | least ESS | CPU s | ESS a second | our ratio | compiling, s | peak GB "
     "| divergences |\n" + "| --- " * 9 + "|"

@@ -9,7 +9,7 @@ from stcluster.fits import group, group_names
 from stcluster.posterior.partitions.agreement import ari
 from stcluster.posterior.partitions.draws import SampledClusters
 from stcluster.posterior.partitions.estimates import coclustering, partition
-from stcluster.posterior.partitions.losses import LOSSES
+from stcluster.posterior.partitions.losses import ExpectedLoss
 from stcluster.posterior.partitions.region_sets import Adjacency, positions_in, region_set
 
 
@@ -91,7 +91,7 @@ def test_recovers_a_partition_that_no_draw_equals(loss):
 def test_shortcuts_from_a_similar_cluster_change_no_answer(loss):
     rng = np.random.default_rng(0)
     sampled = SampledClusters.from_labels(rng.integers(3, size=(50, 16)))
-    quick, plain = LOSSES[loss](sampled), LOSSES[loss](sampled)
+    quick, plain = ExpectedLoss(sampled, loss), ExpectedLoss(sampled, loss)
     graph = nx.Graph(grid_edges(4, 4))
     adjacency = Adjacency(16, np.array(graph.edges))
     base = region_set(np.array([0, 1, 2, 3, 4, 7, 8, 11, 12, 15, 5]))
@@ -102,6 +102,24 @@ def test_shortcuts_from_a_similar_cluster_change_no_answer(loss):
         assert set(adjacency.pieces(changed, near=(base,))) == {
             region_set(np.array(list(piece))) for piece in pieces
         }
+
+
+@pytest.mark.parametrize("loss", ["binder", "vi"])
+def test_draws_are_ranked_by_their_expected_loss(loss):
+    draws = np.random.default_rng(0).integers(3, size=(30, 16))
+    ranked = ExpectedLoss(SampledClusters.from_labels(draws), loss).rank_draws()
+    assert sorted(ranked) == list(range(30))
+    assert (np.diff(expected_losses(loss, draws[ranked], draws)) > -1e-9).all()
+
+
+@pytest.mark.parametrize("loss", ["binder", "vi"])
+def test_a_small_budget_of_time_and_memory_finds_the_same_estimate(loss, monkeypatch):
+    parted = np.random.default_rng(0).random((2, 40, 30)) < np.tile([0.1, 0.1, 0.2, 0.8, 0.1], 6)
+    fit = fake_fit(parted.cumsum(axis=-1), edges=path_edges(30))
+    expected = partition(fit, loss=loss)
+    monkeypatch.setattr("stcluster.posterior.partitions.losses._WORKING_ENTRIES", 100)
+    monkeypatch.setattr("stcluster.posterior.partitions.losses._RANKING_OPERATIONS", 1)
+    assert partition(fit, loss=loss).equals(expected)
 
 
 def test_regions_that_usually_share_a_cluster_stay_apart_without_a_path_between_them():

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -118,6 +119,7 @@ class SampledClusters:
     members: sparse.csr_array  # (cluster, region): 1 where the region is in the cluster
     probability: np.ndarray  # (cluster,): the share of draws that have the cluster
     partitions: sparse.csr_array  # (distinct draw, cluster): 1 where the draw has the cluster
+    drawn: np.ndarray  # (draw,): its row of ``partitions``
 
     @classmethod
     def from_labels(cls, labels: np.ndarray) -> "SampledClusters":
@@ -125,20 +127,25 @@ class SampledClusters:
         draws = labels.reshape(-1, labels.shape[-1])
         # Sorting a draw lines up each cluster's regions; their bytes then identify the cluster.
         index_of: dict[bytes, int] = {}
-        repeats: dict[tuple[int, ...], int] = {}
+        row_of: dict[tuple[int, ...], int] = {}
+        drawn = []
         for draw in draws:
             order = np.argsort(draw, kind="stable").astype(np.int32)
             ends = np.flatnonzero(np.diff(draw[order])) + 1
             cuts = [0, *(ends * order.itemsize).tolist(), order.nbytes]
             regions = order.tobytes()
             clusters = [index_of.setdefault(regions[a:b], len(index_of)) for a, b in pairwise(cuts)]
-            key = tuple(sorted(clusters))
-            repeats[key] = repeats.get(key, 0) + 1
+            drawn.append(row_of.setdefault(tuple(sorted(clusters)), len(row_of)))
 
         members = _indicator([np.frombuffer(key, np.int32) for key in index_of], draws.shape[1])
-        partitions = _indicator([np.array(key) for key in repeats], len(index_of))
-        probability = np.array(list(repeats.values())) @ partitions / len(draws)
-        return cls(members, probability, partitions)
+        partitions = _indicator([np.array(key) for key in row_of], len(index_of))
+        probability = np.bincount(drawn) @ partitions / len(draws)
+        return cls(members, probability, partitions, np.array(drawn))
+
+    @cached_property
+    def by_region(self) -> sparse.csr_array:
+        """The transpose of ``members``."""
+        return self.members.T.tocsr()
 
     def coclustering(self) -> np.ndarray:
         """The probability that each pair of regions shares a cluster."""
@@ -155,5 +162,6 @@ def row_entries(indicator: sparse.csr_array, row: int) -> np.ndarray:
 
 def _indicator(rows: list[np.ndarray], n_columns: int) -> sparse.csr_array:
     columns = np.concatenate(rows)
-    row_starts = np.cumsum([0, *map(len, rows)])
-    return sparse.csr_array((np.ones(len(columns)), columns, row_starts), (len(rows), n_columns))
+    row_starts = np.cumsum([0, *map(len, rows)], dtype=sparse.get_index_dtype(maxval=len(columns)))
+    ones = np.ones(len(columns), np.int32)
+    return sparse.csr_array((ones, columns, row_starts), (len(rows), n_columns))

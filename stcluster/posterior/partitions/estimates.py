@@ -10,7 +10,7 @@ from stcluster.util.messages import check_choice
 
 from .components import component_shares
 from .draws import SampledClusters, count_bounds, graph_edges, label_draws
-from .losses import LOSSES
+from .losses import LOSSES, ExpectedLoss
 from .region_sets import Adjacency, positions_in
 from .search import PartitionSearch
 
@@ -43,11 +43,11 @@ def least_loss(fit: Fit, loss: str = "binder") -> np.ndarray:
     """The partition of least expected loss, for labels whose values mean nothing."""
     draws = label_draws(fit)
     n_regions = draws.shape[-1]
-    expected_loss = LOSSES[loss](SampledClusters.from_labels(draws.to_numpy()))
+    expected_loss = ExpectedLoss(SampledClusters.from_labels(draws.to_numpy()), loss)
     adjacency = Adjacency(n_regions, graph_edges(fit))
     found = PartitionSearch(expected_loss, adjacency, count_bounds(fit)).run()
 
-    clusters = [list(positions_in(cluster)) for cluster in found]
+    clusters = [positions_in(cluster) for cluster in found]
     labels = np.empty(n_regions, dtype=int)
     for number, regions in enumerate(sorted(clusters, key=lambda c: (-len(c), c[0]))):
         labels[regions] = number

@@ -4,104 +4,142 @@ Up to a constant and a positive factor, both losses give a cluster S the cost
 
     f(|S|) - 2 * sum over sampled clusters B of P(B) f(|S and B|),
 
-with f(m) = m^2 for Binder's loss and f(m) = m log m for the variation of information.
+with f(m) = m (m - 1) / 2 for Binder's loss and f(m) = m log m for the variation of information.
 """
 
-from abc import ABC, abstractmethod
-from functools import lru_cache
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import xlogy
 
+from stcluster.posterior.entries import evenly_spaced
+
 from .draws import SampledClusters, row_entries
-from .region_sets import RegionSet, indicator_of, positions_in, similar_set
+from .region_sets import RegionSet, positions_in, similar_set
 
-_WORKING_ENTRIES = 2**24  # bounds temporary arrays and the cache of overlaps
+_WORKING_ENTRIES = 2**23  # bounds temporary arrays and the cache of overlaps
+_RANKING_OPERATIONS = 2**25
+_FEWEST_RANKING_DRAWS = 20
 
 
-class ExpectedLoss(ABC):
-    """The costs of clusters under one posterior, each computed once."""
+def _pairs(n_regions: int) -> np.ndarray:
+    sizes = np.arange(n_regions + 1.0)
+    return sizes * (sizes - 1) / 2
 
-    def __init__(self, sampled: SampledClusters) -> None:
+
+def _bits(n_regions: int) -> np.ndarray:
+    sizes = np.arange(n_regions + 1.0)
+    return xlogy(sizes, sizes) / np.log(2)
+
+
+# Tables of f(0), ..., f(regions).
+LOSSES: dict[str, Callable[[int], np.ndarray]] = {"binder": _pairs, "vi": _bits}
+
+
+class _Overlaps(NamedTuple):
+    """The sampled clusters that meet a set, in order, and how many of its regions each holds."""
+
+    clusters: np.ndarray
+    counts: np.ndarray
+
+    def at(self, clusters: np.ndarray) -> np.ndarray:
+        found = self.clusters.searchsorted(clusters)
+        is_met = self.clusters.take(found, mode="clip") == clusters
+        return self.counts.take(found, mode="clip") * is_met
+
+
+class ExpectedLoss:
+    """The costs of clusters under one posterior, each from only the sampled clusters it meets."""
+
+    def __init__(self, sampled: SampledClusters, loss: str) -> None:
         self.sampled = sampled
-        self.together = sampled.coclustering()
-        self._known_costs: dict[RegionSet, float] = {0: 0.0}
+        self._f = LOSSES[loss](sampled.members.shape[1])
+        self._known_costs: dict[RegionSet, float] = {}
+        self._bases: dict[RegionSet, RegionSet] = {}
+        self._known_overlaps: dict[RegionSet, _Overlaps] = {}
+        self._cached_entries = 0
 
     def cost(self, cluster: RegionSet, near: tuple[RegionSet, ...] = ()) -> float:
         """A cluster's cost; quicker if it resembles a cluster in ``near``."""
-        if cluster not in self._known_costs:
-            base = similar_set(cluster, near) or 0
-            self._known_costs[cluster] = self.cost(base) + self._cost_change(base, cluster)
-        return self._known_costs[cluster]
+        f, size = self._f, cluster.bit_count()
+        if size < 2:
+            return 0.0
+        if (cost := self._known_costs.get(cluster)) is not None:
+            return cost
+        if base := similar_set(cluster, near):
+            self._bases[cluster] = base
+            touched, steps = self._steps(base, cluster)
+            before = self._overlaps(base).at(touched)
+            gain = self._mean(touched, f[before + steps] - f[before])
+            cost = self.cost(base) + f[size] - f[base.bit_count()] - 2 * gain
+        else:
+            touched, counts = self._overlaps(cluster)
+            cost = f[size] - 2 * self._mean(touched, f[counts])
+        self._known_costs[cluster] = cost = float(cost)
+        return cost
 
     def rank_draws(self) -> np.ndarray:
-        """The distinct draws from best to worst, by a loss that needs only co-clustering."""
-        members = self.sampled.members
-        costs = []
-        step = max(1, _WORKING_ENTRIES // members.shape[1])
-        for start in range(0, members.shape[0], step):
-            chunk = members[start : start + step]
-            cluster, region = chunk.tocoo().coords
-            size = np.diff(chunk.indptr)[cluster]
-            mean_overlap = (chunk @ self.together)[cluster, region]
-            costs.append(np.bincount(cluster, self._rough_region_cost(size, mean_overlap)))
-        return np.argsort(self.sampled.partitions @ np.concatenate(costs), kind="stable")
+        """The distinct draws from best to worst, judged by fewer draws where all would be slow."""
+        members, drawn = self.sampled.members, self.sampled.drawn
+        affordable = max(_FEWEST_RANKING_DRAWS, _RANKING_OPERATIONS // members.nnz)
+        if self.sampled.partitions.shape[0] > affordable:
+            drawn = drawn[evenly_spaced(len(drawn), affordable)]
+        repeats = np.bincount(drawn, minlength=self.sampled.partitions.shape[0])
+        probability = repeats @ self.sampled.partitions / len(drawn)
+        judges = np.flatnonzero(probability)
+        judges_by_region = members[judges].T.tocsr()
 
-    @abstractmethod
-    def _cost_change(self, old: RegionSet, new: RegionSet) -> float:
-        """The cost of ``new`` less that of ``old``, from the regions in which they differ."""
+        costs = self._f[np.diff(members.indptr)]
+        n_chunks = 1 + members.nnz * np.count_nonzero(repeats) // (8 * _WORKING_ENTRIES)
+        for chunk in np.array_split(np.arange(len(costs)), min(n_chunks, len(costs))):
+            overlaps = members[chunk] @ judges_by_region
+            overlaps.data = self._f[overlaps.data]
+            costs[chunk] -= 2 * (overlaps @ probability[judges])
+        return np.argsort(self.sampled.partitions @ costs, kind="stable")
 
-    @abstractmethod
-    def _rough_region_cost(self, size: np.ndarray, mean_overlap: np.ndarray) -> np.ndarray:
-        """A region's share of the cost, from its cluster's size and expected overlap."""
+    def _mean(self, clusters: np.ndarray, values: np.ndarray) -> float:
+        # Not a dot product, for which BLAS would wake its threads.
+        return (self.sampled.probability[clusters] * values).sum()
 
-
-class Binder(ExpectedLoss):
-    """The expected number of pairs of regions wrongly joined or wrongly parted."""
-
-    def _cost_change(self, old: RegionSet, new: RegionSet) -> float:
-        before, after = (indicator_of(cluster, len(self.together)) for cluster in (old, new))
-        changed = np.flatnonzero(before != after)
-        expected = (after - before)[changed] @ self.together[changed] @ (after + before)
-        return float(new.bit_count() ** 2 - old.bit_count() ** 2 - 2 * expected)
-
-    def _rough_region_cost(self, size: np.ndarray, mean_overlap: np.ndarray) -> np.ndarray:
-        return size - 2 * mean_overlap
-
-
-class VariationOfInformation(ExpectedLoss):
-    """The expected variation of information, exact over the draws."""
-
-    def __init__(self, sampled: SampledClusters) -> None:
-        super().__init__(sampled)
-        n_sampled, n_regions = sampled.members.shape
-        by_region = sampled.members.T.tocsr()
-        self._holding = [row_entries(by_region, region) for region in range(n_regions)]
-        sizes = np.arange(n_regions + 1)
-        self._m_log_m = xlogy(sizes, sizes)
-        self._overlaps = lru_cache(max(4, _WORKING_ENTRIES // n_sampled))(self._count_overlaps)
-
-    def _count_overlaps(self, regions: RegionSet) -> np.ndarray:
-        """How many of these regions each sampled cluster holds."""
-        holding = [np.empty(0, int), *(self._holding[region] for region in positions_in(regions))]
-        return np.bincount(np.concatenate(holding), minlength=len(self.sampled.probability))
-
-    def _cost_change(self, old: RegionSet, new: RegionSet) -> float:
-        step: np.ndarray | int
-        if (old ^ new).bit_count() == 1:
-            touched = self._holding[(old ^ new).bit_length() - 1]
-            step = 1 if new > old else -1
+    def _overlaps(self, regions: RegionSet) -> _Overlaps:
+        if (found := self._known_overlaps.get(regions)) is not None:
+            return found
+        base = self._bases.get(regions, 0)
+        if base in self._known_overlaps:
+            found = _added(self._known_overlaps[base], self._steps(base, regions))
         else:
-            steps = self._count_overlaps(new & ~old) - self._count_overlaps(old & ~new)
-            touched = np.flatnonzero(steps != 0)
-            step = steps[touched]
-        f, overlaps = self._m_log_m, self._overlaps(old)[touched]
-        expected = ((f[overlaps + step] - f[overlaps]) * self.sampled.probability[touched]).sum()
-        return float(f[new.bit_count()] - f[old.bit_count()] - 2 * expected)
+            found = self._count(regions)
+        if self._cached_entries > _WORKING_ENTRIES:
+            self._known_overlaps, self._cached_entries = {}, 0
+        self._known_overlaps[regions] = found
+        self._cached_entries += len(found.clusters)
+        return found
 
-    def _rough_region_cost(self, size: np.ndarray, mean_overlap: np.ndarray) -> np.ndarray:
-        # Jensen's bound: good enough to choose starting points, not to compare the finalists.
-        return np.log(size) - 2 * np.log(mean_overlap)
+    def _steps(self, old: RegionSet, new: RegionSet) -> _Overlaps:
+        """The overlaps of ``new`` less those of ``old``, from the regions in which they differ."""
+        changed = old ^ new
+        gained, lost = changed & new, changed & old
+        if not lost:
+            return self._count(gained)
+        clusters, counts = self._count(lost)
+        steps = _Overlaps(clusters, -counts)
+        return _added(steps, self._count(gained)) if gained else steps
+
+    def _count(self, regions: RegionSet) -> _Overlaps:
+        holding = [row_entries(self.sampled.by_region, region) for region in positions_in(regions)]
+        if len(holding) == 1:
+            return _Overlaps(holding[0], np.ones(len(holding[0]), int))
+        entries = np.concatenate(holding)
+        if 8 * len(entries) < len(self.sampled.probability):  # too few to pay for a full table
+            return _Overlaps(*np.unique(entries, return_counts=True))
+        counts = np.bincount(entries)
+        met = np.flatnonzero(counts > 0)
+        return _Overlaps(met.astype(entries.dtype), counts[met])
 
 
-LOSSES: dict[str, type[ExpectedLoss]] = {"binder": Binder, "vi": VariationOfInformation}
+def _added(a: _Overlaps, b: _Overlaps) -> _Overlaps:
+    clusters = np.sort(np.concatenate([a.clusters, b.clusters]))
+    clusters = clusters[np.append(True, clusters[1:] != clusters[:-1])]
+    counts = a.at(clusters) + b.at(clusters)
+    return _Overlaps(clusters[counts != 0], counts[counts != 0])

@@ -1,5 +1,6 @@
 """Sets of regions as the bits of an int, which are quick to combine and to hash."""
 
+from collections import deque
 from collections.abc import Iterator
 from typing import TypeAlias
 
@@ -10,21 +11,16 @@ RegionSet: TypeAlias = int
 
 def region_set(positions: np.ndarray) -> RegionSet:
     """The set of the regions at these distinct positions."""
-    return sum(1 << position for position in positions.tolist())
+    return int.from_bytes(np.packbits(np.bincount(positions), bitorder="little"), "little")
 
 
-def positions_in(regions: RegionSet) -> Iterator[int]:
+def positions_in(regions: RegionSet) -> list[int]:
     """The positions of a set's regions, in increasing order."""
+    positions = []
     while regions:
-        lowest = regions & -regions
-        yield lowest.bit_length() - 1
-        regions ^= lowest
-
-
-def indicator_of(regions: RegionSet, n_regions: int) -> np.ndarray:
-    """A vector with 1 at each of the set's regions and 0 elsewhere."""
-    packed = np.frombuffer(regions.to_bytes(n_regions // 8 + 1, "little"), np.uint8)
-    return np.unpackbits(packed, count=n_regions, bitorder="little").astype(float)
+        positions.append(highest := regions.bit_length() - 1)
+        regions ^= 1 << highest
+    return positions[::-1]
 
 
 def similar_set(regions: RegionSet, candidates: tuple[RegionSet, ...]) -> RegionSet | None:
@@ -47,14 +43,16 @@ class Adjacency:
     def around(self, regions: RegionSet) -> RegionSet:
         """The regions that touch any of these."""
         touched = 0
-        for region in positions_in(regions):
-            touched |= self.neighbours[region]
-            if touched == self.everywhere:
-                break
+        while regions and touched != self.everywhere:
+            highest = regions.bit_length() - 1
+            touched |= self.neighbours[highest]
+            regions ^= 1 << highest
         return touched
 
     def pieces(self, regions: RegionSet, near: tuple[RegionSet, ...] = ()) -> tuple[RegionSet, ...]:
         """The contiguous pieces of a set; quicker if it resembles a contiguous set in ``near``."""
+        if regions.bit_count() == 1:  # powers of two share 61 hashes, so they would clog the cache
+            return (regions,)
         if regions not in self._known_pieces:
             seeds = regions
             if base := similar_set(regions, near):
@@ -67,12 +65,28 @@ class Adjacency:
         return self._known_pieces[regions]
 
     def _flood(self, remaining: RegionSet, seeds: RegionSet) -> Iterator[RegionSet]:
-        """Split a set of which every piece holds a seed, stopping once all seeds are reached."""
+        """Split a set of which every piece holds a seed, without walking its last piece.
+
+        Floods from the seeds take turns, so a small piece ends before a large one has cost much.
+        """
+        floods: deque[tuple[RegionSet, RegionSet]] = deque()  # what each has reached, and its front
         while seeds:
-            piece = frontier = seeds & -seeds
-            while frontier and seeds & ~piece:
-                frontier = self.around(frontier) & remaining & ~piece
-                piece |= frontier
-            seeds &= ~piece
-            yield piece if seeds else remaining
-            remaining &= ~piece
+            patch = front = 1 << seeds.bit_length() - 1
+            while front and patch != seeds:
+                front = self.around(front) & seeds & ~patch
+                patch |= front
+            floods.append((patch, patch))
+            seeds ^= patch
+        while len(floods) > 1:
+            reached, front = floods.popleft()
+            front = self.around(front) & remaining & ~reached
+            if not front:
+                yield reached
+                remaining ^= reached
+                continue
+            for met in [flood for flood in floods if flood[0] & front]:
+                floods.remove(met)
+                reached, front = reached | met[0], front & ~met[0] | met[1]
+            floods.append((reached | front, front))
+        if remaining:
+            yield remaining

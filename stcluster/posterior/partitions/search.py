@@ -2,6 +2,8 @@
 
 import operator
 from collections.abc import Iterator
+from functools import cache
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +29,28 @@ class _Move(NamedTuple):
         return len(self.added) - len(self.removed)
 
 
+class _Clusters:
+    """A partition that finds the clusters at some regions without looking at all the others."""
+
+    def __init__(self, clusters: set[RegionSet]) -> None:
+        self.sets: set[RegionSet] = set()
+        self._holding: dict[int, RegionSet] = {}
+        self.replace((), tuple(clusters))
+
+    def meeting(self, regions: RegionSet) -> tuple[RegionSet, ...]:
+        met = []
+        while regions:
+            met.append(cluster := self._holding[regions.bit_length() - 1])
+            regions ^= regions & cluster
+        return tuple(sorted(met))
+
+    def replace(self, removed: tuple[RegionSet, ...], added: tuple[RegionSet, ...]) -> None:
+        self.sets.difference_update(removed)
+        self.sets.update(added)
+        for cluster in added:
+            self._holding.update(dict.fromkeys(positions_in(cluster), cluster))
+
+
 class PartitionSearch:
     """Descends from the best draws, keeping clusters contiguous and their count within bounds."""
 
@@ -35,6 +59,11 @@ class PartitionSearch:
         self.adjacency = adjacency
         self.allowed_counts = range(bounds[0], bounds[1] + 1)
         self.templates = self._likeliest_clusters()
+        # A sweep changes few clusters, so most moves of the next one are already known.
+        self._moves_within = cache(self._find_moves_within)
+        self._moves_between = cache(self._find_moves_between)
+        self._moves_making = cache(self._find_moves_making)
+        self._border = cache(lambda cluster: adjacency.around(cluster) & ~cluster)
 
     def run(self) -> set[RegionSet]:
         """The clusters of the best partition found."""
@@ -50,7 +79,7 @@ class PartitionSearch:
     def _likeliest_clusters(self) -> list[RegionSet]:
         """The sampled clusters that each region is most often in: where splits are worth trying."""
         sampled = self.loss.sampled
-        by_region = sampled.members.T.tocsr()
+        by_region = sampled.by_region
         chosen: set[int] = set()
         for region in range(by_region.shape[0]):
             holding = row_entries(by_region, region)
@@ -60,10 +89,10 @@ class PartitionSearch:
 
     def _starts(self) -> list[set[RegionSet]]:
         partitions = self.loss.sampled.partitions
-        shortlist = [
+        shortlist = (
             {self._sampled_cluster(index) for index in row_entries(partitions, draw)}
             for draw in self.loss.rank_draws()[:_SHORTLISTED_DRAWS]
-        ]
+        )
         starts = sorted(filter(self._is_allowed, shortlist), key=self._total)[:_STARTS]
         if not starts:
             raise ValueError(
@@ -84,42 +113,47 @@ class PartitionSearch:
 
     def _descend(self, start: set[RegionSet], visited: set[frozenset[RegionSet]]) -> set[RegionSet]:
         """Improve a partition until no move gains, or it joins the path of an earlier descent."""
-        clusters = set(start)
-        while frozenset(clusters) not in visited:
-            visited.add(frozenset(clusters))
-            moves = sorted(self._moves(sorted(clusters)))
+        clusters = _Clusters(start)
+        while frozenset(clusters.sets) not in visited:
+            visited.add(frozenset(clusters.sets))
+            moves = sorted(self._moves(clusters))
+            if self._take_gains(clusters, moves):
+                continue
+            # Setting one region apart is the most numerous move and seldom gains, so it waits.
+            moves = sorted(chain(moves, *map(self._moves_within, clusters.sets)))
             if not self._take_gains(clusters, moves):
                 self._take_pair(clusters, moves)
-        return clusters
+        return clusters.sets
 
-    def _take_gains(self, clusters: set[RegionSet], moves: list[_Move]) -> bool:
+    def _take_gains(self, clusters: _Clusters, moves: list[_Move]) -> bool:
         """Apply the gainful moves, best first, each as it fits the clusters left by the last."""
         gained = False
         for move in moves:
             if move.change > -_TOLERANCE:
                 break
-            is_current = clusters.issuperset(move.removed)
+            is_current = clusters.sets.issuperset(move.removed)
             gained |= self._take(clusters, move if is_current else self._renewed(move, clusters))
         return gained
 
-    def _take(self, clusters: set[RegionSet], move: _Move) -> bool:
-        allowed = len(clusters) + move.extra_clusters in self.allowed_counts
+    def _take(self, clusters: _Clusters, move: _Move) -> bool:
+        allowed = len(clusters.sets) + move.extra_clusters in self.allowed_counts
         if not allowed or move.change > -_TOLERANCE:
             return False
-        clusters.difference_update(move.removed)
-        clusters.update(move.added)
+        clusters.replace(move.removed, move.added)
         return True
 
-    def _renewed(self, move: _Move, clusters: set[RegionSet]) -> _Move:
+    def _renewed(self, move: _Move, clusters: _Clusters) -> _Move:
         """The like of a move whose clusters have since changed, which saves a whole sweep."""
         chosen = move.added[0]
         if base := similar_set(chosen, move.removed):
-            successor = max(sorted(clusters), key=lambda cluster: (cluster & base).bit_count())
+            successor = max(
+                clusters.meeting(base), key=lambda cluster: (cluster & base).bit_count()
+            )
             chosen = (successor | chosen & ~base) & ~(base & ~chosen)
-        touched = tuple(cluster for cluster in sorted(clusters) if cluster & chosen)
+        touched = clusters.meeting(chosen)
         return self._move(touched, [chosen, *(cluster & ~chosen for cluster in touched)])
 
-    def _take_pair(self, clusters: set[RegionSet], moves: list[_Move]) -> None:
+    def _take_pair(self, clusters: _Clusters, moves: list[_Move]) -> None:
         """Pay for a gain that the bounds forbid with another move, say a split with a merge."""
         for blocked in moves[:_BLOCKED_MOVES_PAIRED]:
             for other in moves:
@@ -130,12 +164,33 @@ class PartitionSearch:
                 if disjoint and self._take(clusters, both):
                     return
 
-    def _moves(self, clusters: list[RegionSet]) -> Iterator[_Move]:
-        for removed, chosen in set(self._proposals(clusters)):
-            leftovers = [cluster & ~chosen for cluster in removed]
-            yield self._move(removed, [chosen, *leftovers])
-            if len(removed) > 1 and all(leftovers):
-                yield self._move(removed, [chosen, sum(leftovers)])
+    def _moves(self, clusters: _Clusters) -> Iterator[_Move]:
+        for cluster in clusters.sets:
+            for other in clusters.meeting(self._border(cluster)):
+                yield from self._moves_between(cluster, other)
+        for template in self.templates:
+            yield from self._moves_making(template, clusters.meeting(template))
+
+    def _find_moves_within(self, cluster: RegionSet) -> list[_Move]:
+        alone = (1 << region for region in positions_in(cluster))
+        return [self._move((cluster,), [region, cluster ^ region]) for region in alone]
+
+    def _find_moves_between(self, cluster: RegionSet, other: RegionSet) -> list[_Move]:
+        """The cluster takes one region of the other, or all."""
+        taken = [1 << region for region in positions_in(other & self._border(cluster))]
+        taken += [other] * (other < cluster)
+        return [self._move((other, cluster), [cluster | part, other ^ part]) for part in taken]
+
+    def _find_moves_making(
+        self, template: RegionSet, touched: tuple[RegionSet, ...]
+    ) -> list[_Move]:
+        """Make a cluster of the template, or split a cluster along it."""
+        leftovers = [cluster & ~template for cluster in touched]
+        moves = [self._move(touched, [template, *leftovers])]
+        if len(touched) > 1 and all(leftovers):
+            moves.append(self._move(touched, [template, sum(leftovers)]))
+        splits = zip(touched, leftovers, strict=True)
+        return moves + [self._move((whole,), [whole ^ rest, rest]) for whole, rest in splits]
 
     def _move(self, removed: tuple[RegionSet, ...], parts: list[RegionSet]) -> _Move:
         added = tuple(
@@ -144,22 +199,3 @@ class PartitionSearch:
         before = sum(self.loss.cost(cluster) for cluster in removed)
         after = sum(self.loss.cost(cluster, near=removed) for cluster in added)
         return _Move(after - before, removed, added)
-
-    def _proposals(
-        self, clusters: list[RegionSet]
-    ) -> Iterator[tuple[tuple[RegionSet, ...], RegionSet]]:
-        """Pairs of the clusters to break up and the set of their regions to make a cluster of."""
-        for cluster in clusters:
-            for region in positions_in(cluster):
-                yield (cluster,), 1 << region
-            border = self.adjacency.around(cluster) & ~cluster
-            for other in clusters:
-                if other & border and other < cluster:
-                    yield (other, cluster), cluster | other
-                for region in positions_in(other & border):
-                    yield (other, cluster), cluster | 1 << region
-        for template in self.templates:
-            touched = tuple(cluster for cluster in clusters if cluster & template)
-            yield touched, template
-            for cluster in touched:
-                yield (cluster,), cluster & template
