@@ -6,8 +6,10 @@ from . import distributions, kernels, models, plot
 from .data import crossbasis, read_graph, read_panel, read_sites
 from .posterior.curves import cluster_curves
 from .posterior.partitions.agreement import ari, nid
+from .posterior.partitions.ball import credible_ball
 from .posterior.partitions.estimates import coclustering, partition
 from .posterior.partitions.memberships import entropy, membership
+from .posterior.partitions.mixing import partition_mixing
 from .posterior.risk import fitted_risk
 from .posterior.scores.comparison import compare
 from .posterior.scores.criterion import waic
@@ -39,6 +41,7 @@ __all__ = [
     "coclustering",
     "compare",
     "compare_cluster_counts",
+    "credible_ball",
     "crossbasis",
     "distributions",
     "entropy",
@@ -54,6 +57,7 @@ __all__ = [
     "models",
     "nid",
     "partition",
+    "partition_mixing",
     "plot",
     "posterior_predictive",
     "predictive_coverage",

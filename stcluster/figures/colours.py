@@ -25,8 +25,13 @@ _PALETTE = (
 )
 
 
-def cluster_colours(fit: Fit, assigned: np.ndarray) -> dict[Any, str]:
-    """Colours by cluster, largest first. A colour is reused only away from its earlier uses."""
+def cluster_colours(
+    fit: Fit, assigned: np.ndarray, like: np.ndarray | None = None
+) -> dict[Any, str]:
+    """Colours by cluster, largest first. A colour is reused only away from its earlier uses.
+
+    Clusters that the partition ``like`` has too keep the colours that they have there.
+    """
     clusters, position, sizes = np.unique(assigned, return_inverse=True, return_counts=True)
     order = np.argsort(-sizes, kind="stable")
     if label_kind(fit) is LabelKind.COMPONENTS and clusters.dtype.kind in "iu":
@@ -40,8 +45,11 @@ def cluster_colours(fit: Fit, assigned: np.ndarray) -> dict[Any, str]:
     rgb = np.array([to_rgb(colour) for colour in _PALETTE])
     contrast = np.linalg.norm(rgb[:, None] - rgb, axis=-1)
     chosen = np.full(len(clusters), -1)
-    uses = np.zeros(len(_PALETTE))
-    for cluster in order:
+    if like is not None:
+        kept = {name: _PALETTE.index(colour) for name, colour in cluster_colours(fit, like).items()}
+        chosen = np.array([kept.get(name, -1) for name in clusters])
+    uses = np.bincount(chosen[chosen >= 0], minlength=len(_PALETTE))
+    for cluster in order[chosen[order] < 0]:
         nearby = chosen[touching[cluster] & (chosen >= 0)]
         # Past this contrast any colour will do, so the least used one wins.
         clarity = contrast[:, nearby].min(axis=1, initial=0.35)

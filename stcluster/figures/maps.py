@@ -124,9 +124,14 @@ def height_over_width(shapes: gpd.GeoSeries) -> float:
     return float(np.clip((north - south) / width, 0.3, 1.3)) if width > 0 else 1.0
 
 
-def draw_clusters(fit: Fit, shapes: gpd.GeoSeries, assigned: np.ndarray, ax: Axes) -> Axes:
-    """Fill, outline and number the clusters of shapes that are already in the fit's order."""
-    colours = cluster_colours(fit, assigned)
+def draw_clusters(
+    fit: Fit, shapes: gpd.GeoSeries, assigned: np.ndarray, ax: Axes, like: np.ndarray | None = None
+) -> Axes:
+    """Fill, outline and number the clusters of shapes that are already in the fit's order.
+
+    Clusters that the partition ``like`` has too get the colours that they have there.
+    """
+    colours = cluster_colours(fit, assigned, like)
     thickness = _line_scale(shapes)
     fills = [lighten(colours[cluster]) for cluster in assigned]
     shapes.plot(ax=ax, color=fills, edgecolor="white", linewidth=0.5 * thickness)

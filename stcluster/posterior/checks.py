@@ -11,25 +11,29 @@ import xarray as xr
 from stcluster import fits
 from stcluster.fits import Fit, by_chain_and_draw, group
 
-from .convergence import rhat_and_ess
+from .convergence import MIN_DRAWS, rhat_and_ess
 from .entries import entry_name, evenly_spaced
-from .partitions.agreement import ari
+from .partitions.borders import Borders, has_borders
 from .partitions.draws import LabelKind, count_bounds, graph_edges, label_draws, label_kind
 from .partitions.estimates import least_loss, partition
 from .partitions.memberships import match_draws
+from .partitions.score import has_score, partition_scores, score_rhat
 
 _MIN_ESS_PER_CHAIN = 100
 _MAX_RHAT = 1.05
-_MIN_CHAIN_ARI = 0.9
+_MAX_SPREAD = 1.25
+_MAX_PARTITION_RHAT = 1.1  # of the score, and of most borders in doubt
+_MAX_SHARE_UNSETTLED = 0.05
+_STUCK_RHAT = 1.5  # of any one border: a large map dilutes a stuck corner in the other figures
+_BORDERS_NAMED = 3
 _MAX_MEMBERSHIP_GAP = 0.2
 _MAX_STANDARD_ERRORS = 4
 _MAX_SHARE_DISPUTED = 0.02
 _BATCHES = 10  # of each chain, for the Monte Carlo error of a membership probability
 _MAX_SHARE_ALONE = 0.5
-_MIN_DRAWS = 8  # fewer leave too little in each half of a chain to estimate a variance
 _MIN_THINNED_DRAWS = 100  # with fewer in each chain, some R-hat would be high by chance
 _MAX_ENTRIES = 128  # checked for each variable
-_MAX_REGIONS = 5000  # comparing chains needs a matrix of regions by regions
+_MAX_REGIONS = 5000  # without a graph, the search for an estimate is too slow beyond this
 
 
 class Check(Enum):
@@ -40,6 +44,8 @@ class Check(Enum):
     FINITE = auto()
     CLUSTER_FITS = auto()
     CHAINS_AGREE = auto()
+    BORDERS = auto()
+    SCORE = auto()
     EMPTY_CLUSTERS = auto()
     SINGLE_REGIONS = auto()
 
@@ -59,7 +65,7 @@ class _Worst(NamedTuple):
 def find_problems(fit: Fit) -> list[Problem]:
     found = [*_divergences(fit), *_failed_fits(fit), *_mixing(fit)]
     if _has_partition(fit):
-        found += [*_disagreement(fit), *_fragmentation(fit), *_empty_clusters(fit)]
+        found += [*_label_mixing(fit), *_fragmentation(fit), *_empty_clusters(fit)]
     return found
 
 
@@ -93,7 +99,7 @@ def _failed_fits(fit: Fit) -> Iterator[Problem]:
 def _mixing(fit: Fit) -> Iterator[Problem]:
     posterior = group(fit, "posterior")
     n_chains, n_draws = posterior.sizes.get("chain", 1), posterior.sizes.get("draw", 1)
-    if n_draws < _MIN_DRAWS:
+    if n_draws < MIN_DRAWS:
         yield Problem(
             Check.ENOUGH_DRAWS,
             f"Too few draws to check convergence: {n_draws} in each chain. "
@@ -119,7 +125,7 @@ def _mixing(fit: Fit) -> Iterator[Problem]:
     min_ess = _MIN_ESS_PER_CHAIN * n_chains
     low_ess = [f"{entry} ({int(ess)})" for ess, entry in sorted(sizes) if ess < min_ess]
     high_rhat = [
-        f"{entry} ({rhat:.3f})" if np.isfinite(rhat) else f"{entry} (stuck at different values)"
+        f"{entry} ({_rhat_text(rhat)})"
         for rhat, entry in sorted(rhats, reverse=True)
         if rhat > _MAX_RHAT
     ]
@@ -141,7 +147,7 @@ def _mixing(fit: Fit) -> Iterator[Problem]:
         yield Problem(
             Check.RHAT,
             f"R-hat is over {_MAX_RHAT} for {', '.join(high_rhat)}, so sampling has not "
-            f"converged. Run longer, as in stc.sample(..., warmup={2 * longer}, draws={longer}).",
+            f"converged. Run {_run_longer(n_draws)}.",
         )
 
 
@@ -176,26 +182,95 @@ def _has_partition(fit: Fit) -> bool:
     return label is not None and label.dtype.kind in "biu" and label.size > 0
 
 
-def compares_labels(fit: Fit) -> bool:
-    """Whether `find_problems` can compare this fit's clusters between chains."""
+def label_checks(fit: Fit) -> list[Check]:
+    """The checks of how the labels mix that `find_problems` can make on this fit."""
     if not _has_partition(fit):
-        return False
-    shape = by_chain_and_draw(group(fit, "posterior")["label"]).shape[2:]
-    return label_kind(fit).is_numbered or (len(shape) == 1 and shape[0] <= _MAX_REGIONS)
+        return []
+    n_chains, n_draws, *shape = by_chain_and_draw(group(fit, "posterior")["label"]).shape
+    if n_draws < MIN_DRAWS:
+        return []
+    between_chains = [Check.CHAINS_AGREE] * (n_chains > 1)
+    if has_borders(fit):
+        return [*between_chains, Check.BORDERS, *[Check.SCORE] * has_score(fit)]
+    can_match = label_kind(fit).is_numbered or (len(shape) == 1 and shape[0] <= _MAX_REGIONS)
+    return between_chains if can_match else []
 
 
-def _disagreement(fit: Fit) -> Iterator[Problem]:
-    label = by_chain_and_draw(group(fit, "posterior")["label"])
-    if label.sizes["chain"] < 2 or not compares_labels(fit):
+def _label_mixing(fit: Fit) -> Iterator[Problem]:
+    checks, label = label_checks(fit), by_chain_and_draw(group(fit, "posterior")["label"])
+    if Check.BORDERS in checks:
+        borders, remedy = Borders.of(fit), _run_longer(label.sizes["draw"])
+        if Check.CHAINS_AGREE in checks:
+            yield from _wide_spread(borders, remedy)
+        yield from _unsettled_borders(borders, remedy)
+        if Check.SCORE in checks:
+            yield from _unsettled_score(partition_scores(fit, borders), remedy)
+    elif Check.CHAINS_AGREE in checks:
+        yield from _different_memberships(fit, label)
+
+
+def _run_longer(n_draws: int) -> str:
+    longer = max(1000, 2 * n_draws)
+    return f"longer, as in stc.sample(..., warmup={2 * longer}, draws={longer})"
+
+
+def _wide_spread(borders: Borders, longer: str) -> Iterator[Problem]:
+    between, within, spread = borders.between_chains, borders.within_chains, borders.spread
+    if np.isnan(spread):
+        # A quarter of a border more, as the limit on the ratio allows where that takes over.
+        is_wide, finding = between - within > _MAX_SPREAD - 1, ""
+    else:
+        is_wide, finding = spread > _MAX_SPREAD, f", a spread of {spread:.2f} (over {_MAX_SPREAD})"
+    if is_wide:
+        yield Problem(
+            Check.CHAINS_AGREE,
+            f"Chains disagree on the partition: draws from two chains differ on {between:.1f} "
+            f"borders and draws from one on {within:.1f}{finding}. They may be stuck in different "
+            f"modes: run {longer}.",
+        )
+
+
+def _unsettled_borders(borders: Borders, longer: str) -> Iterator[Problem]:
+    rhat, in_doubt = borders.rhat, borders.in_doubt
+    unsettled = (in_doubt & (rhat > _MAX_PARTITION_RHAT)) | (rhat > _STUCK_RHAT)
+    # Among many rare borders, a few come into doubt by one long visit, and count for little.
+    doubt = borders.probability * (1 - borders.probability)
+    is_widespread = all(
+        weight[unsettled].sum() > _MAX_SHARE_UNSETTLED * weight.sum()
+        for weight in (in_doubt, doubt)
+    )
+    if not (is_widespread or (rhat > _STUCK_RHAT).any()):
         return
-    is_partition = label_kind(fit) is LabelKind.PARTITION
-    yield from (_different_estimates if is_partition else _different_memberships)(fit, label)
+    worst = np.flatnonzero(unsettled)[np.argsort(-rhat[unsettled], kind="stable")[:_BORDERS_NAMED]]
+    named = [
+        f"between {a} and {b} ({_rhat_text(value)})"
+        for (a, b), value in zip(borders.regions[worst], rhat[worst], strict=True)
+    ]
+    yield Problem(
+        Check.BORDERS,
+        f"Some borders have not settled: R-hat is over {_MAX_PARTITION_RHAT} for "
+        f"{unsettled.sum()} of the {(in_doubt | unsettled).sum()} in doubt, and is worst "
+        f"{', '.join(named)}. Their probabilities cannot be trusted: run {longer}. "
+        "stc.partition_mixing(fit) has every border's R-hat.",
+    )
+
+
+def _unsettled_score(scores: np.ndarray, longer: str) -> Iterator[Problem]:
+    if (rhat := score_rhat(scores)) > _MAX_PARTITION_RHAT:
+        yield Problem(
+            Check.SCORE,
+            f"The partition's score has not settled: its R-hat is over {_MAX_PARTITION_RHAT} "
+            f"({_rhat_text(rhat)}). Chains are still finding better partitions, or some are stuck "
+            f"among worse ones: run {longer}.",
+        )
+
+
+def _rhat_text(rhat: float) -> str:
+    return f"{rhat:.3f}" if np.isfinite(rhat) else "stuck at different values"
 
 
 def _different_memberships(fit: Fit, label: xr.DataArray) -> Iterator[Problem]:
     """Point estimates of doubtful labels differ by chance, so a mixture's probabilities count."""
-    if label.sizes["draw"] < _MIN_DRAWS:
-        return
     labels = label.to_numpy()
     if label_kind(fit).is_numbered:
         estimate = partition(fit).to_numpy()
@@ -218,39 +293,17 @@ def _different_memberships(fit: Fit, label: xr.DataArray) -> Iterator[Problem]:
         return
     units = f"{estimate.size} {'regions' if estimate.ndim == 1 else 'cells'}"
     apart = [f"{a} and {b} ({n} of {units})" for n, a, b in sorted(pairs)[::-1]]
-    longer = max(1000, 2 * label.sizes["draw"])
     yield Problem(
         Check.CHAINS_AGREE,
         "Chains disagree on the partition: membership probabilities differ by over "
         f"{_MAX_MEMBERSHIP_GAP}, and beyond Monte Carlo error, between chains {_first(apart)}. "
-        "They may be stuck in different modes: run longer, as in "
-        f"stc.sample(..., warmup={2 * longer}, draws={longer}), or fit fewer clusters.",
+        f"They may be stuck in different modes: run {_run_longer(label.sizes['draw'])}, "
+        "or fit fewer clusters.",
     )
 
 
 def _first(pairs: list[str]) -> str:
     return ", ".join(pairs[:6]) + (f", and {len(pairs) - 6} more pairs" if len(pairs) > 6 else "")
-
-
-def _different_estimates(fit: Fit, label: xr.DataArray) -> Iterator[Problem]:
-    constants = fits.optional_group(fit, "constant_data")
-    estimates = {}
-    for index, chain in enumerate(label["chain"].to_numpy().tolist()):
-        own = {"posterior": label.isel(chain=[index]).to_dataset(), "constant_data": constants}
-        estimates[chain] = least_loss(fits.make_fit(own))
-    pairs = sorted((ari(estimates[a], estimates[b]), a, b) for a, b in combinations(estimates, 2))
-    apart = [f"{a} and {b} (ARI {score:.3f})" for score, a, b in pairs if score < _MIN_CHAIN_ARI]
-    if not apart:
-        return
-    longer = max(1000, 2 * label.sizes["draw"])
-    yield Problem(
-        Check.CHAINS_AGREE,
-        f"Chains disagree on the partition, with an ARI under {_MIN_CHAIN_ARI} between the "
-        f"estimates of chains {_first(apart)}. They may be stuck in different "
-        f"modes: run longer, as in stc.sample(..., warmup={2 * longer}, draws={longer}). If they "
-        "still differ while R-hat is fine, several partitions fit about equally well, and "
-        "stc.coclustering(fit) shows which regions are in doubt.",
-    )
 
 
 def _empty_clusters(fit: Fit) -> Iterator[Problem]:

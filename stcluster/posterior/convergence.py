@@ -9,6 +9,9 @@ from scipy import fft
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
+MIN_DRAWS = 8  # fewer leave too little in each half of a chain to estimate a variance
+_INDICATORS_AT_ONCE = 128
+
 
 def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """R-hat and bulk ESS of each quantity in finite draws of shape (quantity, chain, draw).
@@ -16,11 +19,34 @@ def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     A quantity that never varies has R-hat 1 and full ESS. One that varies only between chains
     has an infinite R-hat.
     """
-    half = draws.shape[-1] // 2
-    halves = np.concatenate([draws[..., :half], draws[..., -half:]], axis=1).astype(float)
+    halves = _halves(draws)
     bulk = _normal_scores(halves)
     spread = _normal_scores(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
-    return np.maximum(_rhat(bulk), _rhat(spread)), _ess(bulk)
+    return np.maximum(_rhat(*_variances(bulk)), _rhat(*_variances(spread))), _ess(bulk)
+
+
+def indicator_rhat(draws: np.ndarray) -> np.ndarray:
+    """The same R-hat for boolean draws, from counts alone: ranks only rescale two values."""
+    half = draws.shape[-1] // 2
+    counts = [np.count_nonzero(part, axis=-1) for part in (draws[..., :half], draws[..., -half:])]
+    shares = np.concatenate(counts, axis=1) / half
+    variance = (shares * (1 - shares)).mean(axis=1)
+    return _rhat(variance * half / (half - 1), variance + shares.var(axis=1, ddof=1))
+
+
+def indicator_ess(draws: np.ndarray) -> np.ndarray:
+    """The same ESS for boolean draws."""
+    ess = np.full(len(draws), 2.0 * draws.shape[1] * (draws.shape[2] // 2))
+    varying = np.flatnonzero(draws.any(axis=(1, 2)) & ~draws.all(axis=(1, 2)))
+    for start in range(0, len(varying), _INDICATORS_AT_ONCE):
+        chosen = varying[start : start + _INDICATORS_AT_ONCE]
+        ess[chosen] = _ess(_halves(draws[chosen]))
+    return ess
+
+
+def _halves(draws: np.ndarray) -> np.ndarray:
+    half = draws.shape[-1] // 2
+    return np.concatenate([draws[..., :half], draws[..., -half:]], axis=1).astype(float)
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
@@ -39,8 +65,7 @@ def _variances(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return within, within * (length - 1) / length + draws.mean(axis=-1).var(axis=-1, ddof=1)
 
 
-def _rhat(draws: np.ndarray) -> np.ndarray:
-    within, pooled = _variances(draws)
+def _rhat(within: np.ndarray, pooled: np.ndarray) -> np.ndarray:
     if_stuck = np.where(pooled > 0, np.inf, 1.0)
     return np.sqrt(np.divide(pooled, within, out=if_stuck, where=within > 0))
 

@@ -11,10 +11,14 @@ def family_of(fit: Fit) -> Family | None:
     return FAMILIES.get(optional_group(fit, "posterior").attrs.get("family", ""))
 
 
-def band_quantiles(prob: float) -> list[float]:
-    """The lower and upper quantile of an equal-tailed band."""
+def check_prob(prob: float) -> None:
     if not 0 < prob < 1:
         raise ValueError(f"prob must lie between 0 and 1, such as 0.95, but is {prob}.")
+
+
+def band_quantiles(prob: float) -> list[float]:
+    """The lower and upper quantile of an equal-tailed band."""
+    check_prob(prob)
     return [(1 - prob) / 2, (1 + prob) / 2]
 
 

@@ -5,7 +5,7 @@ from xml.etree.ElementTree import Element
 
 from stcluster.figures.overviews import traces
 from stcluster.fits import group, optional_group
-from stcluster.posterior.checks import Check, compares_labels, find_problems
+from stcluster.posterior.checks import Check, find_problems, label_checks
 
 from .markup import folded, picture, section, table, tag
 from .results import Results
@@ -51,6 +51,18 @@ WORDING = {
         "They grouped some places differently. The map shows a compromise, and other groupings may "
         "fit about as well. A longer run may settle it.",
     ),
+    Check.BORDERS: Finding(
+        "Did the boundaries between clusters settle?",
+        UNSOUND,
+        "Separate attempts, or the start and end of one, drew some boundaries far more often than "
+        "others did. How sure the map seems in those places may change in a longer run.",
+    ),
+    Check.SCORE: Finding(
+        "Had the search for better groupings levelled off?",
+        UNSOUND,
+        "Some attempts, or parts of one, found groupings that fit better than the rest did. The "
+        "best ones may not have been reached yet. It needs a longer warm-up.",
+    ),
     Check.FINITE: Finding(
         "Were all results proper numbers?",
         UNSOUND,
@@ -91,8 +103,7 @@ def findings(results: Results) -> list[Finding]:
     if posterior.sizes.get("chain", 1) < 2:
         meaning = "There was one chain, so a wrong answer that it kept to would go unnoticed."
         found.append(Finding("Were there separate attempts to compare?", CAUTION, meaning))
-    elif Check.ENOUGH_DRAWS not in failed and compares_labels(results.fit):
-        made.append(Check.CHAINS_AGREE)
+    made += label_checks(results.fit)
     found.sort(key=lambda finding: finding.outcome != UNSOUND)
     passed = [check for check in made if check not in failed]
     return found + [Finding(WORDING[check].question, PASSED, "Yes.") for check in passed]

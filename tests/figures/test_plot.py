@@ -181,3 +181,16 @@ def test_a_region_may_have_several_rows_of_the_map(cells):
     with pytest.warns(UserWarning, match="several shapes"):
         ax = plot.cluster_map(small_fit(), pd.concat([cells, island]))
     assert ax.get_title() == "3 clusters of 6 regions" and ax.dataLim.x1 == 6
+
+
+def test_the_credible_balls_maps_keep_the_estimates_colours(cells):
+    usual, split, merged = [0, 0, 2, 0, 0, 5], [0, 1, 2, 0, 0, 5], [0, 0, 2, 0, 0, 2]
+    fit = fake_fit([[usual] * 8 + [split, merged]], edges=grid_edges(2, 3), regions=REGIONS)
+    figure = plot.credible_ball(fit, cells)
+    estimate, upper, lower, _ = (
+        [to_hex(colour) for colour in ax.collections[0].get_facecolor()] for ax in figure.axes
+    )
+    assert upper[2] == upper[5] and upper[2] in (estimate[2], estimate[5])
+    assert [a == b for a, b in zip(lower, estimate, strict=True)] == [1, 0, 1, 1, 1, 1]
+    assert lower[1] not in estimate
+    assert "95% credible ball: radius 3 pairs of regions" in drawn_texts(figure)

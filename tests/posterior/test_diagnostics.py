@@ -92,14 +92,6 @@ def test_a_drift_in_a_single_chain_of_a_large_variable_is_found():
     assert "R-hat is over 1.05 for curve[region=29, time=2020-01-30]" in messages[-1]
 
 
-def test_chains_that_disagree_are_named():
-    label = repeated([0, 0, 0, 3, 3, 3])
-    label[2] = [0, 0, 2, 2, 2, 2]
-    (message,) = diagnose(fake_fit(label, edges=path_edges(6)))
-    assert all(pair in message for pair in ("0 and 2", "1 and 2", "2 and 3"))
-    assert "0 and 1" not in message
-
-
 def test_mostly_single_regions_are_reported_with_the_remedy():
     fit = fake_fit(repeated([0, 0, 2, 3, 4, 5]), edges=path_edges(6), bounds=(1, 6))
     (message,) = diagnose(fit)

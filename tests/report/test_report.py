@@ -44,7 +44,7 @@ def small_pictures(monkeypatch):
 @pytest.mark.parametrize(
     ("model", "pictures", "says"),
     [
-        ("spanning_tree", 4, ["has 3 clusters", f"@{TEXT}1 (Łódź)|0|75%"]),
+        ("spanning_tree", 5, ["has 3 clusters", f"@{TEXT}1 (Łódź)|0|75%"]),
         ("car", 4, [f"{TEXT}|1.65|", "in 3 of the 6 regions", f"interval|@{TEXT}5 ({TEXT})|2.7"]),
         ("dlnm", 7, [f"The overall effect of {TEXT}", f"@{TEXT}1 (Łódź)|0|75%"]),
         ("dynamic_mixture", 4, ["2 of the 6 sites moved to a higher", f"{TEXT}|1|1.65|"]),
@@ -152,7 +152,7 @@ def problems(fit):
 
 def test_a_sound_fit_passes_and_a_check_that_was_not_made_does_not():
     assert problems(sound_fit()) == ({}, "The calculation passed its checks.")
-    assert len(findings(results_of(sound_fit()))) == 4
+    assert len(findings(results_of(sound_fit()))) == 5
     passed = [f.question for f in findings(results_of(sound_fit(draws=4))) if f.outcome == "Passed"]
     assert passed == ["Did it run without numerical trouble?"]
     no_labels = findings(results_of(awkward_fits.car()))
@@ -172,6 +172,7 @@ def test_each_warning_has_its_plain_words():
         ("proper numbers", "Failed", changed(sound, stats={"lp": ones * np.nan})),
         ("scored", "Caution", changed(sound, stats={"failed_cluster_fits": ones})),
         ("same clusters", "Failed", sound_fit(apart)),
+        ("boundaries", "Failed", sound_fit(apart)),
         ("simplify", "Caution", sound_fit(np.tile(np.arange(6), (2, 400, 1)))),
         ("attempts to compare", "Caution", sound.isel(chain=[0])),
         ("finish", "Caution", changed(sound, {"interrupted": 1})),

@@ -110,7 +110,9 @@ def spanning_tree(
     own = Description(
         body,
         dims=dims | {"n_clusters": (), "beta": ("region", "covariate")},
-        constant_data=layout.panel_constants(data).assign(min_clusters=fewest, max_clusters=most),
+        constant_data=layout.panel_constants(data).assign(
+            min_clusters=fewest, max_clusters=most, log_penalty=float(log_penalty)
+        ),
         attrs={"conditions_on": CONDITIONS},
         sampler=partial(partition_sampler, target),
         slots=SlotSites("label", (*body.priors, *(term.name for term in terms))),

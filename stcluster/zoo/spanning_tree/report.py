@@ -5,6 +5,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from matplotlib.figure import Figure
 
+from stcluster.figures.ball import credible_ball
 from stcluster.figures.maps import boundaries, cluster_map, counted
 from stcluster.figures.overviews import curves
 from stcluster.figures.surfaces import fitted_quantity
@@ -32,6 +33,11 @@ def sections(results: Results) -> list[Element]:
     )
     borders = results.mapped(boundaries, "Map of the boundaries", caption)
     caption = (
+        f"Of the {PROB:.0%} of plausible groupings that are nearest to the best summary, these "
+        "have the fewest clusters, the most clusters, and the greatest difference from it."
+    )
+    bounds = results.mapped(credible_ball, "Maps of other plausible groupings", caption, prob=PROB)
+    caption = (
         f"The coloured line is the cluster's {fitted_quantity(fit)}, and grey lines are its "
         f"regions' data.{results.scale_note}"
     )
@@ -49,7 +55,7 @@ def sections(results: Results) -> list[Element]:
             members_table(results),
         ),
         section("Their course over time", picture(panels, "The clusters' curves", caption)),
-        section("How sure is the grouping?", *doubtful_regions(results), *borders),
+        section("How sure is the grouping?", *doubtful_regions(results), *borders, *bounds),
     ]
 
 
