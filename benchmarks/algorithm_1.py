@@ -4,7 +4,6 @@ Like the paper it refits only the clusters that a move changes.
 """
 
 import itertools
-import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,12 +15,19 @@ import numpy as np
 from stcluster.distributions import SpanningTreePartition
 from stcluster.kernels import birth_death, cluster_cache, tree_resampling
 from stcluster.kernels import partition as moves
+from stcluster.kernels.members import Members
 from stcluster.samplers.chains import without_weak_types
 from stcluster.samplers.keys import chain_keys
 from stcluster.util.compilation import compiled
 
 BATCH, HYPER_SHARE = 20, 0.05
 Path = Iterator[tuple[int, np.ndarray]]
+
+
+def members_of(mask: jax.Array) -> Members:
+    return Members(
+        jnp.int32(jnp.nonzero(mask, size=len(mask))[0]), jnp.int32(0), jnp.int32(mask.sum())
+    )
 
 
 @compiled
@@ -38,7 +44,7 @@ def algorithm_1_batch(target: Any, prior: Any, state: tuple, key: jax.Array, fir
         log_ratio += moves.log_prior_ratio(candidate, current, prior.log_prior)
         no_memory = cluster_cache.empty_records(1, table.values.shape[1])
         scored, _, _ = cluster_cache.update_table(
-            candidate.labels, table, no_memory, target.approximate
+            candidate.labels, table, no_memory, lambda mask: target.approximate(members_of(mask))
         )
         log_ratio += cluster_cache.total_score(candidate.labels, scored)
         log_ratio -= cluster_cache.total_score(current.labels, table)
@@ -55,17 +61,8 @@ def algorithm_1(target: Any, prior: Any, seed: int, clusters: int) -> Path:
     start_key, key = chain_keys(seed, 0)
     random = SpanningTreePartition(graph, min_clusters=clusters, max_clusters=clusters)
     forest = moves.with_forest(random.sample(start_key).astype(jnp.int32), prior.graph, start_key)
-    record = target.fit(np.arange(len(graph)) == 0, 1.0)
+    record = target.fit(np.arange(1), 1.0)
     state = without_weak_types((forest, cluster_cache.empty_records(len(graph), len(record))))
     for first in itertools.count(0, BATCH):
         state = algorithm_1_batch(target, prior, state, key, first)
         yield first + BATCH, np.array(state[0].labels)
-
-
-def timed(path: Path) -> Iterator[tuple[float, int, np.ndarray]]:
-    """Counts only the time spent inside the sampler."""
-    total, started = 0.0, time.process_time()
-    for iteration, labels in path:
-        total += time.process_time() - started
-        yield total, iteration, labels
-        started = time.process_time()

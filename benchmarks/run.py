@@ -18,7 +18,8 @@ COMPARISONS = {
     "allocation": "a user's mixture",
     "spanning_tree": "spanning tree",
 }
-STUDIES = ("point_estimate", "two_cores", "scaling")  # the last gives up all cores but one
+# The last gives up all cores but one.
+STUDIES = ("partition_fits", "point_estimate", "two_cores", "partition_growth", "scaling")
 HEADER = (
     "| model | sampler | least ESS | CPU s | ESS a second | our ratio | compiling, s | peak GB "
     "| divergences |\n" + "| --- " * 9 + "|"

@@ -1,7 +1,6 @@
 """How an iteration's time and a chain's memory grow with the regions and with the periods.
 
-One chain is warmed up, and then timed. A spanning-tree chain starts from the true clusters, so that
-no search is needed. The chain has one core, as it does in a fit.
+One chain is warmed up, and then timed. The chain has one core, as it does in a fit.
 Memory is that of the compiled loop: its data, state, draws and work space.
 """
 
@@ -19,12 +18,11 @@ from stcluster.samplers.chains import iterate, shared_copy, without_weak_types
 from stcluster.samplers.cores import one_blas_thread
 from stcluster.samplers.description import description_of
 from stcluster.samplers.keys import chain_keys
-from stcluster.samplers.partition.sampler import first_state
 from stcluster.samplers.planning import plan
 from stcluster.util.compilation import compiler_options
 
 REGIONS, PERIODS = 100, 20
-WARMUP = {"spanning_tree": 40, "car": 100, "dlnm": 80, "dynamic_mixture": 200}
+WARMUP = {"car": 100, "dlnm": 80, "dynamic_mixture": 200}
 TIMED = 20
 NATIONAL, NATIONAL_ITERATIONS = (5000, 100), 20
 
@@ -33,12 +31,10 @@ NATIONAL, NATIONAL_ITERATIONS = (5000, 100), 20
 def cost_of(name: str, regions: int, periods: int) -> np.ndarray:
     """An iteration's CPU milliseconds and leapfrog steps, and the loop's megabytes."""
     warnings.simplefilter("ignore")
-    model, blocks = model_of(name, regions, periods)
+    model, _ = model_of(name, regions, periods)
     sampler = shared_copy(plan(description_of(model), None, 0.9, 10))
     (start_key, key), warmup = chain_keys(0, 0), WARMUP[name]
-    is_partition = name == "spanning_tree"
-    state = first_state(sampler, blocks, start_key) if is_partition else sampler.start(start_key)
-    state = without_weak_types(state)
+    state = without_weak_types(sampler.start(start_key))
     loop = jax.jit(iterate, donate_argnames="state", compiler_options=compiler_options())
     loop = loop.lower(sampler, state, key, 0, 1, warmup).compile()
     steps = []

@@ -1,77 +1,83 @@
-"""CPU time to come within 3 nats of the best partition: our sampler against Algorithm 1.
+"""Effective samples of the borders on Glasgow, beside Algorithm 1 and the sampler of version 0.1.
 
-Partitions are scored by log marginal likelihood plus log prior. The baseline starts from ten random
-clusters, as in the paper. The clock is read every iteration for us and every 20 for the baseline,
-and leaves out compilation. A baseline that has not arrived is charged its time so far.
+Each runs two chains, and is charged all its CPU time. The ESS is the tenth percentile over the
+borders that are in doubt in our fit. Where chains disagree, the estimate of it is no guide, so it
+is bounded from above by how far their means lie apart.
 """
 
 import itertools
-from functools import cache
+import time
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from algorithm_1 import BATCH, Path, algorithm_1, timed
-from common import Row, alone, compile_seconds, data_folder, peak_gb
-from threadpoolctl import threadpool_limits
+import xarray as xr
+from algorithm_1 import algorithm_1
+from common import Row, alone, compile_seconds, peak_gb
+from partition_fits import first_release, fitted, model_of
 
 import stcluster as stc
+from stcluster.fits import make_fit
 from stcluster.samplers.chains import without_weak_types
 from stcluster.samplers.description import description_of
-from stcluster.samplers.keys import chain_keys
-from stcluster.samplers.planning import plan
+from stcluster.zoo.spanning_tree.quadratic import with_stand_in
 
-SEEDS = range(5)
-MARGIN = 3.0
-OUR_ITERATIONS, MOST_ITERATIONS, FIRST_CLUSTERS = 100, 25_000, 10
-
-
-def our_chain(model: Any, seed: int) -> Path:
-    """One chain of stc.sample with its defaults, from the very beginning."""
-    sampler = without_weak_types(plan(description_of(model), None, 0.9, 10))
-    start_key, key = chain_keys(seed, 0)
-    state = without_weak_types(sampler.start(start_key))
-    for iteration in itertools.count():
-        yield iteration, np.array(state.kernel.position)
-        state, _ = sampler.advance(state, key, iteration, 1, 1000)
+CHAINS, LENGTH, FIRST_CLUSTERS = 2, 500, 10
+BASELINE_SECONDS = 45  # for each chain, of which the first half is warm-up
+MOST_SPREAD = 1.1
 
 
-def histories_of(sampler: str) -> tuple[Row, list[np.ndarray]]:
-    """For each seed, rows of CPU seconds and score."""
-    folder = data_folder("sfclust_binomial")
-    panel, graph = stc.read_panel(folder / "panel.csv"), stc.read_graph(folder / "edges.csv")
-    model = stc.models.spanning_tree(
-        "cases ~ poly(time, 2)", panel, graph, family="binomial", trials="population"
+def baseline() -> dict[str, Any]:
+    description, started = description_of(model_of("glasgow")), time.process_time()
+    target = without_weak_types(with_stand_in(description.sampler.args[0]))
+    prior, chains = without_weak_types(description.body.partition), []
+    for seed in range(CHAINS):
+        path = algorithm_1(target, prior, seed, FIRST_CLUSTERS)
+        next(path)
+        end = time.process_time() + BASELINE_SECONDS
+        chains.append(
+            [z for _, z in itertools.takewhile(lambda _, end=end: time.process_time() < end, path)]
+        )
+    length = min(map(len, chains))
+    labels = np.array([chain[length // 2 : length] for chain in chains])
+    costs = {"compiling": compile_seconds(), "peak_gb": peak_gb()}
+    return {"labels": labels, "seconds": time.process_time() - started, **costs}
+
+
+def row_of(
+    name: str, result: dict[str, Any], in_doubt: np.ndarray | None
+) -> tuple[Row, np.ndarray]:
+    description = description_of(model_of("glasgow"))
+    constants = description.constant_data
+    labels = xr.Dataset(
+        {"label": (("chain", "draw", "region"), result["labels"])}, constants.region.coords
     )
-    description = description_of(model)
-    prior = without_weak_types(description.body.partition)
-    target, log_prior = description.sampler.args[0].calibrated(), np.asarray(prior.log_prior)
-
-    def path(seed: int) -> Path:
-        if sampler == "stcluster":
-            return itertools.islice(our_chain(model, seed), OUR_ITERATIONS)
-        batches = algorithm_1(target, prior, seed, FIRST_CLUSTERS)
-        return itertools.islice(batches, MOST_ITERATIONS // BATCH)
-
-    @cache
-    def score(codes: tuple[int, ...]) -> float:
-        return stc.log_marginal(model, codes) + log_prior[max(codes) + 1]
-
-    with threadpool_limits(1, "blas"):
-        list(itertools.islice(path(99), 2))
-        histories = [
-            np.array([(at, score(tuple(pd.factorize(z)[0]))) for at, _, z in timed(path(seed))])
-            for seed in SEEDS
-        ]
-    return Row(sampler, 0.0, compiling=compile_seconds(), peak_gb=peak_gb()), histories
+    labels.attrs = description.attrs
+    mixing = stc.partition_mixing(make_fit({"posterior": labels, "constant_data": constants}))
+    ends = np.moveaxis(result["labels"][..., constants.edges.values], -1, 0)
+    shares = (ends[0] != ends[1]).mean(axis=1)
+    pooled = shares.mean(axis=0)
+    in_doubt = np.abs(pooled - 0.5) < 0.45 if in_doubt is None else in_doubt
+    ess = np.nan_to_num(mixing["ess"].values[in_doubt], nan=CHAINS)
+    if not mixing["spread"] <= MOST_SPREAD:
+        # The mean of n effective draws has a variance of p (1 - p) / n. A chain has one at least.
+        implied = pooled * (1 - pooled) / np.maximum(shares.var(axis=0, ddof=1), 1e-12)
+        ess = CHAINS * np.maximum(implied[in_doubt], 1)
+    row = Row(
+        name,
+        result["seconds"],
+        float(np.quantile(ess, 0.1)),
+        None,
+        result["compiling"],
+        result["peak_gb"],
+    )
+    print(f"{row}; spread {float(mixing['spread']):.2f}", flush=True)
+    return row, in_doubt
 
 
 def compare() -> list[Row]:
-    results = [alone(histories_of, sampler) for sampler in ("stcluster", "Algorithm 1")]
-    goal = max(history[:, 1].max() for _, histories in results for history in histories) - MARGIN
-    for row, histories in results:
-        arrivals = [next((at for at in h if at[1] >= goal), h[-1]) for h in histories]
-        seconds, scores = np.transpose(arrivals)
-        row.seconds = float(np.median(seconds))
-        print(f"{row}; by seed {seconds.round(2)}; {(scores >= goal).sum()} arrived", flush=True)
-    return [row for row, _ in results]
+    settings = {"chains": CHAINS, "warmup": LENGTH, "draws": LENGTH, "seed": 0}
+    ours, in_doubt = row_of("stcluster", fitted("glasgow", settings), None)
+    with first_release() as folder:
+        old = fitted("glasgow", settings, folder)
+    others = {"Algorithm 1": alone(baseline), "stcluster 0.1": old}
+    return [ours, *(row_of(name, result, in_doubt)[0] for name, result in others.items())]

@@ -5,13 +5,9 @@
 All read their data from the folder named by STCLUSTER_DATA. Pictures go to study-output/.
 """
 
-import itertools
-import sys
-import time
 from pathlib import Path
 from typing import Any
 
-import jax
 import networkx as nx
 import numpy as np
 import xarray as xr
@@ -19,16 +15,10 @@ from scipy.optimize import brentq
 from study import data_folder, main, measured, picture
 
 import stcluster as stc
-from stcluster.samplers.chains import without_weak_types
-from stcluster.samplers.description import description_of
-from stcluster.samplers.partition.agglomeration import agglomerate
-
-sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
-from algorithm_1 import algorithm_1, timed
 
 SETTINGS = {"family": "poisson", "expected": "expected", "log_penalty": np.log(1e-6)}
-LENGTHS = {"warmup": 50, "draws": 150, "progress": False}
-TRUE_CLUSTERS, FIRST_CLUSTERS = 30, 100
+LENGTHS = {"warmup": 400, "draws": 200, "progress": False}
+TRUE_CLUSTERS = 30
 
 
 def read() -> tuple[xr.Dataset, nx.Graph, Path]:
@@ -42,12 +32,19 @@ def one_season(panel: xr.Dataset) -> xr.Dataset:
     return panel.assign(expected=panel.population * panel.cases.sum() / panel.population.sum())
 
 
-def chains_of(model: Any, chains: int, seed: int) -> tuple[Any, list[xr.DataArray]]:
+def chains_of(model: Any, seed: int) -> tuple[Any, list[xr.DataArray]]:
+    """One chain starts from a single cluster, and one from all regions apart."""
     with measured():
-        fit = stc.sample(model, chains=chains, seed=seed, **LENGTHS)
-    estimates = [stc.partition(fit.sel(chain=[chain])) for chain in range(chains)]
-    pairs = [stc.ari(*pair) for pair in itertools.combinations(estimates, 2)]
-    print(f"Clusters {[int(e.max()) + 1 for e in estimates]}; pairwise ARI {np.round(pairs, 3)}")
+        fit = stc.sample(model, chains=2, seed=seed, **LENGTHS)
+    estimates = [stc.partition(fit.sel(chain=[chain])) for chain in range(2)]
+    print(f"Clusters {[int(e.max()) + 1 for e in estimates]}; ARI {stc.ari(*estimates):.3f}")
+    mixing = stc.partition_mixing(fit)
+    settled = mixing.rhat[mixing.in_doubt] < 1.1
+    print(
+        f"Spread {mixing.spread:.2f}; R-hat of the score {mixing.score_rhat:.2f}, and under 1.1 "
+        f"for {settled.mean():.0%} of the {len(settled)} borders in doubt; "
+        f"mean scores {mixing.score.mean('draw').values.round()}"
+    )
     print(fit.sample_stats.mean().to_pandas().round(3).to_dict(), flush=True)
     return fit, estimates
 
@@ -57,39 +54,7 @@ def weekly(seed: int) -> None:
     model = stc.models.spanning_tree(
         "cases ~ 1", one_season(panel), graph, latent="rw1", **SETTINGS
     )
-    started = time.process_time()
-    fit, estimates = chains_of(model, 4, seed)
-    per_chain = (time.process_time() - started) / 4
-    stc.plot.overview(fit, outlines).savefig(picture("dengue_weekly.png"))
-    description = description_of(model)
-
-    def show(name: str, labels: Any) -> None:
-        codes = np.unique(labels, return_inverse=True)[1]
-        score, log_prior = stc.log_marginal(model, codes), float(prior.log_prob(codes))
-        # log_prob also spreads a partition's probability over the ways to label its clusters.
-        log_prior += np.log(len(codes) - np.arange(codes.max() + 1)).sum()
-        print(
-            f"{name}: {codes.max() + 1} clusters, log marginal {score:.0f}, "
-            f"with the prior {score + log_prior:.0f}",
-            flush=True,
-        )
-
-    with jax.enable_x64(True):
-        target = description.sampler.args[0].calibrated()
-        prior = without_weak_types(description.body.partition)
-        for chain, estimate in enumerate(estimates):
-            show(f"Chain {chain}", estimate.values)
-        greedy = agglomerate(
-            lambda members: float(target.fit(members)[0]),
-            description.constant_data.edges.values,
-            len(graph),
-            np.asarray(prior.log_prior),
-        )
-        show("Greedy agglomeration", greedy)
-        next(algorithm_1(target, prior, seed, FIRST_CLUSTERS))  # compilation is not charged
-        path = timed(algorithm_1(target, prior, seed, FIRST_CLUSTERS))
-        seconds, iteration, labels = next(point for point in path if point[0] > per_chain)
-        show(f"Algorithm 1 after {iteration} iterations and {seconds:.0f} CPU s", labels)
+    stc.plot.overview(chains_of(model, seed)[0], outlines).savefig(picture("dengue_weekly.png"))
 
 
 def simulated(seed: int) -> None:
@@ -110,7 +75,7 @@ def simulated(seed: int) -> None:
     counts = rng.poisson(mean * brentq(lambda c: np.exp(-c * mean).mean() - zeros, 1e-4, 1e4))
     panel["cases"] = panel.cases.copy(data=counts)
     model = stc.models.spanning_tree("cases ~ 1", panel, graph, latent="rw1", **SETTINGS)
-    found = [stc.ari(estimate, truth) for estimate in chains_of(model, 2, seed)[1]]
+    found = [stc.ari(estimate, truth) for estimate in chains_of(model, seed)[1]]
     print(f"{(counts == 0).mean():.0%} zeros; ARI with the truth by chain {np.round(found, 3)}")
 
 
@@ -124,9 +89,7 @@ def seasonal(seed: int) -> None:
     model = stc.models.spanning_tree(
         "cases ~ 1", months, graph, latent=stc.models.seasonal(12), **SETTINGS
     )
-    stc.plot.overview(chains_of(model, 2, seed)[0], outlines).savefig(
-        picture("dengue_seasonal.png")
-    )
+    stc.plot.overview(chains_of(model, seed)[0], outlines).savefig(picture("dengue_seasonal.png"))
 
 
 if __name__ == "__main__":

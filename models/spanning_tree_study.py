@@ -1,9 +1,9 @@
 """Rerun the spanning-tree paper's two simulation studies and its COVID-19 application.
 
-    python models/spanning_tree_study.py [simulation1] [simulation2] [covid] [--seed N]
+    python models/spanning_tree_study.py [simulation1] [simulation2] [covid] [incomes]
+        [calibration] [--seed N]
 
-`covid` reads us_covid from the folder named by STCLUSTER_DATA, and writes its pictures to
-study-output/.
+`covid` and `incomes` read from the folder named by STCLUSTER_DATA. Pictures go to study-output/.
 """
 
 import itertools
@@ -12,11 +12,15 @@ import warnings
 from typing import Any
 
 import arviz as az
+import networkx as nx
 import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
 import xarray as xr
-from study import data_folder, main, picture
+from study import RANKED_DRAWS, REPLICATES, data_folder, main, measured, picture, rank_p_values
 
 import stcluster as stc
+from stcluster.cli.demo import us_incomes
 
 # The simulated posteriors are sharp, so short chains settle their partitions, though not the
 # parameters, whose warnings are silenced.
@@ -86,5 +90,62 @@ def covid(seed: int) -> None:
     stc.plot.traces(fit).savefig(picture("covid_traces.png"))
 
 
+def incomes(seed: int) -> None:
+    """A posterior with three modes, against a nearly exact one."""
+    reference = pd.read_csv(data_folder("reference") / "us_income_coclustering.csv", index_col=0)
+    panel, states = us_incomes()
+    panel, graph = panel.isel(time=slice(None, None, 5)), stc.read_graph(states)
+    model = stc.models.spanning_tree(
+        "relative_income ~ poly(time, 3)", panel, graph, max_clusters=8
+    )
+    with measured():
+        fit = stc.sample(model, seed=seed, progress=False)
+    parts = [fit, *(fit.sel(chain=[chain]) for chain in range(4))]
+    errors = [
+        (stc.coclustering(part).to_pandas() - reference).abs().max(axis=None) for part in parts
+    ]
+    print(f"Largest error of co-clustering {errors[0]:.3f}; by chain {np.round(errors[1:], 3)}")
+
+
+def calibration(seed: int) -> pd.Series:
+    """Low counts with a cell effect and a trend, on 30 regions."""
+    graph, rng = (
+        nx.convert_node_labels_to_integers(nx.grid_2d_graph(5, 6)),
+        np.random.default_rng(seed),
+    )
+    priors = {
+        "intercept": dist.Normal(1.0, 0.7),
+        "beta": dist.Normal(0.0, 0.2),
+        "cell_sd": dist.LogNormal(np.log(0.3), 0.5),
+    }
+
+    def build(y: np.ndarray) -> Any:
+        panel = xr.Dataset({"y": (("region", "time"), y)}, {"region": range(30), "time": range(4)})
+        return stc.models.spanning_tree(
+            "y ~ time", panel, graph, family="poisson", priors=priors, log_penalty=-0.25
+        )
+
+    def quantities(draws: xr.Dataset) -> pd.DataFrame:
+        draws = draws.isel(chain=0)
+        label, ends = draws.label.values, np.array(graph.edges).T
+        table = {name: draws[name].sel(region=14).values.ravel() for name in priors}
+        counts = {
+            "n_clusters": draws.n_clusters.values,
+            "borders": (label[:, ends[0]] != label[:, ends[1]]).sum(axis=1),
+            "size": (label == label[:, [14]]).sum(axis=1),
+        }
+        # Noise breaks the ties.
+        return pd.DataFrame(table | {name: n + rng.random(len(n)) for name, n in counts.items()})
+
+    prior = stc.prior_predictive(build(rng.poisson(3, (30, 4))), draws=REPLICATES, seed=seed)
+    ranks, lengths = [], {"chains": 1, "warmup": 100, "draws": 2 * RANKED_DRAWS, "progress": False}
+    for index, truth in quantities(prior.prior).iterrows():
+        model = build(prior.prior_predictive.y.values[0, index].reshape(30, 4))
+        with warnings.catch_warnings(action="ignore", category=stc.SamplingWarning):
+            fit = stc.sample(model, seed=seed + index, **lengths)
+        ranks.append((quantities(fit.posterior)[::2] < truth).sum())
+    return rank_p_values(ranks)
+
+
 if __name__ == "__main__":
-    main(__doc__, simulation1, simulation2, covid)
+    main(__doc__, simulation1, simulation2, covid, incomes, calibration)

@@ -8,6 +8,7 @@ import matplotlib
 import pytest
 
 import stcluster as stc
+from stcluster.kernels import routines
 
 matplotlib.use("Agg")
 
@@ -41,3 +42,16 @@ def double_precision():
 
 def pytest_collection_finish():
     gc.freeze()  # or each full collection walks through every imported library
+
+
+@pytest.fixture
+def recompiled(monkeypatch):
+    """For patches to code that is compiled: no program from before is reused, and none after."""
+
+    def forget():
+        jax.clear_caches()
+        routines._native_form.cache_clear()
+
+    forget()
+    yield monkeypatch
+    forget()

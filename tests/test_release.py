@@ -203,7 +203,7 @@ def test_the_releases_other_names_work(inputs):
     assert not found
 
 
-@pytest.mark.parametrize("name", ZOO)
+@pytest.mark.parametrize("name", [*ZOO, "own_partition"])
 def test_a_format_1_checkpoint_is_extended_stopped_and_resumed(name, tmp_path):
     model, saved = released.model(name), released.fit(name, tmp_path)
     settings = {**released.SETTINGS, "checkpoint": released.checkpoint(name, tmp_path)}
@@ -226,3 +226,23 @@ def test_a_format_1_checkpoint_is_extended_stopped_and_resumed(name, tmp_path):
     before, after = np.split(total, [released.SAVED_DRAWS], axis=1)
     assert len(np.unique(after)) > after.size / 2
     assert np.abs(after - before.mean()).max() < 25
+
+
+@pytest.mark.parametrize(
+    "name", ["spanning_tree", pytest.param("own_partition", marks=pytest.mark.slow)]
+)
+def test_a_format_2_checkpoint_is_extended(name, tmp_path):
+    settings = {**released.SETTINGS, "checkpoint": released.checkpoint(name, tmp_path, 2)}
+    saved, fit = (stc.sample(released.model(name), draws=n, **settings) for n in (5, 20))
+    old, new = (group(each, "posterior")["intercept"] for each in (saved, fit))
+    np.testing.assert_array_equal(new[:, :5], old)
+    assert np.isfinite(new).all() and len(np.unique(new[..., 0])) > 20
+
+
+def test_a_migrated_chain_tunes_in_iterations_that_it_discards(tmp_path):
+    settings = {**released.SETTINGS, "checkpoint": released.checkpoint("spanning_tree", tmp_path)}
+    stats = group(stc.sample(released.model("spanning_tree"), draws=12, **settings), "sample_stats")
+    old, new = (stats.isel(draw=part) for part in np.split(np.arange(12), [released.SAVED_DRAWS]))
+    assert old.log_marginal.isnull().all() and (old.rungs == 0).all()
+    assert np.isfinite(new.log_marginal).all() and (new.step_size != 0.3).all()
+    assert (new.step_size.std("draw") < 1e-12).all() and (new.rungs.std("draw") == 0).all()

@@ -19,7 +19,7 @@ from stcluster.storage import save
 from stcluster.util.writing import write_whole
 
 # No two states' series are quite alike, so the data alone would leave most on their own.
-MAX_CLUSTERS = 8
+LOG_PENALTY = -20
 # Consecutive years are near copies, which the model would count as independent evidence.
 YEARS_APART = 5
 
@@ -45,7 +45,7 @@ def run_demo(output: Path, seed: int, warmup: int, draws: int) -> None:
     panel, states = us_incomes()
     panel = panel.isel(time=slice(None, None, YEARS_APART))
     model = models.spanning_tree(
-        "relative_income ~ poly(time, 3)", panel, read_graph(states), max_clusters=MAX_CLUSTERS
+        "relative_income ~ poly(time, 3)", panel, read_graph(states), log_penalty=LOG_PENALTY
     )
     # They are printed below, after the summary.
     with warnings.catch_warnings(record=True) as caught:

@@ -14,7 +14,25 @@ from numpyro.distributions.util import validate_sample
 from stcluster.util.precision import fresh
 
 
-class AR1(Distribution):
+class _Series(Distribution):
+    def precision_parts(self) -> tuple[Array, Array]:
+        """A band, whose [t, lag] joins t and t + lag, and columns U that add U Uᵀ to it."""
+        raise NotImplementedError
+
+    @property
+    def mean(self) -> Array:
+        return jnp.zeros(self.shape())
+
+    @property
+    def precision_matrix(self) -> Array:
+        """Singular along the level for a zero-sum series."""
+        band, columns = self.precision_parts()
+        times = np.arange(self.event_shape[0])
+        earlier, gap = np.minimum.outer(times, times), np.abs(times[:, None] - times)
+        return band.at[..., earlier, gap].get(mode="fill", fill_value=0) + columns @ columns.mT
+
+
+class AR1(_Series):
     """A stationary first-order autoregression with marginal standard deviation ``scale``.
 
     >>> AR1(scale=1.0, rho=0.9, num_steps=50).event_shape
@@ -47,21 +65,14 @@ class AR1(Distribution):
         previous = jnp.concatenate([jnp.zeros_like(value[..., :1]), value[..., :-1]], axis=-1)
         return norm.logpdf(value, self.rho[..., None] * previous, self._innovation_scales()).sum(-1)
 
-    @property
-    def mean(self) -> Array:
-        return jnp.zeros(self.shape())
-
-    @property
-    def precision_matrix(self) -> Array:
-        (size,) = self.event_shape
+    def precision_parts(self) -> tuple[Array, Array]:
         weight, rho = self._innovation_scales() ** -2, self.rho[..., None]
         following = jnp.concatenate([weight[..., 1:], jnp.zeros_like(weight[..., :1])], axis=-1)
-        gap = jnp.abs(jnp.arange(size)[:, None] - jnp.arange(size))
-        beside = (-rho * weight[..., -1:])[..., None] * (gap == 1)
-        return (weight + rho**2 * following)[..., None] * (gap == 0) + beside
+        band = jnp.stack([weight + rho**2 * following, -rho * following], axis=-1)
+        return band, jnp.zeros((*self.event_shape, 0))
 
 
-class _Filtered(Distribution):
+class _Filtered(_Series):
     """A series whose filtered values are independent N(0, scale²).
 
     The filter cannot see some patterns (a level, a trend, a fixed season). A zero-sum series has
@@ -116,19 +127,14 @@ class _Filtered(Distribution):
             + _null_space(self.weights, self.event_shape[0])[1]
         )
 
-    @property
-    def mean(self) -> Array:
-        return jnp.zeros(self.shape())
-
-    @property
-    def precision_matrix(self) -> Array:
-        """Singular along the level for a zero-sum series."""
-        (size,) = self.event_shape
-        rows = size - len(self.weights) + 1
-        filter_ = sum(w * np.eye(rows, size, i) for i, w in enumerate(self.weights))
+    def precision_parts(self) -> tuple[Array, Array]:
+        (size,), weights = self.event_shape, np.array(self.weights, float)
+        band = np.zeros((size, len(weights)))
+        for first, weight in enumerate(weights):
+            rows = slice(first, first + size - len(weights) + 1)
+            band[rows, : len(weights) - first] += weight * weights[first:]
         basis, pattern_scale = self._patterns()
-        of_steps = (np.transpose(filter_) @ filter_) * self.scale[..., None, None] ** -2
-        return of_steps + (basis @ basis.T) * pattern_scale[..., None] ** -2
+        return self.scale[..., None, None] ** -2 * band, basis / pattern_scale[..., None]
 
 
 class RW1(_Filtered):

@@ -15,19 +15,18 @@ import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
 from blackjax.mcmc.hmc import HMCState
 from jax import Array
-from jax.scipy import stats
 
 from . import trees
 from .choices import T, acceptance_probability, select
 from .cluster_cache import Records, empty_records, is_first_member, total_score, update_table
 from .partition import Partition, log_prior_ratio, with_forest
 from .partition_mixture import propose_any
+from .reference import draw_reference, log_reference
 from .trees import Graph
 
 __all__ = ["ClusterTarget", "Tuning", "as_top_level_api", "build_kernel", "init"]
 
 CACHE_BYTES = 2**26
-TAIL_DEGREES_OF_FREEDOM = 8.0
 
 
 class ClusterTarget(Protocol):
@@ -197,9 +196,11 @@ def _correct(
     is_set = jnp.isfinite(state.continuous.logdensity) | ~is_first_member(state.position)
     comparable = exact & is_set.all()
 
+    sizes = target.num_parameters, target.num_hyperparameters
+
     def draw(node: Array, values: HMCState) -> HMCState:
         density = target.standardize(walked.position == node, walked.table.values[node])
-        point = _draw_reference(jax.random.fold_in(draw_key, node), target)
+        point = draw_reference(jax.random.fold_in(draw_key, node), *sizes)
         # Nothing would refuse a first draw from a far tail, where NUTS can be stuck for good.
         point = point.at[: target.num_hyperparameters].multiply(comparable)
         return _set_row(values, node, blackjax.nuts.init(point, lambda point: density(point)[0]))
@@ -215,20 +216,9 @@ def _correct(
     return ClusterHybridState(*kept, cache=walked.cache), changed.any(), accepted
 
 
-def _draw_reference(key: Array, target: ClusterTarget) -> Array:
-    """Independent Student's t for the hyperparameters and normal for the rest."""
-    tails, dof = target.num_hyperparameters, int(TAIL_DEGREES_OF_FREEDOM)
-    # A chi-square from squared normals compiles far faster than a gamma sampler.
-    normal = jax.random.normal(key, (target.num_parameters + tails * dof,))
-    point, spare = jnp.split(normal, [target.num_parameters])
-    return point.at[:tails].divide(jnp.sqrt((spare.reshape(tails, dof) ** 2).mean(axis=1)))
-
-
 def _log_weight(state: ClusterHybridState, rows: Array, target: ClusterTarget) -> Array:
     """log of true density / (approximate marginal x proposal density), over some clusters."""
-    tails, rest = jnp.split(state.continuous.position, [target.num_hyperparameters], axis=1)
-    reference = stats.t.logpdf(tails, TAIL_DEGREES_OF_FREEDOM).sum(1)
-    reference += stats.norm.logpdf(rest).sum(1)
+    reference = log_reference(state.continuous.position, target.num_hyperparameters)
     weights = state.continuous.logdensity - state.table.values[:, 0] - reference
     return jnp.where(rows, weights, 0.0).sum()
 

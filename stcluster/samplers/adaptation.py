@@ -33,7 +33,9 @@ def start_averaging(step_size: Array | float) -> Averaging:
     return state._replace(log_step_size_avg=state.log_step_size)
 
 
-def update_averaging(averaging: Averaging, acceptance_rate: Array, target: float) -> Averaging:
+def update_averaging(
+    averaging: Averaging, acceptance_rate: Array, target: Array | float
+) -> Averaging:
     return dual_averaging_adaptation(target)[1](averaging, acceptance_rate)  # type: ignore[arg-type]
 
 

@@ -24,6 +24,8 @@ CHUNK_BYTES = 2**24
 class TracedSampler(ABC):
     """A sampler written in JAX, whose arrays are arguments of the compiled loop."""
 
+    is_vectorisable = True  # if not, chains that share a loop take turns in it
+
     @abstractmethod
     def step(
         self, key: Array, state: PyTree, iteration: Array, warmup: Array
@@ -77,7 +79,10 @@ def iterate_together(
     sampler: TracedSampler, state: PyTree, keys: Array, first: int, count: int, warmup: int
 ) -> tuple[PyTree, Draw]:
     """`iterate` for chains along a leading axis of the state, the keys and the draws."""
-    return jax.vmap(partial(iterate, sampler, first=first, count=count, warmup=warmup))(state, keys)
+    one = partial(iterate, sampler, first=first, count=count, warmup=warmup)
+    if sampler.is_vectorisable:
+        return jax.vmap(one)(state, keys)
+    return jax.lax.map(lambda chain: one(*chain), (state, keys))
 
 
 _LOOPS: list[Any] = [

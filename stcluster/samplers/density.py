@@ -15,6 +15,7 @@ from numpyro.primitives import Messenger
 
 from stcluster.util.arrays import Values
 
+from .handlers import is_set_parameter
 from .sampler import Model
 from .sites import Site
 
@@ -44,6 +45,21 @@ class without_priors(Messenger):
             message["value"] = jnp.asarray(message["value"])
 
 
+def is_tempered(message: dict[str, Any]) -> bool:
+    """An observed site, or a ``numpyro.factor``, which is how many write their likelihood."""
+    return message["type"] == "sample" and message["is_observed"] and not is_set_parameter(message)
+
+
+class tempered(Messenger):
+    def __init__(self, model: Callable, beta: Array) -> None:
+        self.beta = beta
+        super().__init__(model)
+
+    def process_message(self, message: dict[str, Any]) -> None:
+        if is_tempered(message):
+            message["scale"] = self.beta * (1.0 if message["scale"] is None else message["scale"])
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Density:
@@ -56,6 +72,7 @@ class Density:
     coordinates: Coordinates | None
     sites: tuple[Site, ...] = field(metadata={"static": True})
     nuts_sites: tuple[Site, ...] = field(metadata={"static": True})
+    beta: Array | None = None  # the power of the likelihood
 
     @property
     def size(self) -> int:
@@ -69,7 +86,8 @@ class Density:
     @property
     def target(self) -> Callable:
         """Imputed sites are integrated out, and drawn after each step."""
-        return without_priors(self.body, self.names("partition") | self.names("imputed"))
+        model = without_priors(self.body, self.names("partition") | self.names("imputed"))
+        return model if self.beta is None else tempered(model, self.beta)
 
     def __call__(self, position: Array, others: Mapping[str, Array]) -> Array:
         """The log density, less the priors of any partitions."""

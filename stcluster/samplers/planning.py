@@ -10,6 +10,7 @@ from .description import Description
 from .sampler import Sampler, Task
 from .site_sampler import site_sampler
 from .sites import find_sites
+from .tempered_sites import TemperedSites
 from .updates import check_choices
 
 
@@ -32,4 +33,5 @@ def plan(
             "place of the model's own. It is far slower, and may mix poorly. If the model's own "
             "arguments can say the same, as a narrow prior in priors= can, use those."
         )
-    return replace(site_sampler(task, choices), slots=description.slots)
+    sampler = replace(site_sampler(task, choices), slots=description.slots)
+    return TemperedSites(sampler) if task.partitions.keys() - choices.keys() else sampler

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from jax import Array
 
@@ -64,8 +64,10 @@ class Sampler(Protocol):
     def summary(self) -> str:
         """Which kernel updates which sites."""
 
-    def start(self, key: Array) -> PyTree:
+    def start(self, key: Array, chain: int = 0) -> PyTree:
         """A chain's first state, tuning included: a pytree of numbers, saved by their paths.
+
+        ``chain`` is its number, by which chains can be set far apart.
 
         Runs outside the compiled loop, on several threads at once. So it may use NumPyro only
         in ``compiled`` functions or while it holds ``compilation.TRACING``.
@@ -83,6 +85,14 @@ class Sampler(Protocol):
         on how a chain is cut into calls. If ``key`` is a vector, so are the chains, along a leading
         axis of the state and the draws.
         """
+
+
+@runtime_checkable
+class Successor(Protocol):
+    """A sampler that replaced one of checkpoint format 1. Its states hold all that they need."""
+
+    def taken_over(self, saved: Arrays, first: PyTree) -> PyTree:
+        """The ``first`` state, moved to where a state of format 1 stood. It then warms up again."""
 
 
 # None if the changes are more than the sampler can follow.

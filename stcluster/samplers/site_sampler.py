@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from stcluster.kernels import collapsed, hybrid
+from stcluster.util.arrays import Arrays
 from stcluster.util.compilation import TRACING, compiled
 
 from .adaptation import Adaptation, adapt, start_adaptation, step_size_of
@@ -49,10 +50,10 @@ class SiteSampler(TracedSampler):
         parts += [f"predictive draws for {name}" for name in sorted(self.density.names("imputed"))]
         return "; ".join(parts)
 
-    def start(self, key: Array) -> ChainState:
+    def start(self, key: Array, chain: int = 0, given: Arrays | None = None) -> ChainState:
         # It is brief, but runs a model that may do anything, and not all of it compiled.
         with ALL_BUT_ONE_CORE, TRACING:
-            state = jax.block_until_ready(random_start(self.density, key))
+            state = jax.block_until_ready(random_start(self.density, key, given))
         return ChainState(state, _start_adaptation(len(state.logdensity_grad)))
 
     def step(

@@ -9,6 +9,7 @@ from jax import Array
 from numpyro import handlers
 
 from stcluster.kernels import allocation, hybrid, single_site
+from stcluster.util.arrays import Arrays
 from stcluster.util.compilation import compiled
 
 from .density import Density
@@ -20,8 +21,11 @@ ATTEMPTS, REPAIRS = 100, 3
 RADIUS = 2.0
 
 
-def random_start(density: Density, key: Array) -> hybrid.HybridState:
-    """Continuous sites are near zero on their free scale, and discrete ones follow the prior."""
+def random_start(density: Density, key: Array, given: Arrays | None = None) -> hybrid.HybridState:
+    """Continuous sites are near zero on their free scale, and discrete ones follow the prior.
+
+    The first attempts take the ``given`` values of some discrete sites, which data may rule out.
+    """
     rng = numpy_generator(key)
     own_kernel = [
         s for s in density.sites if s.kind == "continuous" and s not in density.nuts_sites
@@ -29,6 +33,7 @@ def random_start(density: Density, key: Array) -> hybrid.HybridState:
     for attempt in range(ATTEMPTS):
         position = rng.uniform(-RADIUS, RADIUS, max(density.size, 1))
         free = {site.name: rng.uniform(-RADIUS, RADIUS, site.free_shape) for site in own_kernel}
+        free |= (given or {}) if attempt < REPAIRS else {}
         state = _evaluate(density, position, free, rng.integers(2**31))
         if not np.isfinite(state.logdensity) and density.names("categorical") and attempt < REPAIRS:
             state = _repair(density, *state.position, rng.integers(2**31))
@@ -51,7 +56,7 @@ def _evaluate(density: Density, position: Array, free: dict, seed: Array) -> hyb
         model = handlers.substitute(handlers.seed(density.body, seed), substitute_fn=feasible)
         trace = handlers.trace(model).get_trace()
         types = {name: int if trace[name]["fn"].is_discrete else float for name in discrete}
-        free = free | {name: jnp.asarray(trace[name]["value"], types[name]) for name in discrete}
+        free = free | {n: jnp.asarray(free.get(n, trace[n]["value"]), types[n]) for n in discrete}
     return hybrid.init((position, free), density)
 
 

@@ -76,7 +76,7 @@ class SweepSampler(TracedSampler):
     def summary(self) -> str:
         return self.sweep.summary
 
-    def start(self, key: Array) -> ChainState:
+    def start(self, key: Array, chain: int = 0) -> ChainState:
         rng = numpy_generator(key)
         with _STARTING:
             values = self.sweep.start(rng)

@@ -18,7 +18,7 @@ import numpy as np
 from stcluster.util.arrays import Arrays
 from stcluster.util.writing import check_target
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 APPLICATION_ID = int.from_bytes(b"stcl")
 PART_BYTES = 2**24  # SQLite limits the size of one value
 _KEY_PREFIX = "_"  # keeps a key apart from the arguments of np.savez
@@ -82,9 +82,9 @@ class Archive:
         """Add or replace all of these entries, or none."""
         with self._explained(), self._database:
             self._database.execute("BEGIN")
+            self._database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
             if self.is_new:
                 self._database.execute(f"PRAGMA application_id = {APPLICATION_ID}")
-                self._database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
                 self._database.execute(
                     "CREATE TABLE parts (name, number, bytes, PRIMARY KEY (name, number))"
                 )

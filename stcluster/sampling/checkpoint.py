@@ -3,6 +3,8 @@
 The archive's entries are ``header`` (the settings, as JSON), ``fingerprint`` and ``engine``,
 written once; ``chain/C`` (its iteration, state and sums), replaced at each save; and
 ``draws/C/FIRST/EVERY``, one more at each save, from draw FIRST and thinned by EVERY.
+
+Format 2 differs from format 1 only in the states of chains with a partition.
 """
 
 import json
@@ -19,7 +21,7 @@ import numpy as np
 
 from stcluster.posterior.scores.moments import add_draws
 from stcluster.samplers.fingerprint import difference, has_same_form
-from stcluster.samplers.sampler import Sampler
+from stcluster.samplers.sampler import Sampler, Successor
 from stcluster.util.arrays import Arrays, PyTree
 
 from .archive import Archive
@@ -27,6 +29,7 @@ from .legs import Chain, ChainPlan
 from .store import Store, Thinning
 
 _FIRST_RELEASE = "0.1.0"
+_FORMAT_1 = ".kernel.position"  # a path that no successor's state has
 SAVE_SECONDS = 30.0
 SAVED_BYTES_A_SECOND = 10**6  # a chain with a large state is saved less often
 
@@ -122,7 +125,7 @@ class Checkpoint:
             arrays, number = self._archive.read(name), int(name.removeprefix("chain/"))
             chain = Chain(number, int(arrays["iteration"]), sums=_under("sums/", arrays))
             if chain.iteration < plan.iterations:
-                chain = chain._replace(state=self._state(_under("state/", arrays), form()))
+                chain = self._with_state(chain, _under("state/", arrays), form(), plan)
             chains[number], self._saved[number] = chain, (chain.iteration, time.monotonic())
         # A run that kept all its log likelihood has no sums, and a longer one may need them.
         needed = plan.thinning.needs_sums
@@ -175,12 +178,17 @@ class Checkpoint:
                 pieces.append((number, first, every, name))
         return sorted(pieces)
 
-    def _state(self, saved: Arrays, form: PyTree) -> PyTree:
-        own = _by_path(form)
+    def _with_state(self, chain: Chain, saved: Arrays, form: PyTree, plan: ChainPlan) -> Chain:
+        own, sampler = _by_path(form), plan.sampler
+        if isinstance(sampler, Successor) and any(path.startswith(_FORMAT_1) for path in saved):
+            state = sampler.taken_over(saved, form)
+            if chain.iteration < plan.warmup:
+                return Chain(chain.number, 0, state)
+            return chain._replace(state=state, replayed=0)
         if _shapes(saved) != _shapes(own):
             raise self._refusal("a sampler that holds another state than this one")
         leaves = [saved[path].astype(leaf.dtype) for path, leaf in own.items()]
-        return jax.tree.unflatten(jax.tree.structure(form), leaves)
+        return chain._replace(state=jax.tree.unflatten(jax.tree.structure(form), leaves))
 
     def _refusal(self, found: str) -> ValueError:
         then = self._header["stcluster"]
@@ -199,6 +207,8 @@ def _by_path(tree: PyTree) -> Arrays:
 
 def _sampler_arrays(sampler: Sampler) -> Arrays:
     """Each array once. NumPyro orders a distribution's by chance, so those are left out."""
+    if isinstance(sampler, Successor):
+        return {}
     first: dict[int, tuple[str, Any]] = {}
     for path, leaf in jax.tree.leaves_with_path(sampler):
         is_named = not any(isinstance(key, jax.tree_util.FlattenedIndexKey) for key in path)

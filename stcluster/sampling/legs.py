@@ -31,6 +31,11 @@ class Chain(NamedTuple):
     iteration: int = 0  # the next one, counting warm-up
     state: PyTree = None  # None until the chain has a starting point
     sums: Arrays | None = None  # for WAIC, if the log likelihood is thinned
+    replayed: int | None = None  # the next iteration of a warm-up that a migration runs again
+
+    @property
+    def is_starting(self) -> bool:
+        return (self.state is None and self.iteration == 0) or self.replayed is not None
 
     @property
     def state_bytes(self) -> int:
@@ -77,7 +82,7 @@ class Runner:
 
     def start(self, number: int) -> PyTree:
         key = chain_keys(self.plan.seed, number)[0]
-        return jax.tree.map(np.array, self._sampler(None).start(key))
+        return jax.tree.map(np.array, self._sampler(None).start(key, number))
 
     def run(
         self, group: Group, seconds: float, go_on: Callable[[int], bool] = lambda count: True
@@ -91,12 +96,26 @@ class Runner:
             return Leg(group, rows)
         # JAX's precision is set for each thread.
         with jax.enable_x64(True), one_blas_thread():
+            if group.chains[0].replayed is not None:
+                return self._replay(group, seconds, go_on)
             if group.chains[0].state is not None:
-                return self._advance(group, seconds, go_on)
+                return self._advance(group, seconds, go_on, self.plan.iterations)
             started = (c._replace(state=self.start(c.number)) for c in group.chains)
             return Leg(group._replace(chains=tuple(started)), rows)
 
-    def _advance(self, group: Group, seconds: float, go_on: Callable[[int], bool]) -> Leg:
+    def _replay(self, group: Group, seconds: float, go_on: Callable[[int], bool]) -> Leg:
+        """These iterations are not counted, and the chain then goes on from its last draw."""
+        (chain,), warmup = group.chains, self.plan.warmup
+        rewound = group._replace(chains=(chain._replace(iteration=chain.replayed or 0),))
+        (end,) = self._advance(rewound, seconds, lambda _: go_on(0), warmup).group.chains
+        replayed = end.iteration if end.iteration < warmup else None
+        return Leg(
+            group._replace(chains=(chain._replace(state=end.state, replayed=replayed),)), [{}]
+        )
+
+    def _advance(
+        self, group: Group, seconds: float, go_on: Callable[[int], bool], last: int
+    ) -> Leg:
         plan, chains = self.plan, group.chains
         device = None if group.device is None else jax.local_devices()[group.device]
         sampler, iteration = self._sampler(device), chains[0].iteration
@@ -109,7 +128,7 @@ class Runner:
             # No iterations: this compiles, if need be, before the leg's time begins.
             state, chunk = sampler.advance(state, key, 0, 0, plan.warmup)
             length = jax.tree.leaves(chunk)[0].shape[key.ndim]
-            deadline, count, going = time.perf_counter() + seconds, 1, go_on(0)
+            deadline, count, going = time.perf_counter() + seconds, 1, go_on(0) and iteration < last
             while going:
                 end = plan.warmup if iteration < plan.warmup else plan.iterations
                 count, began = min(count, end - iteration), time.perf_counter()
@@ -120,7 +139,7 @@ class Runner:
                     for own, draws in zip(kept, _by_chain(chunk, len(chains)), strict=True):
                         own.add(draws, iteration - plan.warmup, count)
                 iteration, now = iteration + count, time.perf_counter()
-                going = go_on(count * len(chains)) and iteration < plan.iterations
+                going = go_on(count * len(chains)) and iteration < last
                 going = going and now < deadline
                 count = min(max(int(count * CHUNK_SECONDS / (now - began)), 1), length)
         ends = (

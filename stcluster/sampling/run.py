@@ -87,9 +87,9 @@ class Run:
         method = self.settings.method
         if method == "threads":
             groups = [Group((chain,)) for chain in waiting]
-        elif any(c.state is None for c in self.chains.values() if c.iteration == 0):
+        elif any(chain.is_starting for chain in self.chains.values()):
             # Each chain starts on its own, and those that will share a loop wait for the rest.
-            groups = [Group((chain,)) for chain in waiting if chain.state is None]
+            groups = [Group((chain,)) for chain in waiting if chain.is_starting]
         else:
             together = defaultdict(list)
             for chain in waiting:

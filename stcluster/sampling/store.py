@@ -73,7 +73,9 @@ class Store:
         for key, array in rows.items():
             if key not in self._arrays:
                 length = rows_before(self._draws, self._stride(key))
-                self._arrays[key] = np.empty((self._chains, length, *array.shape[1:]), array.dtype)
+                self._arrays[key] = np.zeros((self._chains, length, *array.shape[1:]), array.dtype)
+                if key.startswith("sample_stats/") and array.dtype.kind == "f":
+                    self._arrays[key][...] = np.nan  # an older checkpoint's draws may lack it
             place = self._arrays[key][chain, rows_before(first, self._stride(key)) :][: len(array)]
             place[...] = array[: len(place)]
 

@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from .arrays import Numbers
 
@@ -39,20 +38,3 @@ fixed_product.defvjp(
     ),
     lambda swapped, change: (None, None, fixed_product(*swapped, change)),
 )
-
-
-@jax.custom_jvp
-def cholesky(matrix: Array) -> Array:
-    """The lower factor. JAX's own gradient ends in a product that XLA is ten times slower at."""
-    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-
-
-@cholesky.defjvp
-def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    factor = cholesky(*primals)
-    whitened = solve_triangular(
-        factor, solve_triangular(factor, tangents[0], lower=True).T, lower=True
-    )
-    upper = jnp.triu(whitened) * (1 - 0.5 * jnp.eye(len(factor)))
-    barrier = jax.lax.optimization_barrier
-    return factor, barrier(upper @ barrier(factor.T)).T

@@ -215,8 +215,8 @@ def test_a_cut_or_altered_checkpoint_is_refused_and_left_alone(unbroken, path):
 def test_a_newer_format_is_refused(path):
     sample(trend(), checkpoint=path, draws=2)
     with closing(sqlite3.connect(path)) as database:
-        database.execute("PRAGMA user_version = 2")
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+        database.execute("PRAGMA user_version = 3")
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
         sample(trend(), checkpoint=path)
 
 

@@ -13,25 +13,18 @@ from tiny_models import ZOO, zoo_model
 
 from stcluster.samplers.chains import shared_copy
 from stcluster.samplers.description import description_of
-from stcluster.samplers.partition.sampler import first_state
 from stcluster.samplers.planning import plan
 
-SAVED = Path(__file__).parents[1] / "saved" / "format_1_states.json"
+SAVED = Path(__file__).parents[1] / "saved" / "format_2_states.json"
 
 
 def layout_of(name):
     sampler = shared_copy(plan(description_of(zoo_model(name)), None, 0.9, 10))
-    key = jax.random.key(0)
-    if name == "spanning_tree":
-        labels = np.asarray(sampler.prior.graph.component)
-        state = first_state.trace(sampler, labels, key).out_info
-    else:
-        state = sampler.start(key)
-    leaves = jax.tree.leaves_with_path(state)
+    leaves = jax.tree.leaves_with_path(sampler.start(jax.random.key(0)))
     return {jax.tree_util.keystr(path): str(tuple(np.shape(leaf))) for path, leaf in leaves}
 
 
 @pytest.mark.usefixtures("double_precision")
 @pytest.mark.parametrize("name", ZOO)
-def test_each_models_state_is_that_of_format_1(name):
+def test_each_models_state_is_that_of_format_2(name):
     assert layout_of(name) == json.loads(SAVED.read_text())[name]

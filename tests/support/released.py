@@ -7,7 +7,10 @@ import lzma
 from pathlib import Path
 
 import geopandas as gpd
+import networkx as nx
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 import shapely
 
@@ -45,7 +48,17 @@ def table(times=WEEKS):
     return rows
 
 
+def own_partition():
+    label = numpyro.sample("label", stc.distributions.SpanningTreePartition(nx.path_graph(4)))
+    with numpyro.plate("cluster", 4):
+        intercept = numpyro.sample("intercept", dist.Normal())
+    with numpyro.plate("cell", 4):
+        numpyro.sample("y", dist.Normal(intercept[label], 0.5), obs=np.array([0, 0.2, 1.5, 1.2]))
+
+
 def model(name):
+    if name == "own_partition":
+        return own_partition
     panel = stc.read_panel(table(MONTHS if name == "monthly" else WEEKS))
     graph, counts = stc.read_graph(regions_map()), {"family": "poisson", "expected": "expected"}
     if name == "dynamic_mixture":
@@ -65,8 +78,8 @@ def unpack(name, folder):
     return path
 
 
-def checkpoint(name, folder):
-    return unpack(f"format_1_{name}.checkpoint", folder)
+def checkpoint(name, folder, version=1):
+    return unpack(f"format_{version}_{name}.checkpoint", folder)
 
 
 def fit(name, folder):

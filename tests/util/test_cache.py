@@ -5,12 +5,15 @@ import sys
 
 SCRIPT = """
 import sys, jax, stcluster as stc
+from stcluster.zoo.spanning_tree import bands
 events = []
 jax.monitoring.register_event_listener(lambda name, **_: events.append(name.rpartition("/")[2]))
 jax.jit(lambda x: x - 1)(1.0)  # it may be turned on after JAX has compiled something
 stc.cache_compilations(sys.argv[1])
 events.clear()
-print(jax.jit(lambda x: 3 * x + 1)(2.0), events.count("cache_hits"), events.count("cache_misses"))
+with jax.enable_x64(True):  # with machine code of our own in it
+    root = jax.jit(lambda x: bands.cholesky(x.reshape(1, 1))[0, 0])(49.0)
+print(root, events.count("cache_hits"), events.count("cache_misses"))
 """
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from stcluster.util.products import cholesky, fixed_product
+from stcluster.util.products import fixed_product
 
 pytestmark = pytest.mark.usefixtures("double_precision")
 
@@ -15,14 +15,6 @@ def assert_same_value_and_gradient(ours, theirs, at):
         return jax.value_and_grad(lambda x: jnp.sin(function(x)).sum())(at)
 
     jax.tree.map(np.testing.assert_allclose, outcome(ours), outcome(theirs))
-
-
-def test_cholesky():
-    assert_same_value_and_gradient(
-        lambda root: cholesky(root @ root.T),
-        lambda root: jnp.linalg.cholesky(root @ root.T),
-        np.random.default_rng(0).normal(size=(5, 7)),
-    )
 
 
 @pytest.mark.parametrize(("columns", "has_copy"), [(2, True), (20, True), (20, False)])

@@ -60,7 +60,7 @@ def partition_mixing(fit: Fit) -> xr.Dataset:
         mixing["score_rhat"] = score_rhat(scores)
     stats = optional_group(fit, "sample_stats")
     if "round_trips" in stats:
-        mixing["round_trips"] = int(stats["round_trips"].sum())
+        mixing["round_trips"] = float(stats["round_trips"].sum())
     if "rungs" in stats:
         mixing["rungs"] = int(stats["rungs"].fillna(0).max())
     return mixing

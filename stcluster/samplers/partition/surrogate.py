@@ -1,174 +1,200 @@
-"""A cluster's marginal likelihood in microseconds, from statistics that add up over regions.
+"""A cluster's marginal likelihood in a microsecond, from statistics that add up over regions.
 
-Each region's likelihood is taken as quadratic in the curve, once for each point on a grid of noise
-levels. The curve is a series with a banded prior precision, plus a few coefficients.
+Each region's likelihood is taken as quadratic in the curve, at each of 16 noise levels. The curve
+is a few coefficients plus a series with a banded precision, at each of 16 scales and a few shapes.
+Gaussian elimination integrates the curve out, for 16 lanes at once: first over the scales, at a
+guess of the noise, and then over the noise levels, at the best scale.
 """
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
-import numba
 import numpy as np
-from scipy.interpolate import CubicSpline
 
-NOISE_POINTS, LATENT_POINTS = 16, 4
-LANES = NOISE_POINTS * LATENT_POINTS
-BAND_TOLERANCE = 0.1  # nats of Kullback-Leibler divergence
-WIDEST_BAND = 26
+from stcluster.kernels.routines import Machine, Memory, Number, Stored
 
-# All arrays are made by the caller, so counting references to them would only cost time.
-# Numba's disk cache is not used: it misses changes to a callee in another file.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
-native = numba.njit(fastmath={"contract"}, **_OPTIONS)
-inlined = numba.njit(fastmath={"contract"}, forceinline=True, **_OPTIONS)
+LANES = 16
+_LOWEST = -1e100  # the score of a cluster whose arithmetic fails
+_PIVOTS_PER_LOG = 8  # their product must not overflow
+_NARROW = 0.6  # in grid steps. A narrower peak is interpolated, and a wider one summed
 
 
 class Surrogate(NamedTuple):
-    """The columns are the coefficients and then the data. A lane is a pair of grid points."""
+    """An `AdditiveScore`. The columns are the coefficients and then the data.
 
-    # (region, row, noise point). For each time, the curvature and its product with each column;
-    # then the products of the columns.
-    statistics: np.ndarray
-    band: np.ndarray  # (time, lag, lane): the prior precision of the series, if there is one
-    precision: np.ndarray  # (coefficient,)
-    constant: np.ndarray  # (lane,): the log prior of the hyperparameters, and normalising terms
-
-    @property
-    def cost(self) -> int:
-        """Roughly, the operations on all lanes that a score takes."""
-        (times, lags, _), columns = self.band.shape, len(self.precision) + 1
-        return (times + columns) * ((lags + columns) ** 2 // 2 + 3)
-
-
-class Scratch(NamedTuple):
-    rows: np.ndarray  # (time, lag or column, lane)
-    products: np.ndarray  # (column, column, lane)
-    lanes: np.ndarray
-    slopes: np.ndarray  # gives a spline's slopes from its values on the noise grid
-
-
-def scratch_for(surrogate: Surrogate) -> Scratch:
-    (times, lags, _), columns = surrogate.band.shape, len(surrogate.precision) + 1
-    grid = np.arange(NOISE_POINTS)
-    return Scratch(
-        np.zeros((times, lags + columns, LANES)),
-        np.zeros((columns, columns, LANES)),
-        np.zeros((4, LANES)),
-        np.ascontiguousarray(CubicSpline(grid, np.eye(NOISE_POINTS))(grid, 1)),
-    )
-
-
-def banded_precisions(covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The shortest autoregressions that stand in for these series: bands and log determinants.
-
-    ``band[t, lag]`` is the precision between times ``t`` and ``t + lag``.
+    The rows of ``statistics`` are, for each time, the curvature and its product with each column;
+    then the upper triangle of the columns' products; and last, with a series, the likelihood of
+    each noise level. Priors on the grids are masses, with any normalising constant.
     """
-    count, times, _ = covariances.shape
-    exact = -np.linalg.slogdet(covariances)[1]
-    for order in range(1, max(min(WIDEST_BAND, times - 1), 1) + 1):
-        roots = np.zeros_like(covariances)
-        for time in range(times):
-            recent = slice(max(time - order, 0), time + 1)
-            last = np.linalg.inv(covariances[:, recent, recent])[:, -1]
-            roots[:, time, recent] = last / np.sqrt(last[:, -1:])
-        log_determinants = 2 * np.log(np.diagonal(roots, 0, 1, 2)).sum(axis=1)
-        if (exact - log_determinants).max() < 2 * BAND_TOLERANCE:
-            break
-    precisions, band = roots.mT @ roots, np.zeros((times, order + 1, count))
-    for lag in range(order + 1):
-        band[: times - lag, lag] = np.diagonal(precisions, lag, 1, 2).T
-    return band, log_determinants
+
+    statistics: Stored  # (region, row, noise)
+    noise_prior: Stored  # (noise,)
+    precision: Stored  # (column, column): the coefficients' prior, and zeros for the data
+    band: Stored  # (shape, time, lag, scale), or None without a series
+    series_prior: Stored  # (shape, scale)
+
+    def scorer(self, machine: Machine) -> Callable[[Memory], Number]:
+        return _Scorer(machine, self).score
+
+    def sweep_cost(self, scores: Stored) -> Stored:
+        """Rough microseconds for each region, if this many scores are computed for each."""
+        rows, columns = self.statistics.shape[1], len(self.precision)
+        shapes, times, lags = (0, 0, 0) if self.band is None else self.band.shape[:3]
+        products = times * ((lags + columns) ** 2 / 2 + 4) + columns**3 / 6
+        return (
+            0.5 + 0.008 * rows + scores * (0.003 * rows + (shapes + 1) * (0.12 + 0.0015 * products))
+        )
 
 
-@native
-def log_marginal(surrogate: Surrogate, total: np.ndarray, scratch: Scratch) -> float:
-    """Gaussian elimination in every lane at once: first of the series, then of the coefficients."""
-    band, rows, products = surrogate.band, scratch.rows, scratch.products
-    (times, lags, _), columns = band.shape, len(products)
-    inverse, pivots, score = scratch.lanes[0], scratch.lanes[1], scratch.lanes[2]
-    for lane in range(LANES):
-        pivots[lane], score[lane] = 1.0, surrogate.constant[lane]
-    for a in range(columns):
-        for b in range(columns):
-            _tile(products[a, b], total[times * (columns + 1) + a * columns + b])
+class _Scorer:
+    def __init__(self, machine: Machine, surrogate: Surrogate) -> None:
+        self.machine, self.surrogate = machine, surrogate
+        self.columns = columns = surrogate.precision.shape[0]
+        self.shapes, self.times, self.lags = (0, 0, 1)
+        if surrogate.band is not None:
+            self.shapes, self.times, self.lags = surrogate.band.shape[:3]
+        self.products = machine.scratch((columns, columns, LANES), float)
+        # Each row is preceded by some that do nothing, so that no loop has to look for the start.
+        self.rows = machine.scratch((self.times + self.lags, self.lags + columns, LANES), float)
+        machine.each(0, self.lags)(lambda row: machine.fill(self.rows.row(row), 0.0))
 
-    for time in range(times):
-        row = rows[time]
-        _tile(row[0], total[time * (columns + 1)])
-        for lane in range(LANES):
-            row[0, lane] += band[time, 0, lane]
-        for lag in range(1, lags):
-            for lane in range(LANES):
-                row[lag, lane] = band[time, lag, lane]
-        for a in range(columns):
-            _tile(row[lags + a], total[time * (columns + 1) + 1 + a])
-        for back in range(1, min(lags, time + 1)):
-            above = rows[time - back]
-            for lag in range(lags - back):
-                _eliminate(row[lag], above[back], above[back + lag], above[0])
-            for a in range(lags, lags + columns):
-                _eliminate(row[a], above[back], above[a], above[0])
-        # From here on a row holds its pivot's inverse.
-        for lane in range(LANES):
-            row[0, lane] = 1 / row[0, lane]
-            pivots[lane] *= row[0, lane] * band[time, 0, lane]
-        for a in range(columns):
-            for b in range(a, columns):
-                _eliminate(products[a, b], row[lags + a], row[lags + b], row[0])
-        if time % 16 == 15:  # before the product can underflow
-            for lane in range(LANES):
-                score[lane] += 0.5 * np.log(pivots[lane])
-                pivots[lane] = 1.0
+    def score(self, total: Memory) -> Number:
+        m, surrogate = self.machine, self.surrogate
+        noise_prior = surrogate.noise_prior[()]
+        if not self.shapes:
+            return _finite(m, _integral(m, noise_prior + self._eliminate(total.__getitem__, None)))
 
-    for pivot in range(columns - 1):
-        for lane in range(LANES):
-            inverse[lane] = 1 / (products[pivot, pivot, lane] + surrogate.precision[pivot])
-            pivots[lane] *= inverse[lane] * surrogate.precision[pivot]
-        for a in range(pivot + 1, columns):
-            for b in range(a, columns):
-                _eliminate(products[a, b], products[pivot, a], products[pivot, b], inverse)
+        guess = m.argmax(total[total.shape[0] - 1] + noise_prior)
+        turn, shape, scale = m.variable(0), m.variable(0), m.variable(0)
+        best, over_series, score = (m.variable(_LOWEST) for _ in range(3))
 
-    profile = scratch.lanes[3]
-    for lane in range(LANES):
-        value = score[lane] + 0.5 * (np.log(pivots[lane]) - products[-1, -1, lane])
-        point = lane % NOISE_POINTS
-        profile[point] = value if lane < NOISE_POINTS else max(value, profile[point])
-    return _log_integral(profile, scratch.slopes)
+        @m.repeat_while(lambda: turn.value <= self.shapes)
+        def _() -> None:
+            is_last = turn.value == self.shapes
+            at = m.where(is_last, shape.value, turn.value)
+
+            def of_data(row: Number) -> Number:
+                return m.where(is_last, total[row], total[row, guess])
+
+            def of_series(memory: Memory, *index: Number) -> Number:
+                return m.where(is_last, memory[at, *index, scale.value], memory[at, *index])
+
+            lanes = self._eliminate(of_data, lambda *index: of_series(surrogate.band, *index))
+            lanes += of_series(surrogate.series_prior) + m.where(is_last, noise_prior, 0.0)
+            integral, peak = _integral(m, lanes), m.max(lanes)
+            score.value = integral + (over_series.value - best.value)
+            larger = m.where(integral > over_series.value, integral, over_series.value)
+            both = m.exp(integral - larger) + m.exp(over_series.value - larger)
+            over_series.value = larger + m.log(both)
+
+            @m.when(peak > best.value)
+            def _() -> None:
+                best.value, shape.value, scale.value = peak, at, m.argmax(lanes)
+
+            turn.value += 1
+
+        return _finite(m, score.value)
+
+    def _eliminate(self, of_data: Callable, of_band: Callable | None) -> Number:
+        """Each lane's log integral over the curve."""
+        m, columns, products = self.machine, self.columns, self.products
+        first = self.times * (columns + 1)
+
+        @m.each(0, columns)
+        def _(a: Number) -> None:
+            before = first + a * columns - (a * (a + 1) >> 1)
+
+            @m.each(a, columns)
+            def _(b: Number) -> None:
+                products[a, b] = of_data(before + b) + self.surrogate.precision[a, b]
+
+        zeros = 0.0 * self.surrogate.noise_prior[()]
+        pivots, log_pivots = m.variable(zeros + 1), m.variable(zeros)
+
+        def count_pivot(pivot: Number, index: Number) -> None:
+            pivots.value *= pivot
+
+            @m.when((index & _PIVOTS_PER_LOG - 1) == _PIVOTS_PER_LOG - 1)
+            def _() -> None:
+                log_pivots.value += m.log(pivots.value)
+                pivots.value = zeros + 1
+
+        if of_band is not None:
+            m.each(0, self.times)(lambda t: count_pivot(self._step(of_data, of_band, t), t))
+
+        @m.each(0, columns - 1)
+        def _(a: Number) -> None:
+            count_pivot(products[a, a], self.times + a)
+            self._subtract(products.row(a), 0, a + 1, 1 / products[a, a])
+
+        lanes = -0.5 * (log_pivots.value + m.log(pivots.value) + products[columns - 1, columns - 1])
+        return m.where(lanes > _LOWEST, lanes, _LOWEST)
+
+    def _step(self, of_data: Callable, of_band: Callable, time: Number) -> Number:
+        """Eliminate the series at one time, and give the pivot. Its row keeps the inverse."""
+        m, lags, width = self.machine, self.lags, self.lags + self.columns
+        row, first = self.rows.row(time + lags), time * (self.columns + 1)
+        row[0] = of_band(time, 0) + of_data(first)
+
+        @m.each(1, lags)
+        def _(lag: Number) -> None:
+            row[lag] = of_band(time, lag)
+
+        @m.each(lags, width)
+        def _(column: Number) -> None:
+            row[column] = of_data(first + 1 + column - lags)
+
+        @m.each(1, lags)
+        def _(back: Number) -> None:
+            above = self.rows.row(time + lags - back)
+            weight = above[back] * above[0]
+
+            @m.each(back, lags)
+            def _(lag: Number) -> None:
+                row[lag - back] -= weight * above[lag]
+
+            @m.each(lags, width)
+            def _(column: Number) -> None:
+                row[column] -= weight * above[column]
+
+        pivot = row[0]
+        row[0] = 1 / pivot
+        self._subtract(row, lags, 0, row[0])
+        return pivot
+
+    def _subtract(self, row: Memory, offset: int, first: Number, inverse: Number) -> None:
+        m = self.machine
+
+        @m.each(first, self.columns)
+        def _(a: Number) -> None:
+            weight = row[offset + a] * inverse
+
+            @m.each(a, self.columns)
+            def _(b: Number) -> None:
+                self.products[a, b] -= weight * row[offset + b]
 
 
-@inlined
-def _tile(lanes: np.ndarray, points: np.ndarray) -> None:
-    for point in range(NOISE_POINTS):
-        lanes[point] = points[point]
-    for lane in range(NOISE_POINTS, LANES):
-        lanes[lane] = lanes[lane - NOISE_POINTS]
+def _finite(m: Machine, score: Number) -> Number:
+    return m.where((score > _LOWEST) & (score < -_LOWEST), score, _LOWEST)
 
 
-@inlined
-def _eliminate(entry: np.ndarray, left: np.ndarray, right: np.ndarray, inverse: np.ndarray) -> None:
-    for lane in range(LANES):
-        entry[lane] -= left[lane] * right[lane] * inverse[lane]
+# From five values on a grid to the coefficients of their polynomial, about the middle one.
+_QUARTIC = np.linalg.inv(np.vander(np.arange(-2.0, 3.0), increasing=True)).tolist()
 
 
-@native
-def _log_integral(values: np.ndarray, slopes: np.ndarray) -> float:
-    """Laplace's method on a spline through the noise grid. A large cluster's peak is narrow."""
-    top = 0
-    for point in range(NOISE_POINTS):
-        top = point if values[point] > values[top] else top
-    left = top if _slope(values, slopes, top) > 0 else top - 1
-    left = min(max(left, 0), NOISE_POINTS - 2)
-    first, second = _slope(values, slopes, left), _slope(values, slopes, left + 1)
-    rise = values[left + 1] - values[left]
-    square, cube = 3 * rise - 2 * first - second, first + second - 2 * rise
-    root = np.sqrt(max(square**2 - 3 * cube * first, 0.0))
-    at = min(max(first / (root - square), 0.0), 1.0) if root > square else 1.0 * (rise > 0)
-    peak = values[left] + at * (first + at * (square + at * cube))
-    return max(peak, values[top]) - 0.5 * np.log(max(-2 * square - 6 * cube * at, 0.0) + 0.1)
-
-
-@native
-def _slope(values: np.ndarray, slopes: np.ndarray, point: int) -> float:
-    total = 0.0
-    for other in range(NOISE_POINTS):
-        total += slopes[point, other] * values[other]
-    return total
+def _integral(m: Machine, lanes: Number) -> Number:
+    """The log of the integral of a function, from its logs on a grid with steps of 1."""
+    top, peak = m.argmax(lanes), m.max(lanes)
+    middle = m.clip(top, 2, LANES - 3)
+    near = [lanes[middle + offset] - peak for offset in range(-2, 3)]
+    c = [sum(weight * value for weight, value in zip(row, near, strict=True)) for row in _QUARTIC]
+    at = start = 1.0 * (top - middle)
+    for _ in range(2):
+        bend = -2 * c[2] - at * (6 * c[3] + at * 12 * c[4])
+        slope = c[1] + at * (2 * c[2] + at * (3 * c[3] + at * 4 * c[4]))
+        at = m.clip(at + slope / bend, start - 0.6, start + 0.6)
+    height = c[0] + at * (c[1] + at * (c[2] + at * (c[3] + at * c[4])))
+    is_narrow = (bend > _NARROW**-2) & (height >= 0) & (height < bend)
+    mass = m.where(is_narrow, m.sqrt(2 * math.pi / bend), m.sum(m.exp(lanes - peak)))
+    return peak + m.where(is_narrow, height, 0.0) + m.log(mass)

@@ -6,7 +6,7 @@ Its parameters are ``theta``, the unconstrained hyperparameters, and the field
 its mean moves into the intercept and has a normal prior of its own, which integrates to one.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -20,13 +20,15 @@ from jaxtyping import Float
 from numpyro.infer.util import log_density
 
 from stcluster.distributions import Counts
+from stcluster.kernels.members import Members
 from stcluster.util.arrays import Numbers
 from stcluster.zoo.priors import constrain
 from stcluster.zoo.regression import fixed_effect_summary
 
 from .body import SpanningTreeBody
+from .precision import Precision
 
-CELLS_PER_BLOCK = 300
+CELLS_PER_BLOCK, MOST_REGIONS_PER_BLOCK = 200, 8
 # The variance that each noise hyperparameter adds on the link scale is this power of it.
 VARIANCE_POWER = {"sigma": 2.0, "cell_sd": 2.0, "dispersion": -1.0}
 
@@ -60,7 +62,9 @@ class ClusterModel:
     rows: Rows
     covariate_mean: Float[Numbers, " covariate"]
     field_mean: Float[Numbers, " field"]
-    fixed_precision: Float[Numbers, "field field"]  # from the priors of the intercept and beta
+    fixed_root: Float[
+        Numbers, "field fixed"
+    ]  # of the precision of the intercept's and beta's priors
 
     @property
     def field_size(self) -> int:
@@ -102,26 +106,56 @@ class ClusterModel:
         sites = self.sites(theta, field)
         total = log_density(self.body.cluster_prior, (), {}, sites)[0]
         total = constrain(self.body.priors, self.body.hyper_names, theta, total)[1]
-        for term, series in zip(self.body.terms, self.series(field), strict=True):
-            if term.sums_to_zero:
-                total += norm.logpdf(series.sum() / len(series) ** 0.5, 0, sites[f"{term.name}_sd"])
-        return total
+        return total + self._log_prior_of_means(sites, field)
+
+    def _log_prior_of_means(self, hyper: Mapping[str, Array], field: Array) -> Array | float:
+        return sum(
+            norm.logpdf(series.sum() / len(series) ** 0.5, 0, hyper[f"{term.name}_sd"])
+            for term, series in zip(self.body.terms, self.series(field), strict=True)
+            if term.sums_to_zero
+        )
 
     def log_hyperprior(self, theta: Array) -> Array:
         values, log_jacobian = constrain(self.body.priors, self.body.hyper_names, theta)
         return sum((self.body.priors[n].log_prob(v) for n, v in values.items()), log_jacobian)
 
-    def prior_precision(self, theta: Array) -> Array:
-        """Of the field. A fixed effect's prior that is not normal is replaced by a normal one."""
-        hyper, size = self.hyperparameters(theta), self.body.num_times
-        precision = jnp.asarray(self.fixed_precision)
-        for index, term in enumerate(self.body.terms):
-            block = term.distribution(hyper, size, self.body.pattern_scale).precision_matrix
+    def term_priors(self, hyper: Mapping[str, Array]) -> list[Any]:
+        body = self.body
+        return [term.distribution(hyper, body.num_times, body.pattern_scale) for term in body.terms]
+
+    def gradient(self, theta: Array, field: Array, slope: Array) -> Array:
+        """Of the log posterior in the field, from the likelihood's slope.
+
+        Here and in `precision`, a fixed effect's prior that is not normal is taken as normal.
+        """
+
+        def log_prior(field: Array) -> Array:
+            sites = self.sites(theta, field)
+            total = -0.5 * (((field - self.field_mean) @ self.fixed_root) ** 2).sum()
+            for term, prior in zip(self.body.terms, self.term_priors(sites), strict=True):
+                total += prior.log_prob(sites[term.name])
+            return total + self._log_prior_of_means(sites, field)
+
+        series = jnp.tile(slope[0], len(self.body.terms))
+        return jnp.concatenate([slope.sum(axis=-1), series]) + jax.grad(log_prior)(field)
+
+    def precision(self, theta: Array, curvature: Array) -> Precision:
+        """Of the field's posterior, from the likelihood's curvature."""
+        hyper, size, fixed = self.hyperparameters(theta), self.body.num_times, self.num_fixed
+        # The intercept's prior reaches the series that sum to zero, through their means.
+        reach = int(any(term.sums_to_zero for term in self.body.terms))
+        bands: list[Array] = []
+        columns, own = [self.fixed_root[:, :reach]], self.fixed_root[:fixed, reach:]
+        for term, prior in zip(self.body.terms, self.term_priors(hyper), strict=True):
+            band, patterns = prior.precision_parts()
             if term.sums_to_zero:
-                block += hyper[f"{term.name}_sd"] ** -2 / size
-            before = self.num_fixed + index * size
-            precision += jnp.pad(block, (before, self.field_size - before - size))
-        return precision
+                mean = jnp.full((size, 1), size**-0.5 / hyper[f"{term.name}_sd"])
+                patterns = jnp.hstack([patterns, mean])
+            before = fixed + len(bands) * size
+            columns.append(jnp.pad(patterns, ((before, self.field_size - before - size), (0, 0))))
+            bands.append(band)
+        corner = curvature.sum(axis=-1) + own @ own.T
+        return Precision(corner, curvature[0].T, tuple(bands), jnp.hstack(columns))
 
     def curve(self, field: Array, rows: Rows) -> Array:
         fixed = (field[j] * rows.design[:, j] for j in range(self.num_fixed))
@@ -141,7 +175,7 @@ class ClusterModel:
         value = jnp.where(rows.weight > 0, value + rows.log_constant, 0.0)
         return value, rows.weight * slope, rows.weight * curvature
 
-    def expand(self, members: Array, thetas: Array, field: Array) -> Expansion:
+    def expand(self, members: Members, thetas: Array, field: Array) -> Expansion:
         """The likelihood's expansion around ``field``, for each row of ``thetas``."""
 
         def block(rows: Rows) -> Expansion:
@@ -149,32 +183,31 @@ class ClusterModel:
 
         return self.sum_over(members, block)
 
-    def log_likelihood(self, members: Array, theta: Array, field: Array) -> Array:
+    def log_likelihood(self, members: Members, theta: Array, field: Array) -> Array:
         return self.sum_over(members, lambda rows: self.cell_terms(theta, field, rows)[0].sum())
 
-    def sum_over(self, members: Array, block_fn: Callable[[Rows], Any]) -> Any:
+    def sum_over(self, members: Members, block_fn: Callable[[Rows], Any]) -> Any:
         """Add up ``block_fn`` over blocks of the member regions."""
-        size = int(np.clip(CELLS_PER_BLOCK // self.body.num_times, 1, max(len(members) // 16, 1)))
-        count = members.sum()
-        (regions,) = jnp.nonzero(members, size=len(members) + size)
+        most = np.clip(len(members.nodes) // 32, 1, MOST_REGIONS_PER_BLOCK)
+        size, count = int(np.clip(CELLS_PER_BLOCK // self.body.num_times, 1, most)), members.count
 
         def block(index: Array | int) -> Any:
-            chosen = jax.lax.dynamic_slice_in_dim(regions, index * size, size)
-            rows = jax.tree.map(lambda a: jnp.asarray(a)[chosen], self.rows)
-            real = index * size + jnp.arange(size) < count
-            return block_fn(rows._replace(weight=rows.weight * real[:, None]))
+            places = index * size + jnp.arange(size)
+            chosen = members.nodes.at[members.first + places].get(mode="clip")
+            rows = jax.tree.map(lambda a: jnp.asarray(a).at[chosen].get(mode="clip"), self.rows)
+            return block_fn(rows._replace(weight=rows.weight * (places < count)[:, None]))
 
         zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(block, 0))
         return jax.lax.fori_loop(
             0, -(-count // size), lambda i, total: jax.tree.map(jnp.add, total, block(i)), zero
         )
 
-    def logdensity(self, members: Array, theta: Array, field: Array) -> Array:
+    def logdensity(self, members: Members, theta: Array, field: Array) -> Array:
         """log p(the members' data, theta, field)."""
 
         # Reverse mode cannot cross a loop of unknown length, so differentiate inside it.
         @jax.custom_jvp
-        def log_likelihood(members: Array, model: ClusterModel, point: tuple) -> Array:
+        def log_likelihood(members: Members, model: ClusterModel, point: tuple) -> Array:
             return model.log_likelihood(members, *point)
 
         @log_likelihood.defjvp
@@ -185,14 +218,6 @@ class ClusterModel:
             return value, gradient[0] @ tangents[2][0] + gradient[1] @ tangents[2][1]
 
         return log_likelihood(members, self, (theta, field)) + self.log_prior(theta, field)
-
-    def assemble(self, slope: Array, curvature: Array) -> tuple[Array, Array]:
-        """An expansion as a gradient vector and a precision matrix over the field."""
-        copies = len(self.body.terms)
-        gradient = jnp.concatenate([slope.sum(axis=-1), jnp.tile(slope[0], copies)])
-        cross = jnp.tile(curvature[0], copies)
-        own = jnp.tile(curvature[0, 0] * jnp.eye(self.body.num_times), (copies, copies))
-        return gradient, jnp.block([[curvature.sum(axis=-1), cross], [cross.T, own]])
 
 
 def summarize(rows: Rows, value: Array, slope: Array, curvature: Array) -> Expansion:
@@ -228,4 +253,4 @@ def cluster_model(body: SpanningTreeBody) -> ClusterModel:
     centre, scale = fixed_effect_summary(body.priors)
     field_mean = np.zeros(reads.shape[1])
     field_mean[:num_fixed] = np.linalg.solve(reads[:, :num_fixed], centre)
-    return ClusterModel(body, rows, mean, field_mean, reads.T / scale**2 @ reads)
+    return ClusterModel(body, rows, mean, field_mean, reads.T / scale)

@@ -1,27 +1,27 @@
 """The nested Laplace approximation of one cluster, and the coordinates that it gives NUTS."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 from numpyro.distributions import biject_to
 
 from stcluster.kernels.choices import select
+from stcluster.kernels.members import Members
 from stcluster.util.arrays import Numbers
 from stcluster.util.compilation import compiled
-from stcluster.util.products import cholesky
 from stcluster.zoo.priors import typical_position
 from stcluster.zoo.regression import FIXED_EFFECT_WIDTH
 
 from .body import SpanningTreeBody
 from .cluster import VARIANCE_POWER, ClusterModel, Expansion, Rows, cluster_model, summarize
+from .precision import Root
 
 STENCIL_STEP = 0.05
 MAX_ITERATIONS = 40
@@ -45,7 +45,7 @@ class _Iterate(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class LaplaceClusters:
-    """The spanning-tree model as a `SearchableClusters`."""
+    """The spanning-tree model as a `ListedTarget`."""
 
     model: ClusterModel
     prior_median: Float[Numbers, " hyperparameter"]  # of theta
@@ -60,16 +60,10 @@ class LaplaceClusters:
     def num_parameters(self) -> int:
         return self.num_hyperparameters + self.model.field_size
 
-    @property
-    def fit_cost(self) -> float:
-        body = self.model.body
-        nodes = body.nodes if "cell_sd" in body.priors else 0.3
-        return 0.1 + body.num_times * nodes / 300 + (self.model.field_size / 75) ** 2
-
     def sites(self, parameters: Array) -> dict[str, Array]:
         return self.model.sites(*jnp.split(parameters, [self.num_hyperparameters]))
 
-    def approximate(self, members: Array, tolerance: Array | float = TOLERANCE) -> Array:
+    def approximate(self, members: Members, tolerance: Array | float = TOLERANCE) -> Array:
         """Newton's method on the field and the hyperparameters together, from the data alone."""
 
         def unfinished(it: _Iterate) -> Array:
@@ -81,21 +75,13 @@ class LaplaceClusters:
         end = jax.lax.while_loop(unfinished, lambda it: self._newton(members, it), start)
         return jnp.concatenate([end.score[None], end.theta, end.spread.ravel(), end.field])
 
-    def fit(self, members: np.ndarray, tolerance: float = TOLERANCE) -> np.ndarray:
-        return np.asarray(_approximate(self, members, tolerance))
+    def fit(self, nodes: np.ndarray, tolerance: float = TOLERANCE) -> np.ndarray:
+        """`approximate`, for calls from Python."""
+        return np.asarray(_approximate(self, Members.of(nodes, len(self.typical)), tolerance))
 
-    def calibrated(self) -> "LaplaceClusters":
-        """Fit each region alone. Starting from its members' results halves a cluster's cost."""
-        target, regions = jax.device_put(self), np.arange(len(self.typical))
-        records = np.array([target.fit(regions == region, TOLERANCE) for region in regions])
-        return replace(target, typical=jnp.asarray(records[:, 1 : 1 + self.num_hyperparameters]))
-
-    def surrogate(self, records: np.ndarray, alone: np.ndarray) -> Any:
-        from .quadratic import surrogate_around  # Numba is slow to import
-
-        return surrogate_around(self.model, records, alone)
-
-    def standardize(self, members: Array, record: Array) -> Callable[[Array], tuple[Array, Array]]:
+    def standardize(
+        self, members: Members, record: Array
+    ) -> Callable[[Array], tuple[Array, Array]]:
         """The field is whitened by its precision at the current theta, which removes funnels."""
         model, size = self.model, self.num_hyperparameters
         mode, spread, centre = model.unpack(record)
@@ -104,8 +90,8 @@ class LaplaceClusters:
         def density(point: Array) -> tuple[Array, Array]:
             theta = mode + spread @ point[:size]
             factor, pull = self._condition(theta, centre, *expansion_at(theta))
-            field = centre + solve_triangular(factor, pull + point[size:], lower=True, trans=1)
-            log_jacobian = _log_determinant(spread) - _log_determinant(factor)
+            field = centre + factor.colour(pull + point[size:])
+            log_jacobian = _log_determinant(spread) - factor.log_determinant
             logdensity = model.logdensity(members, theta, field) + log_jacobian
             return logdensity, jnp.concatenate([theta, field])
 
@@ -113,15 +99,12 @@ class LaplaceClusters:
 
     def _condition(
         self, theta: Array, field: Array, slope: Array, curvature: Array
-    ) -> tuple[Array, Array]:
-        """The Cholesky factor L of the field's posterior precision, and L⁻¹ times its gradient."""
-        prior = self.model.prior_precision(theta)
-        gradient, precision = self.model.assemble(slope, curvature)
-        factor = cholesky(prior + precision)
-        gradient -= prior @ (field - self.model.field_mean)
-        return factor, solve_triangular(factor, gradient, lower=True)
+    ) -> tuple[Root, Array]:
+        """A root R of the field's posterior precision, and R⁻¹ times its gradient."""
+        factor = self.model.precision(theta, curvature).root()
+        return factor, factor.whiten(self.model.gradient(theta, field, slope))
 
-    def _newton(self, members: Array, it: _Iterate) -> _Iterate:
+    def _newton(self, members: Members, it: _Iterate) -> _Iterate:
         model, size = self.model, self.num_hyperparameters
         offsets = _stencil(size)
         # Only the noise hyperparameters need a pass over the data of their own.
@@ -132,8 +115,7 @@ class LaplaceClusters:
         def collapse(point: tuple[Array, Array]) -> tuple[Array, Array, Array]:
             theta, index = point
             factor, pull = self._condition(theta, it.field, *(a[index] for a in expansions[1:]))
-            step = solve_triangular(factor, pull, lower=True, trans=1)
-            return -_log_determinant(factor), 0.5 * pull @ pull, step
+            return -factor.log_determinant, 0.5 * pull @ pull, factor.colour(pull)
 
         # Not vmap: batched LAPACK calls from several chains can deadlock XLA's thread pool.
         thetas, which = it.theta + offsets, which.ravel()
@@ -167,18 +149,18 @@ class LaplaceClusters:
         first = jax.tree.map(lambda a: a[:1], self.model.rows)
         return jnp.abs(self.model.curve(field_step, first)).max()
 
-    def _start(self, members: Array) -> tuple[Array, Array]:
+    def _start(self, members: Members) -> tuple[Array, Array]:
         """Smooth the cells' own link values, and take the noise from what is left over."""
         model, zero = self.model, jnp.zeros(self.model.field_size)
-        floor = jnp.where(members, self.roughness, 0.0).sum() / members.sum()
-        theta = self._with_noise(members, floor)
+        typical, floor = members.mean_of((self.typical, self.roughness))
+        theta = self._with_noise(typical, floor)
 
         def pseudo_data(rows: Rows) -> Expansion:
             weight = rows.weight / (rows.link_variance + floor)
             return summarize(rows, weight, weight * rows.link, weight)
 
         factor, pull = self._condition(theta, zero, *model.sum_over(members, pseudo_data)[1:])
-        field = solve_triangular(factor, pull, lower=True, trans=1)
+        field = factor.colour(pull)
 
         def excess(rows: Rows) -> Array:
             weight = rows.weight / (rows.link_variance + floor) ** 2
@@ -186,11 +168,11 @@ class LaplaceClusters:
             return jnp.stack([(weight * squares).sum(), weight.sum()])
 
         total, weight = model.sum_over(members, excess)
-        return self._with_noise(members, jnp.fmax(total / weight, floor)), field
+        return self._with_noise(typical, jnp.fmax(total / weight, floor)), field
 
-    def _with_noise(self, members: Array, variance: Array) -> Array:
-        """The members' typical hyperparameters, with this variance shared by the noise terms."""
-        theta, names = members @ self.typical / members.sum(), self.model.body.noise_names
+    def _with_noise(self, theta: Array, variance: Array) -> Array:
+        """These hyperparameters, with this variance shared by the noise terms."""
+        names = self.model.body.noise_names
         for index, name in enumerate(names):
             guess = (variance / len(names)) ** (1 / VARIANCE_POWER[name])
             value = biject_to(self.model.body.priors[name].support).inv(guess)
@@ -199,7 +181,7 @@ class LaplaceClusters:
         return theta.clip(self.prior_median - FARTHEST_START, self.prior_median + FARTHEST_START)
 
     def _noise_response(
-        self, members: Array, mode: Array, centre: Array
+        self, members: Members, mode: Array, centre: Array
     ) -> Callable[[Array], tuple[Array, Array]]:
         """The likelihood's slope and curvature as theta moves, with no further pass over the data.
 

@@ -27,5 +27,5 @@ def log_marginal(model: Callable, labels: Labels) -> float:
     codes = pd.factorize(in_order_of(description.coords["region"], labels, "the model"))[0]
     with jax.enable_x64(True):
         target = jax.device_put(laplace_clusters(description.body))
-        records = (target.fit(codes == c, FINE_TOLERANCE) for c in np.unique(codes))
+        records = (target.fit(np.flatnonzero(codes == c), FINE_TOLERANCE) for c in np.unique(codes))
         return float(sum(record[0] for record in records))

@@ -15,7 +15,7 @@ from stcluster.distributions.counts import nodes_for
 from stcluster.posterior.partitions.draws import LabelKind
 from stcluster.samplers.description import Description
 from stcluster.samplers.partition.sampler import partition_sampler
-from stcluster.samplers.sampler import Model
+from stcluster.samplers.sampler import Model, Sampler, Task
 from stcluster.samplers.sites import SlotSites
 from stcluster.util.messages import check_flag
 from stcluster.zoo import layout, regression
@@ -23,7 +23,8 @@ from stcluster.zoo.priors import Priors, correlation_from_normal, sd_from_gamma_
 from stcluster.zoo.regression import LOG_SD_WIDTH, link_scale
 
 from .body import SpanningTreeBody
-from .laplace import laplace_clusters
+from .laplace import LaplaceClusters, laplace_clusters
+from .quadratic import with_stand_in
 from .terms import Term, parse_terms
 
 CONDITIONS = "the partition and each cluster's curve and noise parameters"
@@ -114,10 +115,14 @@ def spanning_tree(
             min_clusters=fewest, max_clusters=most, log_penalty=float(log_penalty)
         ),
         attrs={"conditions_on": CONDITIONS},
-        sampler=partial(partition_sampler, target),
+        sampler=partial(_sampler, target),
         slots=SlotSites("label", (*body.priors, *(term.name for term in terms))),
     )
     return layout.panel_model("spanning_tree", formula, data, LabelKind.PARTITION, own)
+
+
+def _sampler(clusters: LaplaceClusters, task: Task) -> Sampler | None:
+    return None if task.changes else partition_sampler(with_stand_in(clusters), task)
 
 
 def _priors(

@@ -1,18 +1,20 @@
 """stc.sample on the spanning-tree model, against enumeration of every partition."""
 
+import math
 from functools import cache
 
-import jax
 import numpy as np
 import numpyro.distributions as dist
 import oracles
 import pytest
 from oracles import frequencies, make_graph, panel_of, total_variation
 from scipy import special, stats
-from tiny_models import tuned_part
 
 import stcluster as stc
-from stcluster.kernels import birth_death, cluster_hybrid
+from stcluster.kernels.subtrees import correction, walk
+from stcluster.samplers import tempering
+from stcluster.samplers.partition import effort
+from stcluster.zoo.spanning_tree.quadratic import QuadraticClusters
 
 pytestmark = pytest.mark.filterwarnings("ignore::stcluster.SamplingWarning")
 
@@ -97,6 +99,7 @@ def test_gaussian_data(draws):
     print(f"Gaussian data: total variation {distance:.4f}")
     assert distance < 0.02
     assert total_variation(prior, exact) > 0.3
+    assert (fit.sample_stats.rungs == 1).all()
 
 
 @pytest.mark.slow
@@ -129,35 +132,88 @@ def test_low_poisson_counts_with_a_cell_effect():
     np.testing.assert_allclose(posterior.cell_sd.mean(["chain", "draw"]), means[1], atol=0.015)
 
 
-@pytest.fixture
-def fresh_compilation():
-    jax.clear_caches()
-    yield
-    jax.clear_caches()
+def walk_model():
+    priors = {
+        "intercept": dist.Normal(0.0, 1.5),
+        "cell_sd": dist.LogNormal(np.log(0.7), 0.5),
+        "rw1_sd": dist.LogNormal(np.log(0.6), 0.3),
+    }
+    return stc.models.spanning_tree(
+        "y ~ 1", panel_of(y=COUNTS), GRAPH, family="poisson", latent="rw1", priors=priors
+    )
+
+
+@cache
+def walk_posterior():
+    """On a grid of the curve's three values, of which the mean and the steps are independent."""
+    values, (sd, sd_weight) = np.linspace(-7, 5, 61), oracles.lognormal_grid(0.7, 0.5, 15)
+    curves = np.stack(np.meshgrid(values, values, values, indexing="ij"), axis=-1)
+    steps = sum(
+        np.exp(weight) * stats.norm.pdf(np.diff(curves), 0, scale).prod(axis=-1)
+        for scale, weight in zip(*oracles.lognormal_grid(0.6, 0.3, 15), strict=True)
+    )
+    prior = steps * stats.norm.pdf(curves.mean(axis=-1), 0, 1.5)
+    cell = {y: oracles.poisson_lognormal(y, values[:, None], sd) for y in range(10)}
+
+    def log_marginal(members):
+        ones = np.ones((len(values), len(sd)))
+        times = [math.prod((cell[y] for y in ys if y >= 0), start=ones) for ys in COUNTS[members].T]
+        total = np.einsum("abc,as,bs,cs,s", prior, *times, np.exp(sd_weight), optimize=True)
+        return np.log(total / prior.sum())
+
+    return oracles.partition_posterior(oracles.partition_prior(GRAPH), log_marginal)
+
+
+CASES = {
+    "Gaussian": (
+        lambda: gaussian_model(SERIES),
+        lambda: oracles.partition_posterior(oracles.partition_prior(GRAPH), gaussian_marginal),
+    ),
+    "counts": (walk_model, walk_posterior),
+}
 
 
 @pytest.mark.slow
-def test_it_fails_without_a_hastings_term(monkeypatch, fresh_compilation):
-    monkeypatch.setattr(birth_death, "birth_log_hastings", lambda *counts: 0.0)
-    distance = total_variation(
-        frequencies(draw(poisson_model()).posterior.label), poisson_posterior()
-    )
+@pytest.mark.parametrize("form", ["native", "jax"])
+@pytest.mark.parametrize("tempered", [False, True])
+@pytest.mark.parametrize("case", CASES)
+def test_each_form_tempered_and_not(case, tempered, form, recompiled):
+    recompiled.setattr(tempering, "_agree", lambda *shares: np.bool_(not tempered))
+    if form == "jax":
+        recompiled.setenv("STCLUSTER_PURE_JAX", "1")
+        for name in ("LEAST", "FIRST", "MOST"):  # its moves are slow
+            recompiled.setattr(effort, name, 4.0)
+    model, exact = (make() for make in CASES[case])
+    fit = draw(model, 20_000)
+    distance = total_variation(frequencies(fit.posterior.label), exact)
+    print(f"{case}, {form}, tempered={tempered}: total variation {distance:.4f}")
+    assert distance < 0.02
+    assert ((fit.sample_stats.rungs > 1) == tempered).all()
+
+
+@pytest.mark.slow
+def test_it_fails_without_a_hastings_term(recompiled):
+    recompiled.setattr(walk, "BIRTH_LOG_HASTINGS", 0.0)
+    drawn = frequencies(draw(poisson_model(), 5000).posterior.label)
+    distance = total_variation(drawn, poisson_posterior())
     print(f"No Hastings term: total variation {distance:.4f}")
-    assert distance > 0.04
+    assert distance > 0.1
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("corrected", [True, False])
-def test_the_correction_repairs_a_bad_approximation(corrected, monkeypatch, fresh_compilation):
-    target = type(tuned_part(poisson_model()))
-    honest = target.approximate
-    monkeypatch.setattr(
-        target, "approximate", lambda self, members: honest(self, members).at[0].add(0.5)
-    )
+def test_the_correction_repairs_a_bad_approximation(corrected, recompiled):
+    honest, judge = QuadraticClusters.surrogate, correction.correct
+
+    def biased(self, *moments):
+        surrogate = honest(self, *moments)
+        return surrogate._replace(noise_prior=surrogate.noise_prior + 0.5)
+
+    recompiled.setattr(QuadraticClusters, "surrogate", biased)
     if not corrected:
-        monkeypatch.setattr(cluster_hybrid, "_log_weight", lambda *arguments: 0.0)
-    distance = total_variation(
-        frequencies(draw(poisson_model()).posterior.label), poisson_posterior()
-    )
+        place = "stcluster.kernels.subtrees.hybrid.correct"
+        recompiled.setattr(place, lambda *given: judge(*given[:-2], np.inf, given[-1]))
+    drawn = frequencies(draw(poisson_model()).posterior.label)
+    distance = total_variation(drawn, poisson_posterior())
     print(f"Biased marginals, corrected={corrected}: total variation {distance:.4f}")
-    assert (distance < 0.02) == corrected
+    assert distance < 0.02 if corrected else distance > 0.1

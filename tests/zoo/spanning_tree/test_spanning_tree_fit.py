@@ -15,6 +15,7 @@ from oracles import panel_of
 import stcluster as stc
 from stcluster.cli import main
 from stcluster.sampling.diagnostics import diagnose
+from stcluster.zoo.spanning_tree.laplace import LaplaceClusters
 
 pytestmark = pytest.mark.filterwarnings("ignore::stcluster.SamplingWarning")
 
@@ -159,3 +160,48 @@ def test_no_nearly_empty_cluster_starts_where_it_cannot_move():
     )
     fit = stc.sample(model, chains=4, warmup=0, draws=30, seed=0, progress=False)
     assert fit.posterior.cell_sd.isel(draw=slice(10, None)).std("draw").min() > 1e-6
+
+
+@pytest.mark.slow
+def test_a_large_map_with_an_island_is_fitted():
+    rng, graph = np.random.default_rng(0), nx.grid_2d_graph(15, 14)
+    graph = nx.convert_node_labels_to_integers(graph)
+    graph.add_node(210)
+    truth = np.arange(211) // 70
+    y = rng.normal(rng.normal(size=(4, 8))[truth], 0.5)
+    with pytest.warns(UserWarning, match="components"):
+        model = stc.models.spanning_tree("y ~ 1", panel_of(y=y), graph, latent="iid")
+    fit = stc.sample(model, chains=2, warmup=30, draws=30, seed=0, progress=False)
+    assert stc.ari(stc.partition(fit).values, truth) > 0.95
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("latent", [None, ["rw2", "ar1"]])
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_degenerate_series_are_sampled(family, latent):
+    steps = np.arange(9.0)
+    y = np.array([0 * steps, 0 * steps + 5, steps, 1e6 * (steps == 4), steps * np.nan, 1e7 + steps])
+    counts = {"cell_effect": False} if family == "poisson" and not latent else {}
+    model = stc.models.spanning_tree(
+        "y ~ time", panel_of(y=y), nx.path_graph(6), family=family, latent=latent, **counts
+    )
+    fit = stc.sample(model, chains=2, warmup=100, draws=50, seed=0, progress=False)
+    assert np.isfinite(fit.posterior.curve).all() and np.isfinite(fit.sample_stats.lp).all()
+    assert stc.coclustering(fit).sel(region=2, other_region=5) == 0
+
+
+@pytest.mark.slow
+def test_vectorised_chains_fit_a_cluster_only_when_it_is_not_cached(monkeypatch):
+    approximate, ran = LaplaceClusters.approximate, []
+
+    def counted(self, members, *tolerance):
+        jax.debug.callback(ran.append, members.count)
+        return approximate(self, members, *tolerance)
+
+    monkeypatch.setattr(LaplaceClusters, "approximate", counted)
+    y = np.random.default_rng(0).poisson(50, (12, 6))
+    model = stc.models.spanning_tree("y ~ 1", panel_of(y=y), nx.cycle_graph(12))
+    settings = {"warmup": 0, "draws": 50, "chain_method": "vectorized", "seed": 0}
+    fit = stc.sample(model, **SETTINGS | settings)
+    jax.effects_barrier()
+    assert 0 < len(ran) == fit.sample_stats.cluster_fits.sum()

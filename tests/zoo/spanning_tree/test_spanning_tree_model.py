@@ -16,6 +16,7 @@ from scipy import special, stats
 from tiny_models import tuned_part
 
 import stcluster as stc
+from stcluster.kernels.members import Members
 from stcluster.zoo.priors import sd_from_gamma_precision
 from stcluster.zoo.spanning_tree.marginal import FINE_TOLERANCE
 
@@ -63,7 +64,12 @@ def test_the_density_that_the_kernel_uses_is_the_model_functions(family):
         ):
             if term.sums_to_zero:
                 expected += stats.norm.logpdf(series.sum() / 3, 0, values[f"{term.name}_sd"][first])
-        found = cluster_density(target.model, labels == first, thetas[first], fields[first])
+        found = cluster_density(
+            target.model,
+            Members.of(np.flatnonzero(labels == first), 6),
+            thetas[first],
+            fields[first],
+        )
         assert float(found) == pytest.approx(float(expected), abs=1e-5)
 
 
@@ -155,10 +161,10 @@ def test_log_marginal_matches_r_inla(shared):
     for _, row in reference.iterrows():
         labels = row[panel.region.values.astype(str)].to_numpy()
         with jax.enable_x64(True):
-            masks = [labels == c for c in np.unique(labels)]
-            ours = sum(target(mask.sum()).fit(mask, FINE_TOLERANCE)[0] for mask in masks)
-        flat_intercepts = -len(masks) * stats.norm.logpdf(0, 0, wide)
-        errors.append((ours + flat_intercepts - row.log_marginal) / len(masks))
+            lists = [np.flatnonzero(labels == c) for c in np.unique(labels)]
+            ours = sum(target(len(nodes)).fit(nodes, FINE_TOLERANCE)[0] for nodes in lists)
+        flat_intercepts = -len(lists) * stats.norm.logpdf(0, 0, wide)
+        errors.append((ours + flat_intercepts - row.log_marginal) / len(lists))
     print(f"Error for each cluster against R-INLA: {min(errors):.3f} to {max(errors):.3f}")
     assert len(errors) == 16
     assert np.abs(errors).max() < 0.5
@@ -208,3 +214,15 @@ def test_degenerate_series_still_have_a_finite_marginal(family):
     )
     for labels in [range(6), [0] * 6, [0, 0, 1, 1, 2, 2], [0, 1, 0, 1, 1, 0]]:
         assert np.isfinite(stc.log_marginal(model, list(labels)))
+
+
+@pytest.mark.usefixtures("double_precision")
+def test_a_cluster_of_nearly_all_zeros_has_a_sane_marginal():
+    """With too little curvature for zeros, Newton's method runs off to a huge cell_sd."""
+    rng = np.random.default_rng(1)
+    y = rng.poisson(np.exp(rng.normal(np.linspace(-7, -1, 24), 2.0, (36, 24))))
+    path = make_graph([(i, i + 1) for i in range(35)], 36)
+    model = stc.models.spanning_tree("y ~ 1", panel_of(y=y), path, family="poisson", latent="rw1")
+    saturated = stats.poisson.logpmf(y, y).sum()
+    assert 5 * saturated < stc.log_marginal(model, [0] * 36) < saturated
+    assert tuned_part(model).fit(np.arange(36))[1] < np.log(3.5)

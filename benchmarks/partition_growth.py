@@ -1,0 +1,90 @@
+"""How the spanning-tree sampler's work grows with the regions and with the periods.
+
+The chain is at the true clusters, of 25 regions each. A sweep of cheap moves visits every region,
+and so does the exact chain's step, with its windows and its update of every cluster's parameters.
+"""
+
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import alone, cpu_seconds, peak_gb
+from panels import model_of
+
+import stcluster as stc
+from stcluster.samplers import tempering
+from stcluster.samplers.chains import shared_copy, without_weak_types
+from stcluster.samplers.cores import one_blas_thread
+from stcluster.samplers.description import description_of
+from stcluster.samplers.keys import chain_keys
+from stcluster.samplers.partition import effort, replicas
+from stcluster.samplers.partition.sampler import first_state
+from stcluster.samplers.planning import plan
+from stcluster.util.compilation import compiled
+
+SIZES = (200, 50), (2000, 50), (200, 500)
+WARMUP, TIMED = 60, 20
+NATIONAL, NATIONAL_ITERATIONS = (5570, 104), 20
+
+
+def milliseconds(function: Callable, *arguments: Any) -> float:
+    started = time.process_time()
+    jax.block_until_ready(function(*arguments))
+    return 1000 * (time.process_time() - started) / TIMED
+
+
+@compiled
+def sweeps(key: jax.Array, state: tuple, space: Any) -> tuple:
+    def once(index: jax.Array, state: tuple) -> tuple:
+        return replicas.sweep(jax.random.fold_in(key, index), *state, space, jnp.ones(1), 1)
+
+    return jax.lax.fori_loop(0, TIMED, once, state)
+
+
+@one_blas_thread()
+def cost_of(regions: int, periods: int) -> np.ndarray:
+    warnings.simplefilter("ignore")
+    effort.LEAST = effort.FIRST = effort.MOST = 0.0  # the cheap moves are timed apart
+    model, blocks = model_of("spanning_tree", regions, periods)
+    sampler, key = shared_copy(plan(description_of(model), None, 0.9, 10)), chain_keys(0, 0)[1]
+    labels = np.unique(blocks, return_index=True)[1][blocks].astype(np.int32)
+    state = without_weak_types(first_state(sampler, np.tile(labels, (tempering.PROBES, 1))))
+    for iteration in range(WARMUP):
+        state, _ = sampler.advance(state, key, iteration, 1, WARMUP)
+
+    def steps(state: Any) -> Any:
+        for iteration in range(WARMUP, WARMUP + TIMED):
+            state, _ = sampler.advance(state, key, iteration, 1, WARMUP)
+        return state
+
+    forests, scores, _ = state.replicas.tempered.kernel
+    warm = jax.block_until_ready(sweeps(chain_keys(0, 1)[1], (forests, scores), sampler.space))
+    return np.array([milliseconds(sweeps, key, warm, sampler.space), milliseconds(steps, state)])
+
+
+def national() -> str:
+    warnings.simplefilter("ignore")
+    model, blocks = model_of("spanning_tree", *NATIONAL)
+    lengths = {"warmup": NATIONAL_ITERATIONS, "draws": NATIONAL_ITERATIONS}
+    seconds, fit = cpu_seconds(stc.sample, model, chains=2, seed=0, progress=False, **lengths)
+    return (
+        f"{NATIONAL[0]} x {NATIONAL[1]}: two chains of {2 * NATIONAL_ITERATIONS} iterations in "
+        f"{seconds:.0f} CPU s; peak {peak_gb():.1f} GB; "
+        f"ARI {stc.ari(stc.partition(fit).values, blocks):.2f}"
+    )
+
+
+def main() -> None:
+    print("| regions x periods | a sweep, ms | ratio | the exact step, ms | ratio |")
+    print("| --- " * 5 + "|")
+    base = None
+    for regions, periods in SIZES:
+        cost = alone(cost_of, regions, periods)
+        base = cost if base is None else base
+        cells = (f"{own:.2f} | {ratio:.1f}" for own, ratio in zip(cost, cost / base, strict=True))
+        print(f"| {regions:,} x {periods} | {' | '.join(cells)} |", flush=True)
+    print(alone(national), flush=True)

@@ -1,0 +1,235 @@
+"""A map's arrays, and random forests that fit a partition."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..routines import Machine, Memory, Number, Random, Stored
+from ..trees import Graph
+
+
+class Map(NamedTuple):
+    """The neighbours of ``v`` are ``target[first[v]:first[v + 1]]``; an island's is itself."""
+
+    first: Stored
+    source: Stored
+    target: Stored
+    by_component: Stored  # the nodes, sorted
+    component_first: Stored  # where each component begins in that list
+    word: Stored  # random. A set's sum of them is its name in a cache
+
+    def neighbour(self, random: Random, node: Number) -> Number:
+        first = self.first[node]
+        return self.target[first + random.below(self.first[node + 1] - first)]
+
+
+def map_of(graph: Graph) -> Map:
+    component, edges = np.asarray(graph.component), graph.edges
+    nodes = np.arange(len(component))
+    islands = np.setdiff1d(nodes, edges)[:, None].repeat(2, axis=1)
+    source, target = np.unique(np.vstack([edges, edges[:, ::-1], islands]), axis=0).T
+    first, component_first = (np.r_[0, np.bincount(each).cumsum()] for each in (source, component))
+    arrays = first, source, target, np.argsort(component, kind="stable"), component_first
+    word = np.random.default_rng(0).integers(-(2**63), 2**63, len(nodes))
+    return Map._make([*(array.astype(np.int32) for array in arrays), word])
+
+
+class Forest(NamedTuple):
+    """A rooted forest with some edges cut, or several along a leading axis.
+
+    ``top`` gives each node the node of its cluster that is nearest the root. The edge from a top
+    to its parent, the cluster's exit, is cut. A root is its own parent.
+    """
+
+    top: Stored
+    parent: Stored
+    score: Stored  # a cluster's at its top, and zero elsewhere
+    count: Stored  # of the clusters
+
+    def row(self, index: Number) -> "Forest":
+        return Forest(*(memory.row(index) for memory in self))
+
+
+class Wilson:
+    """Draws forests uniformly: first the exits, then a tree inside each cluster."""
+
+    def __init__(self, machine: Machine, random: Random, graph: Map) -> None:
+        self.machine, self.random, self.graph = machine, random, graph
+        size = graph.word.shape[0]
+        self.roots = machine.scratch(graph.component_first.shape, np.int32)
+        self.is_done = machine.scratch((size,), bool)
+        self.first, self.last, self.exit = (machine.scratch((size,), np.int32) for _ in range(3))
+        self.borders = machine.scratch(graph.target.shape, np.int32)
+
+    def draw_roots(self) -> None:
+        graph = self.graph
+
+        @self.machine.each(0, graph.component_first.shape[0] - 1)
+        def _(component: Number) -> None:
+            first, end = graph.component_first[component], graph.component_first[component + 1]
+            self.roots[component] = graph.by_component[first + self.random.below(end - first)]
+
+    def draw_exits(self, forest: Forest) -> None:
+        """On the multigraph of the clusters. It changes the tops, and leaves the trees undone."""
+        m, graph, top, size = self.machine, self.graph, forest.top, forest.top.shape[0]
+        self._list_borders(top)
+
+        @m.each(0, self.roots.shape[0] - 1)
+        def _(component: Number) -> None:
+            root = self.roots[component]
+            self.is_done[top[root]], self.exit[top[root]] = True, graph.first[root]
+
+        def step(cluster: Number) -> None:
+            first = self.first[cluster]
+            self.exit[cluster] = self.borders[first + self.random.below(self.last[cluster] - first)]
+
+        @m.each(0, size)
+        def _(node: Number) -> None:
+            self._join(top[node], step, lambda cluster: top[graph.target[self.exit[cluster]]])
+
+        @m.each(0, size)
+        def _(node: Number) -> None:
+            arc = self.exit[top[node]]
+            top[node], forest.parent[node] = graph.source[arc], graph.target[arc]
+
+        @m.each(0, self.roots.shape[0] - 1)
+        def _(component: Number) -> None:
+            forest.parent[self.roots[component]] = self.roots[component]
+
+    def draw_trees(self, forest: Forest, nodes: Memory, count: Number) -> None:
+        """Inside the clusters of these nodes, which keep their tops and exits."""
+        m, top, parent = self.machine, forest.top, forest.parent
+
+        @m.each(0, count)
+        def _(index: Number) -> None:
+            node = nodes[index]
+            self.is_done[node] = top[node] == node
+
+        def step(node: Number) -> None:
+            other = self.graph.neighbour(self.random, node)
+            parent[node] = m.where(top[other] == top[node], other, node)
+
+        m.each(0, count)(lambda index: self._join(nodes[index], step, lambda node: parent[node]))
+
+    def _join(self, start: Number, step: Callable, following: Callable) -> None:
+        """Walk at random to what is done. Each place keeps its last step, which erases loops."""
+        m, is_done = self.machine, self.is_done
+        at = m.variable(start)
+
+        @m.repeat_while(lambda: ~is_done[at.value])
+        def _() -> None:
+            step(at.value)
+            at.value = following(at.value)
+
+        at.value = start
+
+        @m.repeat_while(lambda: ~is_done[at.value])
+        def _() -> None:
+            is_done[at.value] = True
+            at.value = following(at.value)
+
+    def _list_borders(self, top: Memory) -> None:
+        """The arcs that leave cluster c become ``borders[first[c]:last[c]]``."""
+        m, graph, size = self.machine, self.graph, top.shape[0]
+
+        @m.each(0, size)
+        def _(node: Number) -> None:
+            self.last[node], self.is_done[node] = 0, False
+
+        @m.each(0, size)
+        def _(node: Number) -> None:
+            self.last[top[node]] += graph.first[node + 1] - graph.first[node]
+
+        room = m.variable(0)
+
+        @m.each(0, size)
+        def _(node: Number) -> None:
+            begin = room.value
+            room.value += self.last[node]
+            self.first[node] = self.last[node] = begin
+
+        @m.each(0, graph.target.shape[0])
+        def _(arc: Number) -> None:
+            cluster = top[graph.source[arc]]
+            self.borders[self.last[cluster]] = arc
+            self.last[cluster] += cluster != top[graph.target[arc]]
+
+
+class Kruskal(Wilson):
+    """The paper's move: the lightest forest under random weights, light inside clusters.
+
+    It is approximate. All of it is done with the exits, so a window keeps its trees.
+    """
+
+    def __init__(self, machine: Machine, random: Random, graph: Map) -> None:
+        super().__init__(machine, random, graph)
+        self.is_used = machine.scratch(graph.target.shape, bool)
+
+    def draw_trees(self, forest: Forest, nodes: Memory, count: Number) -> None:
+        pass
+
+    def draw_exits(self, forest: Forest) -> None:
+        m, graph, order, leader = self.machine, self.graph, self.borders, self.first
+
+        @m.each(0, order.shape[0])
+        def _(arc: Number) -> None:
+            other = self.random.below(arc + 1)
+            order[arc], self.is_used[arc] = order[other], False
+            order[other], leader[graph.source[arc]] = arc, graph.source[arc]
+
+        def leader_of(node: Number) -> Number:
+            at = m.variable(node)
+
+            @m.repeat_while(lambda: leader[at.value] != at.value)
+            def _() -> None:
+                leader[at.value] = at.value = leader[leader[at.value]]
+
+            return at.value
+
+        @m.each(0, 2 * order.shape[0])
+        def _(turn: Number) -> None:
+            is_late = turn >= order.shape[0]
+            arc = order[turn - is_late * order.shape[0]]
+            ends = graph.source[arc], graph.target[arc]
+            one, two = map(leader_of, ends)
+
+            @m.when((one != two) & (is_late | (forest.top[ends[0]] == forest.top[ends[1]])))
+            def _() -> None:
+                leader[one] = two
+
+                @m.each(graph.first[ends[1]], graph.first[ends[1] + 1])
+                def _(back: Number) -> None:
+                    self.is_used[back] |= graph.target[back] == ends[0]
+
+                self.is_used[arc] = True
+
+        self._orient(forest)
+
+    def _orient(self, forest: Forest) -> None:
+        m, graph, queue, cluster = self.machine, self.graph, self.last, self.exit
+        end = m.variable(self.roots.shape[0] - 1)
+
+        @m.each(0, cluster.shape[0])
+        def _(node: Number) -> None:
+            cluster[node] = forest.top[node]
+
+        @m.each(0, end.value)
+        def _(index: Number) -> None:
+            root = self.roots[index]
+            queue[index] = forest.top[root] = forest.parent[root] = root
+
+        @m.each(0, queue.shape[0])
+        def _(index: Number) -> None:
+            node = queue[index]
+
+            @m.each(graph.first[node], graph.first[node + 1])
+            def _(arc: Number) -> None:
+                child = graph.target[arc]
+
+                @m.when(self.is_used[arc] & (child != forest.parent[node]))
+                def _() -> None:
+                    is_inside = cluster[child] == cluster[node]
+                    forest.top[child] = m.where(is_inside, forest.top[node], child)
+                    forest.parent[child], queue[end.value] = node, child
+                    end.value += 1

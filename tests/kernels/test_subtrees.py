@@ -1,0 +1,153 @@
+"""The cheap moves, tempering and the exchange of blocks, against enumeration."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import networkx as nx
+import numpy as np
+import oracles
+import pytest
+from oracles import frequencies, make_graph, total_variation
+from scipy import stats
+
+from stcluster.distributions import SpanningTreePartition
+from stcluster.kernels import tempering
+from stcluster.kernels.subtrees import exchange, walk
+from stcluster.kernels.subtrees.hybrid import sweep
+from stcluster.samplers.keys import chain_keys
+from stcluster.samplers.partition.replicas import explore, first_replicas, space_of
+from stcluster.samplers.partition.starts import scattered_labels
+from stcluster.util.compilation import compiled
+
+pytestmark = pytest.mark.usefixtures("double_precision")
+
+VALUES = np.array([0.0, 0.4, 1.0, 1.5, 2.2, 2.0])
+CONNECTED = make_graph()
+IN_PIECES = make_graph([(0, 1), (1, 2), (0, 2), (3, 4)])  # with an island
+BETAS = np.array([1.0, 0.5, 0.2, 0.05])
+STEPS = 200_000
+
+
+class Means(NamedTuple):
+    """Values with a variance of 0.25 about their cluster's mean, which is standard normal."""
+
+    statistics: np.ndarray = np.stack([VALUES**0, VALUES], axis=1)[:, None]
+
+    def scorer(self, m):
+        def score(total):
+            precision = 1 + 4 * total[0, 0]
+            return 8 * total[0, 1] * total[0, 1] / precision - 0.5 * m.log(precision)
+
+        return score
+
+
+def exact(graph, least=1, most=6):
+    def log_marginal(members):
+        return stats.multivariate_normal(cov=1 + 0.25 * np.eye(len(members))).logpdf(
+            VALUES[members]
+        )
+
+    prior = oracles.partition_prior(graph, least=least, most=most)
+    return oracles.partition_posterior(prior, log_marginal)
+
+
+def sweeps(key, state, space):
+    forests, scores = sweep(key, *state[:2], space, state.ladder.betas, 1)
+    return state._replace(position=forests, shared=scores)
+
+
+def windows(key, state, space):
+    first_key, anchor_key, key = jax.random.split(key, 3)
+    at = space, state.ladder.betas, 1
+    drawn = sweep(first_key, *state[:2], *at, moves=0)
+    anchors = space.nearest[jax.random.randint(anchor_key, (), 0, 6), :2]
+    forests, scores = sweep(key, *drawn, *at, jnp.isin(np.arange(6), anchors), True, 2)
+    return state._replace(position=forests, shared=scores)
+
+
+def tempered(key, state, space):
+    return tempering.build_kernel()(key, state, partial(explore, space))[0]
+
+
+def path(step, graph=CONNECTED, least=1, most=6, steps=STEPS, shifts=0.05, tree="uniform"):
+    prior = SpanningTreePartition(graph, min_clusters=least, max_clusters=most, slots=6, tree=tree)
+    space = replace(space_of(prior), shift_share=np.float64(shifts))
+    labels = scattered_labels(prior, 0, 4, np.random.default_rng(0))
+    forests, scores, _ = first_replicas(space, jnp.asarray(labels), Means()).tempered.kernel
+    forests = jax.tree.map(lambda rows: rows[:4], forests)
+    start = tempering.TemperingState(forests, scores, tempering.new_ladder(BETAS, 4, 6))
+
+    def run(key, start, space):
+        def once(state, index):
+            state = step(jax.random.fold_in(key, index), state, space)
+            return state, state.position.top[0]
+
+        return jax.lax.scan(once, start, jnp.arange(steps))[1]
+
+    return np.asarray(compiled(run)(chain_keys(0, 0)[1], start, space))
+
+
+def error(step, graph=CONNECTED, least=1, most=6, **settings):
+    steps = STEPS * (3 if step is windows else 1)  # a window changes less
+    drawn = frequencies(path(step, graph, least, most, steps, **settings))
+    distance = total_variation(drawn, exact(graph, least, most))
+    print(f"{step.__name__}: total variation {distance:.4f}")
+    return distance
+
+
+@pytest.mark.parametrize("step", [sweeps, windows, tempered])
+def test_each_step_matches_enumeration(step):
+    assert error(step) < 0.012
+
+
+@pytest.mark.parametrize(
+    "setting", [(CONNECTED, 3, 3), (CONNECTED, 2, 4), (IN_PIECES, 1, 6)], ids=["3", "2-4", "pieces"]
+)
+@pytest.mark.parametrize("step", [pytest.param(windows, marks=pytest.mark.slow), tempered])
+def test_bounds_and_separate_pieces(step, setting):
+    assert error(step, *setting) < 0.012
+
+
+def test_the_papers_tree_move_is_close():
+    assert error(sweeps, tree="mst") < 0.03
+
+
+def test_the_pure_jax_form_takes_the_same_steps(monkeypatch):
+    native = path(tempered, steps=300)
+    monkeypatch.setenv("STCLUSTER_PURE_JAX", "1")
+    np.testing.assert_array_equal(path(tempered, steps=300), native)
+    assert len(frequencies(native)) > 15
+
+
+def without_scores(find):
+    return lambda self, pair, betas, *rest: find(self, pair, (betas[0], betas[0]), *rest)
+
+
+FAULTS = {
+    "Hastings": (sweeps, walk, "BIRTH_LOG_HASTINGS", 0.0),
+    "anchors": (windows, walk._Mover, "_keeps_anchors", lambda self, node, _: node >= 0),
+    "swap": (tempered, tempering, "swap_log_ratios", lambda betas, _: 0 * betas[1:]),
+    "block": (tempered, exchange._Blocks, "find", without_scores(exchange._Blocks.find)),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_dropped_term_is_noticed(fault, recompiled):
+    step, *patch = FAULTS[fault]
+    recompiled.setattr(*patch)
+    assert error(step) > 0.03
+
+
+def test_the_first_two_chains_start_at_the_ends_of_the_prior():
+    graph = nx.convert_node_labels_to_integers(nx.grid_2d_graph(5, 6))
+    for bounds, wanted in [({}, [1, 30]), ({"min_clusters": 3, "max_clusters": 8}, [3, 8])]:
+        prior, rng = SpanningTreePartition(graph, **bounds), np.random.default_rng(0)
+        starts = [scattered_labels(prior, chain, 4, rng) for chain in range(2)]
+        assert [len(set(labels[0])) for labels in starts] == wanted
+        for labels in np.vstack(starts):
+            parts = (graph.subgraph(np.flatnonzero(labels == c).tolist()) for c in set(labels))
+            assert all(map(nx.is_connected, parts))

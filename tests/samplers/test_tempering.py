@@ -1,0 +1,98 @@
+"""Tempering turns itself on where chains stick, spaces its rungs, and stays exact."""
+
+import jax
+import jax.numpy as jnp
+import networkx as nx
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import oracles
+import pytest
+from oracles import frequencies, total_variation
+from scipy import stats
+
+import stcluster as stc
+from stcluster.samplers import tempering
+from stcluster.samplers.partition import effort
+
+pytestmark = pytest.mark.filterwarnings("ignore::stcluster.SamplingWarning")
+
+
+def warmed_up(dimensions, watch, warmup=4000, is_cheap=False):
+    """Each rung draws a normal of precision beta, whose energy has a known spread."""
+
+    def explore(key, replicas, shared, ladder):
+        squares = (jax.random.normal(key, (24, dimensions)) ** 2).sum(axis=1) / ladder.betas
+        return (
+            (replicas[0], squares, replicas[2] | (ladder.betas[1] < 1)),
+            shared,
+            -0.5 * squares,
+            ladder.marks,
+        )
+
+    def once(state, iteration):
+        state, trips = tempering.scan(jax.random.key(iteration), state, explore, 1)
+        return tempering.adapt(state, watch, iteration, warmup, is_cheap)[0], trips
+
+    start = tempering.start((jnp.arange(4), jnp.ones(4), jnp.zeros(4, bool)), None, 1, 24)
+    end, trips = jax.lax.scan(once, start, jnp.arange(warmup))
+    return end.kernel.ladder, trips[-1000:].mean()
+
+
+@pytest.mark.usefixtures("double_precision")
+@pytest.mark.parametrize("is_cheap", [False, True])
+def test_probes_that_agree_leave_one_rung(is_cheap):
+    ladder, trips = warmed_up(50, lambda replica: replica[1][None] > 50, is_cheap=is_cheap)
+    assert (ladder.size, ladder.betas[0], trips) == (1, 1, 0)
+
+
+@pytest.mark.usefixtures("double_precision")
+def test_a_cheap_ladder_stays_if_it_finds_what_the_probes_missed():
+    assert warmed_up(50, lambda replica: replica[2][None], is_cheap=True)[0].size > 10
+
+
+@pytest.mark.usefixtures("double_precision")
+def test_probes_that_disagree_get_a_ladder_of_equal_steps():
+    ladder, trips = warmed_up(50, lambda replica: replica[0][None] > 1)
+    # The energy's sd is 5 / beta, so the whole ladder is 5 log(10) = 11.5 long.
+    assert 12 <= ladder.size <= 14
+    steps = np.diff(np.log(ladder.betas[: ladder.size]))
+    np.testing.assert_allclose(steps, np.log(0.1) / (ladder.size - 1), rtol=0.2)
+    # Syed and others: 1 / (2 + 2 sum(r / (1 - r))) for refusal rates r, which are near a half.
+    assert 0.025 < trips < 0.055
+
+
+@pytest.mark.usefixtures("double_precision")
+@pytest.mark.parametrize(("staying", "factor"), [(0.5, 0.25), (0.85, 1.0), (0.99, 2.5), (1, 0.25)])
+def test_effort_follows_the_borders_autocorrelation(staying, factor):
+    borders = (np.random.default_rng(0).random((400, 100)) > staying).cumsum(axis=0) % 2
+    state = effort.first_effort(100)._replace(allowed=jnp.asarray(80.0))
+    ends = np.arange(400) == 399
+    end, _ = jax.lax.scan(lambda e, given: (effort.observe(e, *given), 0), state, (borders, ends))
+    assert end.allowed == pytest.approx(80 * factor, rel=0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("as_factor", [False, True])
+def test_a_users_partition_crosses_its_modes(as_factor):
+    y, graph = np.array([-1.0, -1.0, 0.0, 0.0, 1.0, 1.0]) + 0.001 * np.eye(6)[5], nx.path_graph(6)
+
+    def model():
+        prior = stc.distributions.SpanningTreePartition(graph, max_clusters=2)
+        label = numpyro.sample("label", prior)
+        with numpyro.plate("cluster", 2):
+            data = dist.Normal(numpyro.sample("means", dist.Normal())[label], 0.1)
+        if as_factor:
+            numpyro.factor("y", data.log_prob(y).sum())
+        else:
+            numpyro.sample("y", data, obs=y)
+
+    def log_marginal(members):
+        return stats.multivariate_normal(cov=1 + 0.01 * np.eye(len(members))).logpdf(y[members])
+
+    fit = stc.sample(model, chains=4, draws=10_000, seed=0, progress=False)
+    is_tempered = (fit.sample_stats.rungs > 1).all("draw").values
+    exact = oracles.partition_posterior(oracles.partition_prior(graph, most=2), log_marginal)
+    distance = total_variation(frequencies(fit.posterior.label[is_tempered]), exact)
+    print(f"Tempered chains {is_tempered}: total variation {distance:.4f}")
+    assert is_tempered.sum() >= 3 and distance < 0.02 and max(exact.values()) < 0.6
