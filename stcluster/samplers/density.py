@@ -47,7 +47,10 @@ class without_priors(Messenger):
 
 def is_tempered(message: dict[str, Any]) -> bool:
     """An observed site, or a ``numpyro.factor``, which is how many write their likelihood."""
-    return message["type"] == "sample" and message["is_observed"] and not is_set_parameter(message)
+    if message["type"] != "sample" or not message["is_observed"] or is_set_parameter(message):
+        return False
+    # NumPyro adds the Jacobian of each constrained site as a factor, and that is part of the prior.
+    return not (message["name"].startswith("_") and message["name"].endswith("_log_det"))
 
 
 class tempered(Messenger):

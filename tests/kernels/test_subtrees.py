@@ -111,6 +111,18 @@ def test_bounds_and_separate_pieces(step, setting):
     assert error(step, *setting) < 0.012
 
 
+@pytest.mark.thorough
+def test_a_windows_walk_is_reversible():
+    """The correction by the true density needs this, which is more than invariance."""
+    tops = path(windows, steps=3 * STEPS, shifts=0.4)
+    states = (tops == tops[:, [2]]) @ 2 ** np.arange(6)  # the cluster of the central node
+    flows = np.zeros((64, 64))
+    np.add.at(flows, (states[:-1], states[1:]), 1)
+    both = np.triu(flows + flows.T, 1)
+    squares = (flows - flows.T)[both > 20] ** 2 / both[both > 20]
+    assert len(squares) > 30 and stats.chi2.sf(squares.sum(), len(squares)) > 0.001
+
+
 def test_the_papers_tree_move_is_close():
     assert error(sweeps, tree="mst") < 0.03
 

@@ -1,5 +1,7 @@
 """Tempering turns itself on where chains stick, spaces its rungs, and stays exact."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import networkx as nx
@@ -12,8 +14,11 @@ from oracles import frequencies, total_variation
 from scipy import stats
 
 import stcluster as stc
+from stcluster.kernels.hybrid import HybridState
 from stcluster.samplers import tempering
 from stcluster.samplers.partition import effort
+from stcluster.samplers.planning import plan
+from stcluster.samplers.wrapping import describe
 
 pytestmark = pytest.mark.filterwarnings("ignore::stcluster.SamplingWarning")
 
@@ -96,3 +101,21 @@ def test_a_users_partition_crosses_its_modes(as_factor):
     distance = total_variation(frequencies(fit.posterior.label[is_tempered]), exact)
     print(f"Tempered chains {is_tempered}: total variation {distance:.4f}")
     assert is_tempered.sum() >= 3 and distance < 0.02 and max(exact.values()) < 0.6
+
+
+@pytest.mark.usefixtures("double_precision")
+def test_a_rung_tempers_the_energy_and_leaves_priors_and_jacobians_alone():
+    def model():
+        label = numpyro.sample("label", stc.distributions.SpanningTreePartition(nx.path_graph(2)))
+        sigma = numpyro.sample("sigma", dist.HalfNormal())
+        numpyro.sample("y", dist.Normal(label, sigma), obs=np.array([0.5, 2.0]))
+        numpyro.factor("tilt", -sigma)
+
+    tempered = plan(describe(model, (), {}), None, 0.9, 10)
+    at, density = (
+        (jnp.log(jnp.array([2.0])), {"label": jnp.array([0, 1])}),
+        tempered.sampler.density,
+    )
+    energy = stats.norm.logpdf([0.5, 2.0], [0, 1], 2).sum() - 2
+    assert tempered._energy(HybridState(at, None, None)) == pytest.approx(energy)
+    assert density(*at) - replace(density, beta=0.25)(*at) == pytest.approx(0.75 * energy)

@@ -106,13 +106,15 @@ class _Mover(NamedTuple):
     is_inside: Memory
 
     def move(self, nodes: Memory, count: Number) -> None:
-        @self.machine.when(self.random.uniform() < self.given.shift_share[()])
-        def _() -> None:
-            self._shift(nodes, count)
+        # One or the other. Both in a fixed order would not read the same backwards.
+        is_shift = self.random.uniform() < self.given.shift_share[()]
+        self.machine.when(is_shift)(lambda: self._shift(nodes, count))
 
-        node = nodes[self.random.below(count)]
-        is_cut = self.random.uniform() < CUT_SHARE
-        self._hang(node, self.given.graph.neighbour(self.random, node), is_cut)
+        @self.machine.when(~is_shift)
+        def _() -> None:
+            node = nodes[self.random.below(count)]
+            is_cut = self.random.uniform() < CUT_SHARE
+            self._hang(node, self.given.graph.neighbour(self.random, node), is_cut)
 
     def _hang(self, node: Number, other: Number, is_cut: Number) -> None:
         m, ledger, forest, prior = self.machine, self.ledger, self.forest, self.given.prior

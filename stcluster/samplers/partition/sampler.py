@@ -161,10 +161,12 @@ class PartitionSampler(TracedSampler):
 
         def refit(scores: Scores, sums: tuple) -> tuple:
             count, total, squares = sums
-            mean = jnp.where(count > 0, total / count, self.target.first_curves)
-            variance = jnp.where(count > 0, jnp.maximum(squares / count - mean**2, 0), 0.0)
+            mean = total / count
+            variance = jnp.maximum(squares / count - mean**2, 0)
+            is_known = jnp.isfinite(variance)  # not at first, nor after a failed fit
+            moments = select(is_known, (mean, variance), (self.target.first_curves, 0.0))
             cache, sums = jax.tree.map(jnp.zeros_like, (scores.cache, sums))
-            return Scores(self.target.surrogate(mean, variance), cache), sums
+            return Scores(self.target.surrogate(*moments), cache), sums
 
         tempered, tuner = state.replicas.tempered, state.tuner
         scores, sums = jax.lax.cond(

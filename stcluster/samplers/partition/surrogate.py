@@ -15,7 +15,7 @@ import numpy as np
 from stcluster.kernels.routines import Machine, Memory, Number, Stored
 
 LANES = 16
-_LOWEST = -1e100  # the score of a cluster whose arithmetic fails
+_LOWEST = -1e100  # the score of a lane or a cluster whose arithmetic fails
 _PIVOTS_PER_LOG = 8  # their product must not overflow
 _NARROW = 0.6  # in grid steps. A narrower peak is interpolated, and a wider one summed
 
@@ -114,6 +114,7 @@ class _Scorer:
 
         def count_pivot(pivot: Number, index: Number) -> None:
             pivots.value *= pivot
+            log_pivots.value = m.where(pivot > 0, log_pivots.value, math.inf)  # rounding has won
 
             @m.when((index & _PIVOTS_PER_LOG - 1) == _PIVOTS_PER_LOG - 1)
             def _() -> None:
@@ -195,6 +196,6 @@ def _integral(m: Machine, lanes: Number) -> Number:
         slope = c[1] + at * (2 * c[2] + at * (3 * c[3] + at * 4 * c[4]))
         at = m.clip(at + slope / bend, start - 0.6, start + 0.6)
     height = c[0] + at * (c[1] + at * (c[2] + at * (c[3] + at * c[4])))
-    is_narrow = (bend > _NARROW**-2) & (height >= 0) & (height < bend)
+    is_narrow = (bend > _NARROW**-2) & (height >= 0) & (height < bend) & (sum(near) > 0.5 * _LOWEST)
     mass = m.where(is_narrow, m.sqrt(2 * math.pi / bend), m.sum(m.exp(lanes - peak)))
     return peak + m.where(is_narrow, height, 0.0) + m.log(mass)

@@ -80,9 +80,12 @@ def _grid(thetas: np.ndarray, direction: np.ndarray, lines: int) -> tuple[np.nda
     offsets = across[:1]
     if across.size:
         groups = KMeans(lines, n_init=1, random_state=0).fit(across)
-        law = stats.multivariate_normal(across.mean(axis=0), np.cov(across.T))
         offsets, shares = groups.cluster_centers_, np.bincount(groups.labels_) / len(across)
-        volumes = volumes + np.log(shares) - law.logpdf(offsets)
+        volumes = (
+            volumes
+            + np.log(shares)
+            - stats.norm(across.mean(0), across.std(0)).logpdf(offsets).sum(1)
+        )
     return np.insert(offsets, pivot, 0.0, axis=1)[:, None] + steps[:, None] * direction, volumes
 
 

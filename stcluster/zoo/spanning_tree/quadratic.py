@@ -34,9 +34,10 @@ class QuadraticClusters(LaplaceClusters):
 
     def surrogate(self, mean: Array, variance: Array) -> Surrogate:
         def of_region(given: tuple[Rows, Array, Array]) -> Array:
-            return jax.vmap(lambda theta: self._statistics(theta, *given), out_axes=1)(
+            own = jax.vmap(lambda theta: self._statistics(theta, *given), out_axes=1)(
                 self.noise_grid
             )
+            return jnp.where(jnp.isfinite(own).all(), own, 0.0)  # or it would spoil every sum
 
         statistics = jax.lax.map(of_region, (self.model.rows, mean, variance + LEAST_DOUBT**2))
         return self.priors._replace(statistics=statistics)
