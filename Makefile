@@ -12,19 +12,23 @@ OLDEST_TESTS := $(LATEST_TESTS) tests/test_release.py tests/report/test_report.p
 	tests/data/test_calendar.py tests/data/test_agency_exports.py tests/data/test_formula_meaning.py \
 	tests/data/test_globe.py tests/data/test_panel_forms.py tests/sampling/test_when_things_break.py
 
-.PHONY: test test-manual test-slow test-latest test-oldest demo bench lint docs docs-api docs-pictures
+.PHONY: test test-thorough test-manual test-slow test-latest test-oldest demo bench lint docs docs-api docs-pictures
 
-# Most programs of these tests run for less time than they take to compile.
-test: export XLA_FLAGS += --xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false \
+# Thousands of small programs run once, so they are not optimised. The samplers set their own options.
+test: export XLA_FLAGS += --xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false \
 	--xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true
+test: export MALLOC_TOP_PAD_ = 268435456
 test: $(INSTALLED)
 	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
+
+test-thorough: $(INSTALLED)
+	$(BIN)/pytest -n 2 --dist worksteal -m thorough
 
 test-manual: $(INSTALLED)
 	$(BIN)/pytest -n 2 -m manual
 
 test-slow: $(INSTALLED)
-	$(BIN)/pytest -n 2 -m slow
+	$(BIN)/pytest -n 2 --dist worksteal -m 'slow or thorough'
 
 test-latest: $(LATEST_INSTALLED)
 	$(LATEST_BIN)/pytest $(LATEST_TESTS)

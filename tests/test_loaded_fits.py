@@ -31,6 +31,7 @@ def on_map(draw, **keywords):
 PLOTS = [
     ("spanning_tree", on_map(plot.cluster_map, labels=OWN_LABELS), True),
     ("spanning_tree", on_map(plot.boundaries), False),
+    ("spanning_tree", on_map(plot.credible_ball), False),
     ("spanning_tree", on_map(plot.entropy_map), False),
     ("spanning_tree", on_map(plot.overview), True),
     ("spanning_tree", partial(plot.curves, labels=OWN_LABELS), True),

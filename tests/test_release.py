@@ -203,7 +203,7 @@ def test_the_releases_other_names_work(inputs):
     assert not found
 
 
-@pytest.mark.parametrize("name", [*ZOO, "own_partition"])
+@pytest.mark.parametrize("name", [*ZOO, pytest.param("own_partition", marks=pytest.mark.thorough)])
 def test_a_format_1_checkpoint_is_extended_stopped_and_resumed(name, tmp_path):
     model, saved = released.model(name), released.fit(name, tmp_path)
     settings = {**released.SETTINGS, "checkpoint": released.checkpoint(name, tmp_path)}

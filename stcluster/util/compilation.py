@@ -17,6 +17,7 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_optimization_level": 3,  # the default, whatever XLA_FLAGS says
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 

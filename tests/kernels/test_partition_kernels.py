@@ -88,6 +88,7 @@ def test_kernels_that_keep_the_count_match_enumeration(module):
     assert with_three_clusters(module) < 0.02
 
 
+@pytest.mark.thorough
 def test_mixture_matches_the_prior():
     drawn = run([kernels.partition_mixture], target=flat, steps=200)
     assert total_variation(drawn, oracles.partition_prior(GRAPH)) < 0.02

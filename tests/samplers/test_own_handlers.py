@@ -158,6 +158,7 @@ def test_a_partition_keeps_its_ids_and_its_graph():
     assert fit.constant_data["max_clusters"] == 2
 
 
+@pytest.mark.thorough
 def test_a_gibbs_loop_of_ones_own_is_exact_with_refresh(double_precision):
     """Two regions, and a level whose mean is 3 if they are apart. The labels keep their prior."""
     prior = SpanningTreePartition(nx.path_graph(2), np.log(0.25))

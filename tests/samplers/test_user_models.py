@@ -89,6 +89,7 @@ def test_a_mixture_matches_enumeration(given, chosen):
     assert fit.log_likelihood.y.unit.values.tolist() == list("abcdef")
 
 
+@pytest.mark.thorough
 def test_our_kernel_runs_inside_numpyros_gibbs():
     sampler = Gibbs([stc.gibbs_block(mixture, "z", Y), (NUTS(mixture), None)])
     mcmc = MCMC(sampler, num_warmup=500, num_samples=40_000, progress_bar=False)
@@ -96,6 +97,7 @@ def test_our_kernel_runs_inside_numpyros_gibbs():
     assert distance(mcmc.get_samples()["z"], exact_mixture()[0]) < 0.02
 
 
+@pytest.mark.thorough
 def test_a_model_can_alternate_with_numpyro_in_single_precision():
     centres, y = CENTRES.copy(), Y[:2].copy()
 
@@ -238,6 +240,7 @@ def test_latent_counts_start_where_the_data_allow():
     assert found == pytest.approx(weights @ np.arange(13) / weights.sum(), abs=0.03)
 
 
+@pytest.mark.thorough
 def test_a_partition_with_the_users_own_likelihood():
     graph = make_graph()
 

@@ -135,6 +135,7 @@ def test_a_tree_model_with_a_given_partition_has_each_clusters_exact_posterior()
 
 
 @pytest.mark.parametrize(("name", "site"), [("dlnm", "sigma"), ("dynamic_mixture", "sd_field")])
+@pytest.mark.thorough
 def test_a_mixture_with_a_fixed_scale_is_still_read_as_that_mixture(name, site):
     with pytest.warns(UserWarning, match=SLOWER):
         fit = stc.sample(

@@ -88,6 +88,7 @@ def die_at(path, iteration, while_writing):
     [(12, False), (45, False), (45, True)],
     ids=["warm-up", "sampling", "writing"],
 )
+@pytest.mark.thorough
 def test_a_killed_run_resumes_to_the_same_draws(unbroken, path, iteration, while_writing):
     code = f"import {__name__} as t; t.die_at({str(path)!r}, {iteration}, {while_writing})"
     child = subprocess.run([sys.executable, "-c", code], timeout=300)

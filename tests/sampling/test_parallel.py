@@ -54,6 +54,7 @@ def client():
         yield client
 
 
+@pytest.mark.thorough
 def test_dask_gives_the_local_draws_though_a_worker_is_killed(client, local, tmp_path, monkeypatch):
     killed = []
 

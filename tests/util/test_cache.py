@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import pytest
+
 SCRIPT = """
 import sys, jax, stcluster as stc
 from stcluster.zoo.spanning_tree import bands
@@ -17,6 +19,7 @@ print(root, events.count("cache_hits"), events.count("cache_misses"))
 """
 
 
+@pytest.mark.thorough
 def test_a_second_process_compiles_nothing(tmp_path):
     command = [sys.executable, "-c", SCRIPT, str(tmp_path / "new folder")]
     runs = [subprocess.run(command, capture_output=True, text=True, check=True) for _ in range(2)]

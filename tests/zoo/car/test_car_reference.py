@@ -30,8 +30,13 @@ OUR_NAMES = {
 
 
 @pytest.mark.filterwarnings("ignore:.*components")
-@pytest.mark.slow
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(case, marks=pytest.mark.slow if index else pytest.mark.thorough)
+        for index, case in enumerate(CASES)
+    ],
+)
 def test_posterior_means_and_waic_match_carbayesst(shared, case):
     reference = json.loads((shared / "reference" / "carbayesst.json").read_text())["models"][case]
     folder, formula, settings = CASES[case]

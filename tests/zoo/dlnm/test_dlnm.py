@@ -84,8 +84,13 @@ def label_error(assignment):
     return error
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("assignment", ["spatial", "independent"])
+@pytest.mark.parametrize(
+    "assignment",
+    [
+        pytest.param("spatial", marks=pytest.mark.thorough),
+        pytest.param("independent", marks=pytest.mark.slow),
+    ],
+)
 def test_label_probabilities_match_the_model_with_everything_summed_out(assignment):
     assert label_error(assignment) < 0.02
 
@@ -177,6 +182,7 @@ def test_the_mixture_blocks_density_is_the_model_functions(assignment, edges):
     assert np.ptp(gaps) < 1e-7 and np.ptp(densities) > 1
 
 
+@pytest.mark.thorough
 def test_a_sweep_over_cluster_counts_finds_the_simulated_mixture():
     data = stc.models.simulate_dlnm(seed=0)
     result = stc.compare_cluster_counts(

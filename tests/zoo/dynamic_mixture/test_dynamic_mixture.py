@@ -205,7 +205,7 @@ def test_numpyro_can_draw_from_the_model():
     assert (np.diff(draws["level"], axis=1) > 0).all()
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_other_units_give_the_same_clusters():
     data = stc.models.simulate_dynamic_mixture(seed=0, clusters=3, n_sites=40, periods=6)
     fits = [

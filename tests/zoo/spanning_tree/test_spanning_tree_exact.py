@@ -90,7 +90,10 @@ def draw(model, draws=25_000):
     return stc.sample(model, chains=2, warmup=500, draws=draws, seed=0, progress=False)
 
 
-@pytest.mark.parametrize("draws", [8000, pytest.param(25_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "draws",
+    [pytest.param(8000, marks=pytest.mark.thorough), pytest.param(25_000, marks=pytest.mark.slow)],
+)
 def test_gaussian_data(draws):
     prior = oracles.partition_prior(GRAPH)
     fit = draw(gaussian_model(SERIES), draws)
