@@ -74,3 +74,4 @@ nav:
           - kernels/allocation.md
           - kernels/hybrid.md
           - kernels/cluster_hybrid.md
+          - kernels/subtrees.md
