@@ -63,7 +63,9 @@ def windows(key, state, space):
     first_key, anchor_key, key = jax.random.split(key, 3)
     at = space, state.ladder.betas, 1
     drawn = sweep(first_key, *state[:2], *at, moves=0)
-    anchors = space.nearest[jax.random.randint(anchor_key, (), 0, 6), :2]
+    # Two anchors or three. With pairs alone, a fixed count leaves a partition out of reach.
+    centre, last = jax.random.randint(anchor_key, (2,), np.array([0, 1]), np.array([6, 3]))
+    anchors = space.nearest[centre][jnp.minimum(np.arange(3), last)]
     forests, scores = sweep(key, *drawn, *at, jnp.isin(np.arange(6), anchors), True, 2)
     return state._replace(position=forests, shared=scores)
 
