@@ -158,6 +158,7 @@ def forest_frequencies(tree, labels):
 
 
 @pytest.mark.parametrize("labels", [(0, 0, 0, 0, 0, 0), (0, 0, 1, 1, 1, 2)])
+@pytest.mark.thorough
 def test_uniform_resampling_is_uniform_on_the_forests_that_fit(labels):
     fitting = [
         frozenset(map(frozenset, forest))
@@ -182,6 +183,7 @@ def test_boruvka_finds_networkxs_minimum_spanning_forest():
     assert found == set(map(frozenset, nx.minimum_spanning_tree(graph).edges))
 
 
+@pytest.mark.thorough
 def test_vectorised_chains_trace_once_and_leak_no_tracer():
     algorithm = kernels.partition_mixture.as_top_level_api(
         loglikelihood, PRIOR.graph, PRIOR.log_prior

@@ -144,6 +144,7 @@ def test_components_that_trade_places_are_matched_with_a_warning():
     assert shares.max("cluster").values.tolist() == [1] * 5
 
 
+@pytest.mark.thorough
 def test_a_partition_keeps_its_ids_and_its_graph():
     graph, order = nx.path_graph(["w", "x", "y", "z"]), ["z", "x", "w", "y"]
 

@@ -170,6 +170,7 @@ def test_allocation_of_dependent_labels_is_right_only_with_its_check(checked):
 
 
 @pytest.mark.parametrize("checked", [True, False])
+@pytest.mark.thorough
 def test_collapsed_nuts_on_a_wrong_factorization_is_right_only_with_its_check(checked):
     table = jnp.asarray(potts_log_joint())
 

@@ -56,6 +56,7 @@ def test_a_checkpoint_that_lacks_an_array_is_refused(tmp_path):
         resume("car", path, draws=6)
 
 
+@pytest.mark.thorough
 def test_a_dynamic_mixture_goes_on_in_its_checkpoints_eigenvectors(tmp_path, monkeypatch):
     sites, eigh = stc.read_sites(released.site_table()), np.linalg.eigh
     here = resume("dynamic_mixture", released.checkpoint("dynamic_mixture", tmp_path), draws=7)

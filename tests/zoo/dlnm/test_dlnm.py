@@ -205,6 +205,7 @@ def test_a_sweep_over_cluster_counts_finds_the_simulated_mixture():
     assert result.plot().axes
 
 
+@pytest.mark.thorough
 def test_a_poisson_fit_on_chicago_reproduces_rs_coefficients(shared):
     panel = stc.read_panel(shared / "data" / "chicago" / "panel.csv")
     folder = shared / "reference" / "dlnm"

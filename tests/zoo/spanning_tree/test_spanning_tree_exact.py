@@ -90,13 +90,10 @@ def draw(model, draws=25_000):
     return stc.sample(model, chains=2, warmup=500, draws=draws, seed=0, progress=False)
 
 
-@pytest.mark.parametrize(
-    "draws",
-    [pytest.param(8000, marks=pytest.mark.thorough), pytest.param(25_000, marks=pytest.mark.slow)],
-)
-def test_gaussian_data(draws):
+@pytest.mark.thorough
+def test_gaussian_data():
     prior = oracles.partition_prior(GRAPH)
-    fit = draw(gaussian_model(SERIES), draws)
+    fit = draw(gaussian_model(SERIES))
     exact = oracles.partition_posterior(prior, gaussian_marginal)
     distance = total_variation(frequencies(fit.posterior.label), exact)
     print(f"Gaussian data: total variation {distance:.4f}")
