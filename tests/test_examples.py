@@ -17,12 +17,13 @@ from stcluster.cli.run_file import read_run
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 SHORTEN = """
+from dataclasses import replace
 from stcluster.sampling import api
 
-def shortened(full=api.Settings, **settings):
-    return full(**settings | {"chains": 2, "warmup": 50, "draws": 50})
+def shortened(requests, settings, full=api.fit_all):
+    return full(requests, replace(settings, chains=2, warmup=50, draws=50))
 
-api.Settings = shortened
+api.fit_all = shortened
 """
 
 
