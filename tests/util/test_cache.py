@@ -3,7 +3,10 @@
 import subprocess
 import sys
 
+import jax
 import pytest
+
+import stcluster as stc
 
 SCRIPT = """
 import sys, jax, stcluster as stc
@@ -26,3 +29,9 @@ def test_a_second_process_compiles_nothing(tmp_path):
     assert [run.stdout.split() for run in runs] == [["7.0", "0", "1"], ["7.0", "1", "0"]]
     (place,) = (tmp_path / "new folder").iterdir()
     assert place.stat().st_mode & 0o077 == 0  # a program may hold the user's data
+
+
+def test_a_distributions_arrays_come_in_one_order_in_every_process():
+    # The tests' own set-up has turned the cache on.
+    counts = stc.distributions.Counts("negative_binomial", 4.0, 3.0, dispersion=2.0, cell_sd=1.0)
+    assert jax.tree.leaves(counts) == [1.0, 2.0, 3.0, 4.0]
