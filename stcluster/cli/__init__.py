@@ -73,5 +73,5 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument("--output", type=Path, default=Path("demo-output"), help="folder to write to")
     demo.add_argument("--seed", type=int, default=0)
     demo.add_argument("--warmup", type=int, default=500, help="warm-up iterations in each chain")
-    demo.add_argument("--draws", type=int, default=500, help="draws kept from each chain")
+    demo.add_argument("--draws", type=int, default=2000, help="draws kept from each chain")
     return parser

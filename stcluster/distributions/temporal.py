@@ -29,7 +29,9 @@ class _Series(Distribution):
         band, columns = self.precision_parts()
         times = np.arange(self.event_shape[0])
         earlier, gap = np.minimum.outer(times, times), np.abs(times[:, None] - times)
-        return band.at[..., earlier, gap].get(mode="fill", fill_value=0) + columns @ columns.mT
+        width = band.shape[-1]
+        near = band.at[..., earlier, np.minimum(gap, width - 1)].get(mode="promise_in_bounds")
+        return near * (gap < width) + columns @ columns.mT
 
 
 class AR1(_Series):

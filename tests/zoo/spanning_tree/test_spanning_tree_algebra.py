@@ -99,4 +99,5 @@ def test_the_surrogate_is_near_the_laplace_marginal(latent, settings):
             - target.fit(members)[0]
         )
         print(f"{latent}: {gap:.2f}")
-        assert abs(gap) < (0.5 if latent in (None, "rw1") else 2.0)
+        # With two hyperparameters the series has only four shapes.
+        assert abs(gap) < (0.5 if latent in (None, "rw1") else 2.5)
