@@ -164,9 +164,10 @@ class PartitionSampler(TracedSampler):
             mean = total / count
             variance = jnp.maximum(squares / count - mean**2, 0)
             is_known = jnp.isfinite(variance)  # not at first, nor after a failed fit
-            moments = select(is_known, (mean, variance), (self.target.first_curves, 0.0))
+            mean = jnp.where(is_known, mean, self.target.first_curves)
+            variance = jnp.where(is_known, variance, 0.0)
             cache, sums = jax.tree.map(jnp.zeros_like, (scores.cache, sums))
-            return Scores(self.target.surrogate(*moments), cache), sums
+            return Scores(self.target.surrogate(mean, variance), cache), sums
 
         tempered, tuner = state.replicas.tempered, state.tuner
         scores, sums = jax.lax.cond(
