@@ -9,6 +9,7 @@ import numpy as np
 import numpyro.distributions
 import xarray as xr
 
+from stcluster.util.lazy import arranged
 from stcluster.util.messages import unknown_name
 
 # ArviZ 1.x loads NumPyro lazily. If it is imported first, numpyro.distributions is executed
@@ -21,6 +22,8 @@ Fit: TypeAlias = Any
 # Groups of a fit too large to keep every draw of every cell.
 THINNED = "posterior_thinned"
 MOMENTS = "log_likelihood_moments"
+# An attribute of a posterior that is stored by cluster: how many draws its budget holds by cell.
+MOST_REPLICATES = "most_replicates"
 
 # NumPyro's scopes put "/" in site names, but in a DataTree and in NetCDF it separates groups.
 _SLASH_STAND_IN = "\N{DIVISION SLASH}"
@@ -84,8 +87,7 @@ def optional_group(fit: Fit, name: str) -> xr.Dataset:
 
 def by_chain_and_draw(variable: xr.DataArray) -> xr.DataArray:
     """The variable with ``chain`` and ``draw`` first, restored if a selection dropped them."""
-    dropped = [dim for dim in ("chain", "draw") if dim not in variable.dims]
-    return variable.expand_dims(dropped).transpose("chain", "draw", ...)
+    return arranged(variable, list(dict.fromkeys(["chain", "draw", *variable.dims])))
 
 
 def posterior_variables(fit: Fit) -> dict[Hashable, xr.DataArray]:
@@ -133,7 +135,7 @@ def posterior_variable(fit: Fit, name: str) -> xr.DataArray:
 
 def with_dims(variable: xr.DataArray, *dims: str) -> xr.DataArray:
     """The variable with exactly these dims, of length one where a selection dropped them."""
-    return variable.expand_dims([dim for dim in dims if dim not in variable.dims]).transpose(*dims)
+    return arranged(variable, dims)
 
 
 def drawn_variables(fit: Fit, wanted: Iterable[Hashable] = ()) -> dict[Hashable, xr.DataArray]:

@@ -4,6 +4,7 @@ import io
 import json
 import os
 from collections.abc import Hashable, Mapping
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +12,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stcluster.util.writing import check_target
-
 from .data.tables.columns import naive_dates
 from .fits import Fit, group, group_names, make_fit, without_slashes
-from .util.writing import write_whole
+from .large_variables import add_variables
+from .util import lazy
+from .util.writing import check_target, drafting
 
 FORMAT_VERSION = 1
 # Microseconds, unlike nanoseconds, reach before 1678 and after 2261.
 _DATES = xr.coders.CFDatetimeCoder(time_unit="us")
 _VERSION_ATTR = "stcluster_format_version"
 _JSON_ATTR = "stcluster_json_attrs"
+_ORDER_ATTR = "stcluster_variables"  # large ones are written last
 # zlib brings a checksum, by which a damaged variable is noticed.
 _COMPRESSION = {"zlib": True, "complevel": 1, "shuffle": True}
 
@@ -33,6 +35,11 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     check_target(target, "fit.nc")
 
     datasets = {f"/{name}": _to_stored(group(fit, name)) for name in group_names(fit)}
+    large = {}
+    for name, dataset in datasets.items():
+        if keys := [key for key, variable in dataset.data_vars.items() if _is_in_pieces(variable)]:
+            order = {_ORDER_ATTR: json.dumps(list(dataset.data_vars))}
+            large[name], datasets[name] = dataset[keys], dataset.drop_vars(keys).assign_attrs(order)
     encoding = {
         name: {
             key: dict(_COMPRESSION)
@@ -46,21 +53,37 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     # HDF5 can crash the process when one of its writes fails, so it never meets the disk.
     content = io.BytesIO()
     tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
-    write_whole(content.getbuffer(), target, "The fit")
+    size = len(content.getbuffer()) + sum(dataset.nbytes for dataset in large.values())
+    with drafting(target, "The fit", size) as draft:
+        draft.write_bytes(content.getbuffer())
+        if large:
+            add_variables(draft, large)
+
+
+def _is_in_pieces(variable: xr.DataArray) -> bool:
+    is_draws = variable.dims[:2] == ("chain", "draw") and variable.ndim > 2
+    return is_draws and variable.dtype.kind in "iuf" and lazy.is_large(variable)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
-    """Read a saved fit into memory, in the container of the installed ArviZ."""
+    """Read a saved fit, in the container of the installed ArviZ.
+
+    A variable of over a gigabyte stays in the file, and is read as it is needed.
+    """
     source = Path(path).expanduser()
     if not source.is_file():
         raise FileNotFoundError(f"There is no file {source}. Give a path written by stc.save.")
     try:
-        with xr.open_datatree(source, engine="h5netcdf", decode_times=_DATES) as tree:
+        with ExitStack() as closing:
+            tree = xr.open_datatree(source, engine="h5netcdf", decode_times=_DATES, cache=False)
+            closing.enter_context(tree)
             attrs = _decode_attrs(tree.attrs)
             version = attrs.pop(_VERSION_ATTR, FORMAT_VERSION)  # ArviZ's own files have none
             is_known = isinstance(version, int) and version <= FORMAT_VERSION
             names = list(tree.children) if is_known else []
-            groups = {name: _from_stored(group(tree, name).load()) for name in names}
+            groups = {name: _from_stored(group(tree, name)) for name in names}
+            if any(_stays_in_file(v) for data in groups.values() for v in data.variables.values()):
+                closing.pop_all()  # an open file can still be read once another has its name
     except (PermissionError, MemoryError):
         raise
     except Exception as error:  # HDF5 reports damage as whatever its next step happens to raise.
@@ -82,7 +105,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
 
 
 def _to_stored(dataset: xr.Dataset) -> xr.Dataset:
-    stored = without_slashes(dataset.drop_encoding()).copy()
+    stored = _without_encoding(without_slashes(dataset))
     for name, coordinate in list(stored.coords.items()):
         if coordinate.ndim == 1 and not (
             isinstance(coordinate.dtype, np.dtype) and coordinate.dtype.kind != "O"
@@ -107,11 +130,28 @@ def _plain(labels: pd.Index) -> np.ndarray:
 
 
 def _from_stored(stored: xr.Dataset) -> xr.Dataset:
-    dataset = stored.drop_encoding()
+    dataset = _without_encoding(stored)
     dataset.attrs = _decode_attrs(dataset.attrs)
     for variable in dataset.variables.values():
         variable.attrs = _decode_attrs(variable.attrs)
-    return dataset
+        if not _stays_in_file(variable):
+            variable.load()
+    order = json.loads(dataset.attrs.pop(_ORDER_ATTR, "[]"))
+    last = {name: dataset.variables[name] for name in order if name in dataset}
+    return dataset.drop_vars(last).assign(last)
+
+
+def _stays_in_file(variable: xr.Variable) -> bool:
+    return variable.size * variable.dtype.itemsize > 2 * lazy.MOST_BYTES
+
+
+def _without_encoding(dataset: xr.Dataset) -> xr.Dataset:
+    """In some versions of xarray, ``drop_encoding`` reads and copies the data."""
+    bare = dataset.copy()
+    bare.encoding = {}
+    for variable in bare.variables.values():
+        variable.encoding = {}
+    return bare
 
 
 def _encode_attrs(attrs: Mapping[Any, Any]) -> dict[Hashable, Any]:

@@ -108,7 +108,7 @@ def _shown_entries(variable: xr.DataArray) -> list[tuple[str, xr.DataArray]]:
         if count > _TRACES_PER_VARIABLE:
             title += f" (entry {entry + 1} of {count})"
         positions = np.unravel_index(entry, variable.shape[2:])
-        shown.append((title, variable[(..., *positions)]))
+        shown.append((title, variable[(..., *positions)].compute()))
     return shown
 
 

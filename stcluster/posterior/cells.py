@@ -1,6 +1,6 @@
 """The draws of a panel model's fit, cell by cell, with the cell effects put back."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from stcluster.distributions import Counts
 from stcluster.distributions.family import COUNT_FAMILIES
 from stcluster.fits import Fit, by_chain_and_draw, group
 from stcluster.util.compilation import compiled
+from stcluster.util.lazy import Entries
 
 from .cell_effects import draw_cell_effects
 from .partitions.draws import LabelKind, label_kind
@@ -72,7 +73,8 @@ class CellDraws:
                 "over region and time. Select with lists, as in fit.sel(time=[2007])."
             )
         self.family = family
-        self.curve = self.curve.transpose("chain", "draw", "region", "time")
+        self.curve = fits.with_dims(self.curve, "chain", "draw", "region", "time")
+        self._readers: dict[Hashable, tuple[tuple, Entries]] = {}
         self.n_draws = self.curve.shape[0] * self.curve.shape[1]
         self._has_effect = has_cell_effect(fit)
         self._rng = np.random.default_rng(seed)
@@ -108,8 +110,12 @@ class CellDraws:
 
     def _at(self, variable: xr.DataArray, cells: np.ndarray) -> np.ndarray:
         """A variable that is by cell, by region or the same everywhere, at these cells."""
-        variable = by_chain_and_draw(variable)
+        if variable.name not in self._readers:
+            variable = by_chain_and_draw(variable)
+            self._readers[variable.name] = variable.dims[2:], Entries(variable)
+        dims, read = self._readers[variable.name]
         region, time = np.divmod(cells, self.curve.sizes["time"])
-        positions = {"region": region, "time": time}
-        index: tuple = (..., *(positions[str(dim)] for dim in variable.dims[2:]))
-        return variable.to_numpy()[index].reshape(self.n_draws, -1).astype(float)
+        positions, entries = {"region": region, "time": time}, np.zeros(1, int)
+        for dim in dims:
+            entries = entries * self.curve.sizes[dim] + positions[dim]
+        return read(entries).reshape(self.n_draws, -1).astype(float)

@@ -1,5 +1,6 @@
 """Checks on a finished fit, each of which names its finding and a remedy."""
 
+import math
 from collections.abc import Iterator
 from enum import Enum, auto
 from itertools import combinations
@@ -10,6 +11,7 @@ import xarray as xr
 
 from stcluster import fits
 from stcluster.fits import Fit, by_chain_and_draw, group
+from stcluster.util.lazy import Entries
 
 from .convergence import MIN_DRAWS, rhat_and_ess
 from .entries import entry_name, evenly_spaced
@@ -168,12 +170,8 @@ def _monitored(fit: Fit) -> list[xr.DataArray]:
 
 def _checked_entries(variable: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
     """The flat positions of the entries to check, and their draws as (entry, chain, draw)."""
-    values = variable.to_numpy()
-    if values.ndim == 2:
-        return np.array([0]), values[None]
-    entries = evenly_spaced(values[0, 0].size, _MAX_ENTRIES)
-    by_entry = np.moveaxis(values, (0, 1), (-2, -1))
-    return entries, by_entry[np.unravel_index(entries, values.shape[2:])]
+    entries = evenly_spaced(math.prod(variable.shape[2:]), _MAX_ENTRIES)
+    return entries, np.moveaxis(Entries(variable)(entries), -1, 0)
 
 
 def _has_partition(fit: Fit) -> bool:

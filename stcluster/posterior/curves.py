@@ -1,6 +1,6 @@
 """Each cluster's curve over time, with a credible band."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Literal
 
 import numpy as np
@@ -8,6 +8,7 @@ import xarray as xr
 
 from stcluster.distributions.family import FAMILIES
 from stcluster.fits import Fit, posterior_variable, with_dims
+from stcluster.util import lazy
 from stcluster.util.messages import check_choice
 
 from .cells import curve_draws, made_up_cells
@@ -44,25 +45,37 @@ def cluster_curves(
     if label_kind(fit) is LabelKind.COMPONENTS_BY_TIME:
         return _levels(fit, labels, prob, scale)
     quantiles = band_quantiles(prob)
-    curve = curve_draws(fit).transpose("chain", "draw", "region", "time")
+    curve = lazy.arranged(curve_draws(fit), ("chain", "draw", "region", "time"))
     to_scale = _transform(fit, scale)
     assigned = fit_labels(fit, labels)
     clusters, sizes = np.unique(assigned, return_counts=True)
 
-    values, is_known = curve.to_numpy(), ~made_up_cells(fit, curve)
-    bands = []
-    for cluster in clusters:
-        # One region at a time, as a copy of all the curves may not fit in memory.
-        average = np.zeros_like(values[:, :, 0], dtype=float)
-        for region in np.flatnonzero(assigned == cluster):
-            average += np.where(is_known[region], to_scale(values[:, :, region].astype(float)), 0)
-        counts = is_known[assigned == cluster].sum(axis=0)
-        average /= np.where(counts, counts, np.nan)
-        bands.append([average.mean(axis=(0, 1)), *np.quantile(average, quantiles, axis=(0, 1))])
+    members = [np.flatnonzero(assigned == cluster) for cluster in clusters]
+    bands = [
+        [average.mean(axis=(0, 1)), *np.quantile(average, quantiles, axis=(0, 1))]
+        for average in _averages(curve.variable, members, ~made_up_cells(fit, curve), to_scale)
+    ]
 
     coords = {"cluster": clusters, "part": ["mean", "lower", "upper"], "time": curve["time"].values}
     summary = xr.DataArray(np.array(bands), coords).to_dataset("part")
     return summary.assign(size=("cluster", sizes)).assign_attrs(prob=prob, scale=scale)
+
+
+def _averages(
+    curve: xr.Variable, members: list[np.ndarray], is_known: np.ndarray, to_scale: Callable
+) -> Iterator[np.ndarray]:
+    """Each cluster's, over (chain, draw, time). All the curves at once may not fit in memory."""
+    chains, draws, _, times = curve.shape
+    step = max(lazy.MOST_BYTES // (8 * chains * draws * times), 1)
+    for some in (members[first : first + step] for first in range(0, len(members), step)):
+        regions, starts = np.concatenate(some), np.cumsum([0, *map(len, some[:-1])])
+        totals = np.empty((chains, draws, len(some), times))
+        for piece in lazy.pieces(curve.shape):
+            values = to_scale(curve[piece][:, regions].to_numpy().astype(float))
+            totals[piece] = np.add.reduceat(np.where(is_known[regions], values, 0), starts, axis=1)
+        for index, own in enumerate(some):
+            counts = is_known[own].sum(axis=0)
+            yield totals[:, :, index] / np.where(counts, counts, np.nan)
 
 
 def _levels(fit: Fit, labels: Labels | None, prob: float, scale: str) -> xr.Dataset:

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from stcluster.fits import Fit, by_chain_and_draw, drawn_variables, group
+from stcluster.util.lazy import Entries
 
 from .cells import blocks
 
@@ -56,18 +57,18 @@ def _z_scores(variable: xr.DataArray, first: float, last: float) -> xr.DataArray
             f"Of {n_draws} draws, the shorter part would hold {min(lengths)}, and a variance needs "
             f"{_LEAST_DRAWS}. Sample more draws, or raise first or last."
         )
-    values = np.moveaxis(variable.to_numpy(), 1, -1)
-    scores = np.empty(values.shape[:-1])
-    for entries in blocks(scores.size, n_draws):
-        index = np.unravel_index(entries, scores.shape)
-        series = values[index].astype(float)
+    read, layout = Entries(variable), variable.isel(draw=0, drop=True)
+    scores = np.empty((len(variable), math.prod(variable.shape[2:])))
+    for entries in blocks(scores.shape[1], len(scores) * n_draws):
+        series = np.moveaxis(read(entries), 1, -1).reshape(-1, n_draws).astype(float)
         # After this shift a constant chain is exactly zero, with no rounding in its means.
         series -= series[:, :1].copy()
         start, end = series[:, : lengths[0]], series[:, -lengths[1] :]
         with np.errstate(divide="ignore", invalid="ignore"):
             error = np.sqrt(_variance_of_mean(start) + _variance_of_mean(end))
-            scores[index] = (start.mean(axis=1) - end.mean(axis=1)) / error
-    return variable.isel(draw=0, drop=True).copy(data=scores)
+            z = (start.mean(axis=1) - end.mean(axis=1)) / error
+        scores[:, entries] = z.reshape(len(scores), -1)
+    return layout.copy(data=scores.reshape(layout.shape))
 
 
 def _variance_of_mean(series: np.ndarray) -> np.ndarray:

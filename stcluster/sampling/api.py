@@ -50,7 +50,8 @@ def sample(
         checkpoint: A file that the chains are saved to as they run. The same call resumes from
             it, and one with more ``draws`` extends it.
         memory_gb: The gigabytes for the pointwise log likelihood and for large fields such as
-            ``curve``. Past it, they keep only every k-th draw; ``stc.waic`` still counts all.
+            ``curve``. Past it, a spanning-tree model's are stored by cluster. If that is not
+            enough, and in other models, they keep every k-th draw; ``stc.waic`` still counts all.
         chain_method: ``"threads"`` (the default on a CPU), ``"vectorized"`` (on one accelerator)
             or ``"sharded"`` (on several).
         executor: A Dask client or a ``concurrent.futures`` executor to run the chains on.

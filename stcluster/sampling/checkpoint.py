@@ -2,9 +2,10 @@
 
 The archive's entries are ``header`` (the settings, as JSON), ``fingerprint`` and ``engine``,
 written once; ``chain/C`` (its iteration, state and sums), replaced at each save; and
-``draws/C/FIRST/EVERY``, one more at each save, from draw FIRST and thinned by EVERY.
+``draws/C/FIRST/EVERY``, one more at each save, from draw FIRST and thinned by EVERY. Draws
+that are stored by cluster are under ``clusters/`` instead.
 
-Format 2 differs from format 1 only in the states of chains with a partition.
+Format 2 differs from format 1 only in those, and in the states of chains with a partition.
 """
 
 import json
@@ -25,6 +26,7 @@ from stcluster.samplers.sampler import Sampler, Successor
 from stcluster.util.arrays import Arrays, PyTree
 
 from .archive import Archive
+from .by_cluster import ByCluster
 from .legs import Chain, ChainPlan
 from .store import Store, Thinning
 
@@ -97,6 +99,10 @@ class Checkpoint:
         """The arrays of the sampler that began the run."""
         return {} if self._archive.is_new else self._archive.read("engine")
 
+    @property
+    def is_by_cluster(self) -> bool:
+        return any(name.startswith("clusters/") for name in self._archive.names())
+
     def thinning(self, wanted: Thinning) -> Thinning:
         """Draws that an earlier call thinned away cannot be brought back."""
         every = max((every for _, _, every, _ in self._pieces()), default=1)
@@ -120,6 +126,8 @@ class Checkpoint:
         self, plan: ChainPlan, store: Store, start: Callable[[], PyTree]
     ) -> dict[int, Chain]:
         """The saved chains, with their draws put in the store. ``start`` gives a state's form."""
+        if self.is_by_cluster and not isinstance(plan.thinning, ByCluster):
+            raise self._refusal("draws that are stored by cluster, which this model cannot read")
         chains, form = {}, cache(start)
         for name in (name for name in self._archive.names() if name.startswith("chain/")):
             arrays, number = self._archive.read(name), int(name.removeprefix("chain/"))
@@ -166,14 +174,15 @@ class Checkpoint:
             yield f"chain/{chain.number}", {"iteration": np.array(chain.iteration), **arrays}
             first, end = max(self._last_saved(chain) - plan.warmup, 0), plan.draws_of(chain)
             if end > first:
-                name = f"draws/{chain.number}/{first}/{plan.thinning.every}"
-                yield name, store.get(chain.number, first, end)
+                kind = "clusters" if isinstance(store.thinning, ByCluster) else "draws"
+                name = f"{kind}/{chain.number}/{first}/{store.thinning.every}"
+                yield name, store.piece(chain.number, first, end)
 
     def _pieces(self) -> list[tuple[int, int, int, str]]:
         """The chain, first draw, thinning and name of each saved run of draws, in order."""
         pieces = []
         for name in self._archive.names():
-            if name.startswith("draws/"):
+            if name.startswith(("draws/", "clusters/")):
                 number, first, every = map(int, name.split("/")[1:])
                 pieces.append((number, first, every, name))
         return sorted(pieces)

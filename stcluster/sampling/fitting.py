@@ -71,7 +71,9 @@ def fit_all(requests: Sequence[Request], settings: Settings) -> list[Outcome]:
         stop = KeyboardInterrupt()
         stop.add_note(f"Sampling was stopped before the first draw. {advice}")
         raise stop
-    for request, fit in zip(requests, fits, strict=True):
+    for request, run, fit in zip(requests, runs, fits, strict=True):
+        if thinned := run.thinning_notice(has_run=True):
+            warn_user(request.about(thinned))
         kept = "no draws" if fit is None else group(fit, "posterior").attrs.get("interrupted")
         if kept:
             message = f"Sampling was interrupted with {kept}. {advice}"
@@ -109,7 +111,7 @@ def _announce(request: Request, run: Run) -> None:
     if run.wrong_model:
         notice = f"These draws are of a model that stcluster 0.1 built wrongly: {run.wrong_model}."
         warn_user(request.about(f"{notice} Fit it again with a new checkpoint."))
-    if thinned := run.thinning_notice():
+    if thinned := run.thinning_notice(has_run=False):
         warn_user(request.about(thinned))
 
 

@@ -30,7 +30,7 @@ class Chain(NamedTuple):
     number: int
     iteration: int = 0  # the next one, counting warm-up
     state: PyTree = None  # None until the chain has a starting point
-    sums: Arrays | None = None  # for WAIC, if the log likelihood is thinned
+    sums: Arrays | None = None  # for WAIC, if the log likelihood is not all kept
     replayed: int | None = None  # the next iteration of a warm-up that a migration runs again
 
     @property
@@ -191,5 +191,5 @@ class _Kept:
         self._parts.append({name: array.copy() for name, array in thinned.items()})
 
     def rows(self) -> Arrays:
-        names = self._parts[0] if self._parts else ()
-        return {name: np.concatenate([part[name] for part in self._parts]) for name in names}
+        names = dict.fromkeys(name for part in self._parts for name in part)
+        return {n: np.concatenate([part[n] for part in self._parts if n in part]) for n in names}

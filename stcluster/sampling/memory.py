@@ -13,6 +13,7 @@ from stcluster.samplers.chains import chunk_length
 from stcluster.samplers.description import Description
 from stcluster.samplers.sites import Site
 
+from .by_cluster import ByCluster
 from .store import Thinning, rows_before
 
 GB = 10**9
@@ -34,6 +35,7 @@ class Footprint:
     large: int
     log_likelihood: int
     fields: tuple[str, ...]
+    owned: int  # of the small, those of the sites that a partition's clusters own
 
     @classmethod
     def of(cls, description: Description, sites: Mapping[str, Site]) -> "Footprint":
@@ -48,7 +50,9 @@ class Footprint:
                 # A zoo model's sweep may keep each label in one byte.
                 is_narrow = site.kind == "categorical" and description.sampler is not None
                 small += (1 if is_narrow else 8) * math.prod(site.shape)
-        return cls(small, large, pointwise, tuple(sorted(fields)))
+        owned = set(description.slots.names if description.slots else ()) - set(fields)
+        owned_bytes = sum(8 * math.prod(sites[name].shape) for name in owned)
+        return cls(small, large, pointwise, tuple(sorted(fields)), owned_bytes)
 
     def thinning(
         self, chains: int, draws: int, memory_gb: float, keeps_log_likelihood: bool
@@ -59,7 +63,12 @@ class Footprint:
             thinning = replace(thinning, every=2 * thinning.every)
         return thinning
 
+    def unthinned(self, chains: int, draws: int, thinning: Thinning) -> int:
+        return chains * draws * (self.small - self.owned * isinstance(thinning, ByCluster))
+
     def thinned(self, chains: int, draws: int, thinning: Thinning) -> int:
+        if isinstance(thinning, ByCluster):
+            return 0  # there may be just one cluster
         each = self.large + self.log_likelihood * thinning.keeps_log_likelihood
         return chains * rows_before(draws, thinning.every) * each
 
@@ -68,6 +77,19 @@ class Footprint:
         sums = 2 * len(MOMENT_NAMES) * self.log_likelihood  # before and after a leg
         running = (WORKING_COPIES + 2 * chunk_length(draw)) * draw
         return chains * (sums * thinning.needs_sums + running * runs_here)
+
+
+def by_cluster(
+    description: Description, sites: Mapping[str, Site], thinning: Thinning
+) -> ByCluster | None:
+    """The same by cluster, if the model can work out all its other large variables again."""
+    slots = description.slots
+    # A handler may tell slots apart, and a draw does not record which ones its clusters had.
+    if slots is None or description.changes:
+        return None
+    if any(n not in slots.names and sites[n].kind != "deterministic" for n in thinning.fields):
+        return None
+    return ByCluster(thinning.every, thinning.fields, thinning.keeps_log_likelihood, slots=slots)
 
 
 def _is_field(site: Site, description: Description) -> bool:
@@ -85,7 +107,7 @@ def require_memory(
     fits: list[tuple[Footprint, Thinning]], chains: int, draws: int, runs_here: bool
 ) -> None:
     """The estimate leaves out the sampler's own arrays, so what it refuses could not have run."""
-    small = sum(chains * draws * footprint.small for footprint, _ in fits)
+    small = sum(footprint.unthinned(chains, draws, thinning) for footprint, thinning in fits)
     large = sum(footprint.thinned(chains, draws, thinning) for footprint, thinning in fits)
     working = sum(footprint.working(chains, thinning, runs_here) for footprint, thinning in fits)
     needed, available = small + large + working + COMPILER_BYTES, available_bytes()

@@ -29,6 +29,7 @@ from .own_labels import with_own_labels
 from .results import SAMPLED, build_fit, check_names
 from .same_inputs import other_inputs
 from .settings import checked_seed
+from .store import rows_before
 
 _BATCH_ENTRIES = 2**20
 _OTHER_MODEL = "Pass the model and the arguments that stc.sample was given"
@@ -80,7 +81,7 @@ def posterior_predictive(
     """Replicate the observations once for each of a fit's draws.
 
     Pass the model and the arguments that `stc.sample` was given. Cell effects are drawn afresh.
-    Of a fit that was thinned to save memory, only the draws that were kept whole are used.
+    Of a fit too large for its ``memory_gb``, only every k-th draw is used.
 
     Returns:
         A new fit, whose ``posterior_predictive`` has the dims and coords of ``observed_data``.
@@ -91,6 +92,7 @@ def posterior_predictive(
     if fits.MOMENTS in fits.group_names(fit) and "draw" in posterior.dims and "draw" in kept.dims:
         # Replicates are as large as the log likelihood, so they are thinned with it.
         posterior = posterior.isel(draw=np.isin(posterior["draw"], kept["draw"]))
+        posterior = _within_memory(posterior)
     description = describe(model, args, model_kwargs or {})
     with description.compilations():
         description, sites = _inspect(description)
@@ -117,6 +119,15 @@ def posterior_predictive(
     groups["posterior_predictive"] = _like(observed, values).assign_coords(numbers)
     groups["posterior_predictive"].attrs = {"seed": seed}
     return fits.make_fit(groups, fit.attrs)
+
+
+def _within_memory(posterior: xr.Dataset) -> xr.Dataset:
+    """A fit that is stored by cluster may have more draws than there is room to replicate."""
+    room = posterior.attrs.get(fits.MOST_REPLICATES, math.inf) / posterior.sizes.get("chain", 1)
+    step = 1
+    while rows_before(posterior.sizes["draw"], step) > max(room, 1):
+        step *= 2
+    return posterior.isel(draw=slice(None, None, step))
 
 
 def _inspect(description: Description) -> tuple[Description, dict[str, Site]]:

@@ -18,6 +18,7 @@ from stcluster.samplers.sampler import Draw
 from stcluster.samplers.sites import Site, is_likelihood, observation_mask
 from stcluster.util.arrays import Arrays
 from stcluster.util.compilation import compiled
+from stcluster.util.lazy import LazyArray
 
 from .store import Thinning
 
@@ -65,7 +66,7 @@ def build_fit(
     sites: Mapping[str, Site],
 ) -> Fit:
     """``chains`` are the chains' numbers, if they may not be 0, 1, 2 and so on."""
-    first_draw = {name: values[0, 0] for name, values in draws.posterior.items()}
+    first_draw = {name: _first_draw(values) for name, values in draws.posterior.items()}
     observed, masks = jax.tree.map(np.array, _observations(description.body, first_draw))
     # A fixed parameter is no observation, to be scored or replicated.
     fixed = {name: observed.pop(name) for name, site in sites.items() if site.kind == "fixed"}
@@ -113,6 +114,12 @@ def build_fit(
     )
 
 
+def _first_draw(values: Any) -> np.ndarray:
+    if isinstance(values, LazyArray):
+        return values.read(*map(np.arange, (1, 1, *values.shape[2:])))[0, 0]
+    return values[0, 0]
+
+
 def _mark_thinned(groups: dict[str, xr.Dataset], every: int, n_draws: list[int]) -> None:
     for name in (THINNED, "log_likelihood"):
         if groups[name].data_vars:
@@ -136,7 +143,8 @@ def dataset(
         own = np.ndim(array) - len(leading)
         named = description.dims.get(name, ())[: own if truncate else None]
         unnamed = (f"{name}_dim_{axis}" for axis in range(len(named), own))
-        variables[name] = ((*leading, *named, *unnamed), np.asarray(array))
+        data = array.for_xarray() if isinstance(array, LazyArray) else np.asarray(array)
+        variables[name] = ((*leading, *named, *unnamed), data)
     result = xr.Dataset(variables)
     coords: dict[Any, Any] = {dim: np.arange(size) for dim, size in result.sizes.items()}
     for name, values in description.coords.items():

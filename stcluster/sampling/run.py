@@ -9,19 +9,21 @@ import jax
 import numpy as np
 
 from stcluster.data.design.transforms import SORTED_LEVELS
-from stcluster.fits import Fit
+from stcluster.fits import MOST_REPLICATES, Fit
 from stcluster.samplers.description import Description
 from stcluster.samplers.fingerprint import fingerprint
 from stcluster.samplers.planning import plan
 from stcluster.samplers.sites import find_sites
 
+from .by_cluster import ByCluster, ClusterStore
 from .checkpoint import Checkpoint
+from .expansion import expanded
 from .legs import Chain, ChainPlan, Group, Leg, Runner
-from .memory import GB, Footprint
+from .memory import GB, Footprint, by_cluster
 from .own_labels import with_own_labels
 from .results import Sums, build_fit, check_names
 from .settings import Settings, checked_seed
-from .store import Store, rows_before, unflatten
+from .store import Store, Thinning, rows_before, unflatten
 
 
 class Run:
@@ -38,11 +40,15 @@ class Run:
         self.wrong_model = ""  # why the checkpoint's draws are of another model than this
         self.settings, self._checkpoint = settings, checkpoint
         self.footprint = Footprint.of(self.description, self._sites)
-        self.thinning = self.footprint.thinning(
+        self._by_region = self.footprint.thinning(
             settings.chains, settings.draws, settings.memory_gb, settings.keeps_log_likelihood
         )
+        least = replace(self._by_region, every=1)
         if checkpoint is not None:
-            self.thinning = checkpoint.thinning(self.thinning)
+            self._by_region, least = map(checkpoint.thinning, (self._by_region, least))
+        self.thinning: Thinning = self._by_region
+        if self.thinning.every > 1 or (checkpoint is not None and checkpoint.is_by_cluster):
+            self.thinning = by_cluster(self.description, self._sites, least) or self.thinning
 
     def prepare(self) -> None:
         settings, checkpoint = self.settings, self._checkpoint
@@ -57,6 +63,7 @@ class Run:
                 self.description.corrections,
             )
         if checkpoint and self.wrong_model:
+            self.thinning = self._by_region  # this model would work out other curves
             checkpoint.require_finished(
                 settings.chains, settings.warmup, settings.draws, self.wrong_model
             )
@@ -66,7 +73,12 @@ class Run:
         self.chain_plan = ChainPlan(sampler, seed, settings.warmup, settings.draws, self.thinning)
         self.runner = Runner(self.chain_plan)
         self.chains = {number: Chain(number) for number in range(settings.chains)}
-        self._store = Store(settings.chains, settings.draws, self.thinning)
+        sizes = settings.chains, settings.draws
+        self._store = (
+            ClusterStore(*sizes, self.thinning, settings.memory_gb * GB)
+            if isinstance(self.thinning, ByCluster)
+            else Store(*sizes, self.thinning)
+        )
 
     def resume(self) -> None:
         if self._checkpoint:
@@ -116,13 +128,16 @@ class Run:
         if self._checkpoint:
             self._checkpoint.save(list(self.chains.values()), self.chain_plan, self._store)
 
-    def thinning_notice(self) -> str | None:
-        thinning, settings = self.thinning, self.settings
-        if thinning.every == 1:
+    def thinning_notice(self, has_run: bool) -> str | None:
+        """By region, the thinning is known before the chains run; by cluster, only after."""
+        store, thinning, settings = self._store, self._store.thinning, self.settings
+        if thinning.every == 1 or has_run != isinstance(store, ClusterStore):
             return None
         names = [*thinning.fields, *["the log likelihood"] * thinning.keeps_log_likelihood]
         kept = settings.chains * rows_before(settings.draws, thinning.every)
         whole = self.footprint.thinned(settings.chains, settings.draws, replace(thinning, every=1))
+        if isinstance(store, ClusterStore):
+            whole = store.field_bytes * thinning.every
         return (
             f"To save memory, one draw in {thinning.every} ({kept} in all) is kept of: "
             f"{', '.join(names)}. Other variables and stc.waic have every draw. To keep more, "
@@ -155,8 +170,11 @@ class Run:
                 f"{length} of {chain_plan.draws} draws, in {len(kept)} of {len(chains)} chains"
             )
         # A slice makes no copy.
-        draws = unflatten(
-            self._store.get(numbers if len(kept) < len(chains) else np.s_[:], 0, length)
-        )
+        store, sites = self._store, self._sites
+        rows = store.get(numbers if len(kept) < len(chains) else np.s_[:], 0, length)
+        if isinstance(store, ClusterStore):
+            rows = expanded(store, numbers, rows, description.body, sites)
+            attrs[MOST_REPLICATES] = len(kept) * rows_before(length, self._by_region.every)
         sums = [Sums(chain.sums or {}, chain_plan.draws_of(chain)) for chain in kept]
-        return build_fit(draws, description, attrs, self.thinning, numbers, sums, sites=self._sites)
+        draws = unflatten(rows)
+        return build_fit(draws, description, attrs, store.thinning, numbers, sums, sites=sites)

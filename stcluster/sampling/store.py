@@ -66,6 +66,7 @@ class Store:
 
     def __init__(self, chains: int, draws: int, thinning: Thinning) -> None:
         self._chains, self._draws, self._stride = chains, draws, thinning.stride
+        self.thinning = thinning
         self._arrays: Arrays = {}
 
     def put(self, chain: int, first: int, rows: Arrays) -> None:
@@ -84,3 +85,7 @@ class Store:
             key: array[chains, slice(*(rows_before(d, self._stride(key)) for d in (first, end)))]
             for key, array in self._arrays.items()
         }
+
+    def piece(self, chain: int, first: int, end: int) -> Arrays:
+        """Some of a chain's draws, as `Thinning.apply` takes them back."""
+        return self.get(chain, first, end)

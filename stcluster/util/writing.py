@@ -2,18 +2,26 @@
 
 import os
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 
 def write_whole(content: bytes | memoryview, target: Path, what: str) -> None:
     """Replace `target` only once the new file is on the disk. `what` names it, as in "The fit"."""
+    with drafting(target, what, len(content)) as draft:
+        draft.write_bytes(content)
+
+
+@contextmanager
+def drafting(target: Path, what: str, size: int) -> Iterator[Path]:
+    """A path to write about ``size`` bytes to, which then replaces `target`."""
     try:
         # A rename is atomic only within one file system, so the draft sits beside the target.
         with tempfile.TemporaryDirectory(dir=target.parent, prefix=".saving-") as folder:
             draft = Path(folder) / "draft"
-            with draft.open("wb") as file:
-                file.write(content)
-                file.flush()
+            yield draft
+            with draft.open("r+b") as file:
                 # A network file system may report a full disk only now.
                 os.fsync(file.fileno())
             draft.replace(target)
@@ -21,7 +29,7 @@ def write_whole(content: bytes | memoryview, target: Path, what: str) -> None:
         raise OSError(
             error.errno,
             f"{what} could not be saved as {target} ({error.strerror}). Any earlier file there "
-            f"is whole. Save it again where you may write {len(content) / 1e6:.3g} MB.",
+            f"is whole. Save it again where you may write {size / 1e6:.3g} MB.",
         ) from error
 
 

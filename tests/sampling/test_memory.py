@@ -123,8 +123,8 @@ def test_the_limit_of_a_batch_job_counts(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ZOO)
-def test_each_zoo_model_can_be_thinned(name, monkeypatch):
+@pytest.mark.parametrize("name", [name for name in ZOO if name != "spanning_tree"])
+def test_each_model_that_is_stored_by_region_can_be_thinned(name, monkeypatch):
     monkeypatch.setattr(memory, "LEAST_FIELD_SIZE", 20)
     whole, thinned = (sample(zoo_model(name), memory_gb=gb) for gb in (1, 2e-5))
     draws = group(thinned, "log_likelihood").draw.values
@@ -134,7 +134,7 @@ def test_each_zoo_model_can_be_thinned(name, monkeypatch):
     xr.testing.assert_equal(common, group(whole, "posterior").sel(draw=common.draw))
     if name != "car":
         xr.testing.assert_equal(stc.partition(thinned), stc.partition(whole))
-    if name in ("car", "spanning_tree"):
+    if name == "car":
         same_draws = whole.sel(draw=draws)
         xr.testing.assert_equal(stc.fitted_risk(thinned), stc.fitted_risk(same_draws))
         assert_same_waic(*(stc.waic(fit, conditional=True) for fit in (thinned, same_draws)))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -12,9 +12,10 @@ from stcluster.fits import MOMENTS, Fit, by_chain_and_draw, group, group_names, 
 from stcluster.old_fits import fit_attrs
 from stcluster.posterior.cells import CellDraws, blocks, has_cell_effect
 from stcluster.posterior.entries import entry_name
+from stcluster.util.lazy import Entries, is_large, pieces
 from stcluster.util.messages import unknown_name
 
-from .moments import MOMENT_DIM, pooled
+from .moments import MOMENT_DIM, add_draws, moments_of, pooled
 
 # From flat positions of observations to their log likelihood in every draw.
 Reader: TypeAlias = Callable[[np.ndarray], np.ndarray]
@@ -98,8 +99,11 @@ def waic(
             _require_finite(site, np.arange(len(variance)), np.isfinite(log_mean + variance))
         else:
             site = by_chain_and_draw(stored[name])
-            reader = _conditional(fit, site, seed) if redrawn else _stored(site)
-            log_mean, variance = _moments(reader, site)
+            if is_large(site) and not redrawn:
+                log_mean, variance = _moments_by_draw(site)
+            else:
+                reader = _conditional(fit, site, seed) if redrawn else Entries(site)
+                log_mean, variance = _moments(reader, site)
         layout = site.isel(chain=0, draw=0, drop=True)
         pointwise[name] = layout.copy(data=(log_mean - variance).reshape(layout.shape))
         variances.append(variance)
@@ -136,11 +140,6 @@ def _log_likelihood(fit: Fit) -> xr.Dataset:
     return stored if selected.all() else stored.isel(draw=selected)
 
 
-def _stored(site: xr.DataArray) -> Reader:
-    values: Any = site.to_numpy() if site.ndim > 2 else site.to_numpy()[..., None]
-    return lambda entries: values[(..., *np.unravel_index(entries, values.shape[2:]))]
-
-
 def _conditional(fit: Fit, site: xr.DataArray, seed: int) -> Reader:
     draws = CellDraws(fit, seed)
     region, time = (
@@ -165,6 +164,17 @@ def _moments(read: Reader, site: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
         peak = values.max(axis=0)
         log_mean[entries] = peak + np.log(np.exp(values - peak).mean(axis=0))
         variance[entries] = values.var(axis=0)
+    return log_mean, variance
+
+
+def _moments_by_draw(site: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
+    """The same in one pass, for a log likelihood whose draws are worked out as they are read."""
+    sums: dict[str, np.ndarray] = {}
+    for chain, draws in pieces(site.shape):
+        seen = chain * site.shape[1] + draws.start
+        add_draws(sums, {"site": site.variable[chain, draws].to_numpy()}, seen)
+    log_mean, _, variance = moments_of(sums["site"], math.prod(site.shape[:2])).reshape(3, -1)
+    _require_finite(site, np.arange(len(variance)), np.isfinite(log_mean + variance))
     return log_mean, variance
 
 
