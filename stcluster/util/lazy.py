@@ -98,7 +98,12 @@ class Entries:
             end = first + max(MOST_BYTES // row_bytes, 1)
             if high >= end:
                 wanted, rows = np.unique(rows, return_inverse=True)
-                return variable[:, :, wanted].to_numpy()[:, :, rows, *rest]
+                return _at(variable[:, :, wanted].to_numpy(), rows, *rest)
             self._rows, self._held = range(0), np.empty(0)  # freed before the next is made
             self._rows, self._held = range(first, end), variable[:, :, first:end].to_numpy()
-        return self._held[:, :, rows - self._rows.start, *rest]
+        return _at(self._held, rows - self._rows.start, *rest)
+
+
+def _at(values: np.ndarray, *positions: np.ndarray) -> np.ndarray:
+    index: tuple = (..., *positions)
+    return values[index]

@@ -15,6 +15,8 @@ import numpyro
 import pytest
 import released
 import xarray as xr
+from awkward_fits import results_of
+from test_report import Page
 from tiny_models import assert_same_fit, ctrl_c_at, files_limited_to, sample
 
 import stcluster as stc
@@ -149,6 +151,24 @@ def test_summaries_work_in_pieces(fit, whole, chosen, request, monkeypatch):
     assert found[0] == expected[0]
     for pair in zip(found[1], expected[1], strict=True):
         xr.testing.assert_allclose(*pair, rtol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:.* cells have no fitted value")
+def test_maps_and_panels_are_drawn_in_pieces(fit, whole, in_pieces):
+    def drawn(fit):
+        maps = stc.plot.risk_maps(fit, released.regions_map(), times=released.WEEKS[:2])
+        curves = stc.plot.overview(fit, released.regions_map())
+        plt.close("all")
+        return [*maps.axes[-1].get_ylim(), *curves.axes[-1].lines[-1].get_ydata()]
+
+    np.testing.assert_allclose(drawn(fit), drawn(whole), rtol=1e-8)
+
+
+@pytest.mark.thorough
+def test_the_report_says_the_same(fit, whole, tmp_path):
+    pages = [Page(results_of(each, released.regions_map()), tmp_path) for each in (fit, whole)]
+    assert pages[0].pictures == pages[1].pictures
+    assert pages[0].text == pages[1].text
 
 
 def test_replicates_keep_to_the_budget(fit, whole, model):

@@ -1,7 +1,7 @@
 """A spanning-tree model with a sampler of random draws, to test how they are stored.
 
 As a script, it times such a fit of a large map and gives its peak memory:
-``python cluster_draws.py ROWS COLUMNS PERIODS CLUSTERS CHAINS DRAWS [PATH TO SAVE IT AT]``.
+``python cluster_draws.py REGIONS PERIODS CLUSTERS CHAINS DRAWS [PATH TO SAVE IT AT]``.
 """
 
 import sys
@@ -90,8 +90,8 @@ class RegionLevels:
             numpyro.sample("y", data, obs=inner.y.ravel()[inner.cells])
 
 
-def measure(rows, columns, periods, clusters, chains, draws, path=None):
-    import resource
+def measure(regions, periods, clusters, chains, draws, path=None):
+    import resource  # absent on Windows
 
     def timed(what, function, *args, **kwargs):
         began, result = time.perf_counter(), function(*args, **kwargs)
@@ -99,7 +99,9 @@ def measure(rows, columns, periods, clusters, chains, draws, path=None):
         print(f"{what}: {time.perf_counter() - began:.0f} s, peak {peak:.2f} GB", flush=True)
         return result
 
-    graph = nx.convert_node_labels_to_integers(nx.grid_2d_graph(rows, columns))
+    side = int(regions**0.5) + 1
+    graph = nx.convert_node_labels_to_integers(nx.grid_2d_graph(side, side))
+    graph.remove_nodes_from(range(regions, side**2))
     rng, shape, dims = np.random.default_rng(0), (len(graph), periods), ("region", "time")
     data = {"y": (dims, 1.0 * rng.poisson(1.5, shape)), "x": (dims, rng.normal(size=shape))}
     panel = xr.Dataset(data, {"region": list(graph), "time": np.arange(periods)})
@@ -116,4 +118,4 @@ def measure(rows, columns, periods, clusters, chains, draws, path=None):
 
 
 if __name__ == "__main__":
-    measure(*map(int, sys.argv[1:7]), *sys.argv[7:])
+    measure(*map(int, sys.argv[1:6]), *sys.argv[6:])
