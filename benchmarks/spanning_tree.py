@@ -19,7 +19,7 @@ import stcluster as stc
 from stcluster.fits import make_fit
 from stcluster.samplers.chains import without_weak_types
 from stcluster.samplers.description import description_of
-from stcluster.zoo.spanning_tree.quadratic import with_stand_in
+from stcluster.zoo.spanning_tree.stand_in import with_stand_in
 
 CHAINS, LENGTH, FIRST_CLUSTERS = 2, 500, 10
 BASELINE_SECONDS = 45  # for each chain, of which the first half is warm-up

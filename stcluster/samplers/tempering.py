@@ -84,6 +84,7 @@ def adapt(
     iteration: Array,
     warmup: Array,
     is_cheap: bool = False,
+    widest: float = WIDEST_SPACING,
 ) -> tuple[Tempered, Array]:
     """After each iteration. ``watch`` gives a replica's indicators, such as those of borders.
 
@@ -96,8 +97,9 @@ def adapt(
     is_decided = was_trial & (iteration + 1 >= ends[TRIAL_END])
     has_ended = (iteration + 1 == ends).any() | is_decided
 
-    first = new_ladder(HOTTEST ** (rungs / (FIRST_RUNGS - 1)), FIRST_RUNGS, ladder.marks.shape[1])
-    spaced, nearest = _respaced(ladder, state.squares / state.scans)
+    size = min(FIRST_RUNGS, len(rungs))
+    first = new_ladder(HOTTEST ** (rungs / (size - 1)), size, ladder.marks.shape[1])
+    spaced, nearest = _respaced(ladder, state.squares / state.scans, widest)
     is_spaced = has_ended & ~was_trial & (ladder.size > 1) & (state.scans > 0)
     ladder = select(is_decided, first, select(is_spaced, spaced, ladder))
     order = jnp.where(is_decided, 0, jnp.where(is_spaced, nearest, rungs))
@@ -126,7 +128,9 @@ def _agree(shares: Array, most_gap: float) -> Array:
     return (between <= (MOST_SPREAD - 1) * within + FEW_BORDERS) & (jnp.abs(gaps).max() < most_gap)
 
 
-def _respaced(ladder: tempering.Ladder, mean_squares: Array) -> tuple[tempering.Ladder, Array]:
+def _respaced(
+    ladder: tempering.Ladder, mean_squares: Array, widest: float
+) -> tuple[tempering.Ladder, Array]:
     """A ladder of equal steps, and for each of its rungs the nearest old one.
 
     Between rungs at a distance d, a swap's log ratio is about N(-d², 2 d²).
@@ -140,7 +144,7 @@ def _respaced(ladder: tempering.Ladder, mean_squares: Array) -> tuple[tempering.
     rate = distances[last - 1] / (logs[last - 1] - logs[last])
     along += (rungs > last) * rate * (logs[last] - np.log(HOTTEST))
     size = jnp.clip(jnp.ceil(along[-1] / SPACING) + 1, 2, len(rungs))
-    places = rungs * jnp.minimum(along[-1] / (size - 1), WIDEST_SPACING)
+    places = rungs * jnp.minimum(along[-1] / (size - 1), widest)
     nearest = jnp.minimum(jnp.round(jnp.interp(places, along, 1.0 * rungs)).astype(int), last)
     return new_ladder(
         jnp.exp(jnp.interp(places, along, logs)), size, ladder.marks.shape[1]

@@ -15,8 +15,8 @@ from scipy import stats
 
 from stcluster.distributions import SpanningTreePartition
 from stcluster.kernels import tempering
-from stcluster.kernels.subtrees import exchange, walk
-from stcluster.kernels.subtrees.hybrid import sweep
+from stcluster.kernels.subtrees import exchange, moves, patches
+from stcluster.kernels.subtrees.hybrid import sweep, temper_patches
 from stcluster.samplers.keys import chain_keys
 from stcluster.samplers.partition.replicas import explore, first_replicas, space_of
 from stcluster.samplers.partition.starts import scattered_labels
@@ -70,6 +70,22 @@ def windows(key, state, space):
     return state._replace(position=forests, shared=scores)
 
 
+def in_patches(key, state, space):
+    first_key, key = jax.random.split(key)
+    drawn = sweep(first_key, *state[:2], space, state.ladder.betas, 1, moves=0)
+    forests, scores, _ = temper_patches(key, *drawn, space, 2)
+    return state._replace(position=forests, shared=scores)
+
+
+@pytest.fixture(autouse=True)
+def small_patches_and_subtrees(monkeypatch):
+    """Or each would be the whole map."""
+    monkeypatch.setattr(patches, "SIZES", (1, 3))
+    monkeypatch.setattr(patches, "STEPS", (1, 3))
+    monkeypatch.setattr(patches, "MOVES_PER_NODE", 4)
+    monkeypatch.setattr(moves, "SMALL_SUBTREE", 1.5)
+
+
 def tempered(key, state, space):
     return tempering.build_kernel()(key, state, partial(explore, space))[0]
 
@@ -100,7 +116,7 @@ def error(step, graph=CONNECTED, least=1, most=6, **settings):
     return distance
 
 
-@pytest.mark.parametrize("step", [sweeps, windows, tempered])
+@pytest.mark.parametrize("step", [sweeps, windows, tempered, in_patches])
 def test_each_step_matches_enumeration(step):
     assert error(step) < 0.012
 
@@ -108,7 +124,14 @@ def test_each_step_matches_enumeration(step):
 @pytest.mark.parametrize(
     "setting", [(CONNECTED, 3, 3), (CONNECTED, 2, 4), (IN_PIECES, 1, 6)], ids=["3", "2-4", "pieces"]
 )
-@pytest.mark.parametrize("step", [pytest.param(windows, marks=pytest.mark.slow), tempered])
+@pytest.mark.parametrize(
+    "step",
+    [
+        pytest.param(windows, marks=pytest.mark.slow),
+        pytest.param(in_patches, marks=pytest.mark.slow),
+        tempered,
+    ],
+)
 def test_bounds_and_separate_pieces(step, setting):
     assert error(step, *setting) < 0.012
 
@@ -129,10 +152,11 @@ def test_the_papers_tree_move_is_close():
     assert error(sweeps, tree="mst") < 0.03
 
 
-def test_the_pure_jax_form_takes_the_same_steps(monkeypatch):
-    native = path(tempered, steps=300)
+@pytest.mark.parametrize("step", [tempered, pytest.param(in_patches, marks=pytest.mark.thorough)])
+def test_the_pure_jax_form_takes_the_same_steps(step, monkeypatch):
+    native = path(step, steps=300)
     monkeypatch.setenv("STCLUSTER_PURE_JAX", "1")
-    np.testing.assert_array_equal(path(tempered, steps=300), native)
+    np.testing.assert_array_equal(path(step, steps=300), native)
     assert len(frequencies(native)) > 15
 
 
@@ -141,8 +165,9 @@ def without_scores(find):
 
 
 FAULTS = {
-    "Hastings": (sweeps, walk, "BIRTH_LOG_HASTINGS", 0.0),
-    "anchors": (windows, walk._Mover, "_keeps_anchors", lambda self, node, _: node >= 0),
+    "Hastings": (sweeps, moves, "BIRTH_LOG_HASTINGS", 0.0),
+    "anchors": (windows, moves.Mover, "_keeps_anchors", lambda self, node, _: node >= 0),
+    "work": (in_patches, patches, "_energy", lambda *_: 0.0),
     "swap": (tempered, tempering, "swap_log_ratios", lambda betas, _: 0 * betas[1:]),
     "block": (tempered, exchange._Blocks, "find", without_scores(exchange._Blocks.find)),
 }

@@ -76,6 +76,10 @@ class Machine(ABC):
 
         return run
 
+    def subroutine(self, block: Block) -> Block:
+        """The same block, compiled only once. It may share nothing but memory with its callers."""
+        return block
+
     @abstractmethod
     def add(self, out: Memory, first: Memory, weight: Number, second: Memory) -> None:
         """``out = first + weight * second``, for arrays of two axes."""

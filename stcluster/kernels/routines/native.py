@@ -15,6 +15,9 @@ STORED = {"bool": "i8", "int32": "i32", "int64": INTEGER, "float64": FLOAT}
 _ON_FLOATS = {"add": "fadd contract", "sub": "fsub contract", "mul": "fmul contract"}
 _ON_FLOATS |= {f"icmp s{order}": f"fcmp o{order}" for order in ("lt", "le", "gt", "ge")}
 _ON_FLOATS |= {"icmp eq": "fcmp oeq", "icmp ne": "fcmp une"}
+# A sum with this rounds to a whole number, in its last bits. Many CPUs convert only lane by lane.
+_ROUNDER = 1.5 * 2**52
+_ARRAYS = "<arrays>"  # every function takes them all, and they are known only at the end
 
 
 def _type(kind: str, lanes: int) -> str:
@@ -107,11 +110,24 @@ class NativeMachine(Machine):
         self.lines: list[str] = []
         self._variables: list[str] = []
         self._declarations: dict[str, None] = {}
+        self._functions: list[str] = []
 
     def assembly(self) -> str:
         pointers = ", ".join(f"ptr noalias %array{number}" for number in range(len(self.arrays)))
-        head = f"define internal void @routine({pointers}) noinline {{"
-        return "\n".join([*self._declarations, head, *self._variables, *self.lines, "ret void\n}"])
+        text = "\n".join([*self._declarations, *self._functions, self._function("routine")])
+        return text.replace(_ARRAYS, pointers)
+
+    def _function(self, name: str) -> str:
+        head = f"define internal void @{name}({_ARRAYS}) noinline {{"
+        return "\n".join([head, *self._variables, *self.lines, "ret void\n}"])
+
+    def subroutine(self, block: Block) -> Block:
+        outer, self.lines, self._variables = (self.lines, self._variables), [], []
+        block()
+        name = f"subroutine{len(self._functions)}"
+        self._functions.append(self._function(name))
+        self.lines, self._variables = outer
+        return lambda: self.lines.append(f"call void @{name}({_ARRAYS})")
 
     def value(self, instruction: str, kind: str, lanes: int = 0) -> Value:
         name = f"%v{len(self.lines)}"
@@ -205,18 +221,19 @@ class NativeMachine(Machine):
         if not value.lanes:
             return self._intrinsic("log.f64", value)
         bits = value.converted("bitcast", INTEGER)
-        power = (bits - int(np.float64(0.5**0.5).view(np.int64))) >> 52
-        near_one = (bits - power * 2**52).converted("bitcast", FLOAT)
+        biased = self.shift(bits + (_bits(1.0) - _bits(0.5**0.5)), 52)
+        near_one = (bits - (biased - 1023) * 2**52).converted("bitcast", FLOAT)
+        power = (biased + _bits(_ROUNDER)).converted("bitcast", FLOAT) - (_ROUNDER + 1023)
         ratio = (near_one - 1) / (near_one + 1)
         series = _polynomial(ratio * ratio, [2 / (2 * order + 1) for order in range(7)])
         return power * math.log(2) + ratio * series
 
     def exp(self, value: Number) -> Number:
         value = self.clip(value, -700.0, 700.0)
-        biased = (value / math.log(2) + 1023.5).converted("fptosi", INTEGER)
-        rest = value - (biased - 1023) * math.log(2)
+        biased = value * (1 / math.log(2)) + (_ROUNDER + 1023)
+        rest = value - (biased - (_ROUNDER + 1023)) * math.log(2)
         series = _polynomial(rest, [1 / math.factorial(order) for order in range(11)])
-        return series * (biased * 2**52).converted("bitcast", FLOAT)
+        return series * (biased.converted("bitcast", INTEGER) * 2**52).converted("bitcast", FLOAT)
 
     def sum(self, vector: Number) -> Number:
         name = f"vector.reduce.fadd.v{vector.lanes}f64"
@@ -231,6 +248,10 @@ class NativeMachine(Machine):
         mask = self.value(f"bitcast {vector == self.max(vector)} to {word}", word)
         lane = self.value(f"call {word} @llvm.cttz.{word}({mask}, i1 0)", word)
         return self.clip(lane.converted("zext", INTEGER), 0, vector.lanes - 1)
+
+
+def _bits(number: float) -> int:
+    return int(np.float64(number).view(np.int64))
 
 
 def _polynomial(value: Value, coefficients: list[float]) -> Number:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..routines import Machine, Memory, Number, Random, Stored
 from .forests import Forest, Map
-from .walk import CountPrior
+from .moves import CountPrior
 
 
 class Exchange(NamedTuple):

@@ -51,8 +51,19 @@ class Forest(NamedTuple):
         return Forest(*(memory.row(index) for memory in self))
 
 
+class Window(NamedTuple):
+    """Whole clusters, whose nodes are ``nodes[:size]``."""
+
+    nodes: Memory
+    size: Number
+    is_inside: Memory
+
+    def each(self, machine: Machine) -> Callable[[Callable[[Number], None]], None]:
+        return lambda body: machine.each(0, self.size)(lambda index: body(self.nodes[index]))
+
+
 class Wilson:
-    """Draws forests uniformly: first the exits, then a tree inside each cluster."""
+    """Draws a window's part of a forest uniformly: first the exits, then each cluster's tree."""
 
     def __init__(self, machine: Machine, random: Random, graph: Map) -> None:
         self.machine, self.random, self.graph = machine, random, graph
@@ -61,6 +72,7 @@ class Wilson:
         self.is_done = machine.scratch((size,), bool)
         self.first, self.last, self.exit = (machine.scratch((size,), np.int32) for _ in range(3))
         self.borders = machine.scratch(graph.target.shape, np.int32)
+        machine.fill(self.is_done, True)  # as it is outside the window, always
 
     def draw_roots(self) -> None:
         graph = self.graph
@@ -70,47 +82,61 @@ class Wilson:
             first, end = graph.component_first[component], graph.component_first[component + 1]
             self.roots[component] = graph.by_component[first + self.random.below(end - first)]
 
-    def draw_exits(self, forest: Forest) -> None:
-        """On the multigraph of the clusters. It changes the tops, and leaves the trees undone."""
-        m, graph, top, size = self.machine, self.graph, forest.top, forest.top.shape[0]
-        self._list_borders(top)
+    def draw_whole_exits(self, forest: Forest, everything: Window) -> None:
+        """To the roots that were last drawn."""
+        self.machine.fill(forest.parent, -1)
 
-        @m.each(0, self.roots.shape[0] - 1)
+        @self.machine.each(0, self.roots.shape[0] - 1)
         def _(component: Number) -> None:
-            root = self.roots[component]
-            self.is_done[top[root]], self.exit[top[root]] = True, graph.first[root]
+            forest.parent[self.roots[component]] = self.roots[component]
+
+        self.draw_exits(forest, everything)
+
+    def draw_exits(self, forest: Forest, window: Window) -> None:
+        """On the multigraph of the clusters. It changes the tops, and leaves the trees undone."""
+        m, graph, top, parent = self.machine, self.graph, forest.top, forest.parent
+        self._list_borders(top, window)
+
+        @window.each(m)
+        def _(node: Number) -> None:
+            @m.when(parent[node] == node)
+            def _() -> None:
+                self.is_done[top[node]], self.exit[top[node]] = True, graph.first[node]
 
         def step(cluster: Number) -> None:
             first = self.first[cluster]
             self.exit[cluster] = self.borders[first + self.random.below(self.last[cluster] - first)]
 
-        @m.each(0, size)
-        def _(node: Number) -> None:
-            self._join(top[node], step, lambda cluster: top[graph.target[self.exit[cluster]]])
+        def following(cluster: Number) -> Number:
+            at = m.variable(top[graph.target[self.exit[cluster]]])
 
-        @m.each(0, size)
+            @m.repeat_while(lambda: ~window.is_inside[at.value] & (parent[at.value] != at.value))
+            def _() -> None:
+                at.value = top[parent[at.value]]
+
+            return at.value
+
+        window.each(m)(lambda node: self._join(top[node], step, following))
+
+        @window.each(m)
         def _(node: Number) -> None:
             arc = self.exit[top[node]]
-            top[node], forest.parent[node] = graph.source[arc], graph.target[arc]
+            top[node] = graph.source[arc]
+            parent[node] = m.where(parent[node] == node, node, graph.target[arc])
 
-        @m.each(0, self.roots.shape[0] - 1)
-        def _(component: Number) -> None:
-            forest.parent[self.roots[component]] = self.roots[component]
-
-    def draw_trees(self, forest: Forest, nodes: Memory, count: Number) -> None:
-        """Inside the clusters of these nodes, which keep their tops and exits."""
+    def draw_trees(self, forest: Forest, window: Window) -> None:
+        """The clusters keep their tops and exits."""
         m, top, parent = self.machine, forest.top, forest.parent
 
-        @m.each(0, count)
-        def _(index: Number) -> None:
-            node = nodes[index]
+        @window.each(m)
+        def _(node: Number) -> None:
             self.is_done[node] = top[node] == node
 
         def step(node: Number) -> None:
             other = self.graph.neighbour(self.random, node)
             parent[node] = m.where(top[other] == top[node], other, node)
 
-        m.each(0, count)(lambda index: self._join(nodes[index], step, lambda node: parent[node]))
+        window.each(m)(lambda node: self._join(node, step, lambda node: parent[node]))
 
     def _join(self, start: Number, step: Callable, following: Callable) -> None:
         """Walk at random to what is done. Each place keeps its last step, which erases loops."""
@@ -129,47 +155,56 @@ class Wilson:
             is_done[at.value] = True
             at.value = following(at.value)
 
-    def _list_borders(self, top: Memory) -> None:
+    def _list_borders(self, top: Memory, window: Window) -> None:
         """The arcs that leave cluster c become ``borders[first[c]:last[c]]``."""
-        m, graph, size = self.machine, self.graph, top.shape[0]
+        m, graph = self.machine, self.graph
 
-        @m.each(0, size)
+        @window.each(m)
         def _(node: Number) -> None:
             self.last[node], self.is_done[node] = 0, False
 
-        @m.each(0, size)
+        @window.each(m)
         def _(node: Number) -> None:
             self.last[top[node]] += graph.first[node + 1] - graph.first[node]
 
         room = m.variable(0)
 
-        @m.each(0, size)
+        @window.each(m)
         def _(node: Number) -> None:
             begin = room.value
             room.value += self.last[node]
             self.first[node] = self.last[node] = begin
 
-        @m.each(0, graph.target.shape[0])
-        def _(arc: Number) -> None:
-            cluster = top[graph.source[arc]]
-            self.borders[self.last[cluster]] = arc
-            self.last[cluster] += cluster != top[graph.target[arc]]
+        @window.each(m)
+        def _(node: Number) -> None:
+            cluster = top[node]
+            end = m.variable(self.last[cluster])
+
+            @m.each(graph.first[node], graph.first[node + 1])
+            def _(arc: Number) -> None:
+                self.borders[end.value] = arc
+                end.value += cluster != top[graph.target[arc]]
+
+            self.last[cluster] = end.value
 
 
 class Kruskal(Wilson):
     """The paper's move: the lightest forest under random weights, light inside clusters.
 
-    It is approximate. All of it is done with the exits, so a window keeps its trees.
+    It is approximate. It draws only whole forests, so a window keeps its trees.
     """
 
     def __init__(self, machine: Machine, random: Random, graph: Map) -> None:
         super().__init__(machine, random, graph)
         self.is_used = machine.scratch(graph.target.shape, bool)
 
-    def draw_trees(self, forest: Forest, nodes: Memory, count: Number) -> None:
+    def draw_trees(self, forest: Forest, window: Window) -> None:
         pass
 
-    def draw_exits(self, forest: Forest) -> None:
+    def draw_exits(self, forest: Forest, window: Window) -> None:
+        pass
+
+    def draw_whole_exits(self, forest: Forest, everything: Window) -> None:
         m, graph, order, leader = self.machine, self.graph, self.borders, self.first
 
         @m.each(0, order.shape[0])

@@ -20,7 +20,9 @@ from .correction import Clusters, ListedTarget, NutsInfo, correct, no_clusters, 
 from .exchange import Offer, offer
 from .forests import Forest, Map
 from .ledger import AdditiveScore, Cache
-from .walk import WALKS, CountPrior, Walk
+from .moves import CountPrior
+from .patches import TEMPERINGS, Patches
+from .walk import WALKS, Walk
 
 MOVES_PER_NODE = 6
 MOST_WINDOW_SWEEPS = 4
@@ -128,6 +130,18 @@ def sweep(
     )
     forests, cache = run(WALKS[space.tree], given, (forests, scores.cache))
     return forests, scores._replace(cache=cache)
+
+
+def temper_patches(
+    key: Array, forests: Forest, scores: Scores, space: Space, count: Array | int
+) -> tuple[Forest, Scores, Array]:
+    """In the first forest. Also gives how often a node's patch was accepted, on average."""
+    how = space.shift_share, jnp.int64(count), seed_of(key)
+    given = Patches(space.graph, scores.target, space.prior, *how)
+    forests, cache, nodes = run(
+        TEMPERINGS[space.tree], given, (forests, scores.cache, jnp.int64(0))
+    )
+    return forests, scores._replace(cache=cache), nodes / len(space.nearest)
 
 
 class _Turn(NamedTuple):

@@ -1,4 +1,4 @@
-"""The sums that let a move be scored at the cost of two clusters' marginals."""
+"""The names of subtrees, by which a move is scored from the cache or from two clusters' sums."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
@@ -6,7 +6,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..routines import Machine, Memory, Number, Stored
-from .forests import Forest, Map
+from .forests import Forest, Map, Window
+from .totals import Totals
 
 
 class AdditiveScore(Protocol):
@@ -29,52 +30,70 @@ class Cache(NamedTuple):
 
 
 class Ledger:
-    """For each node, sums over its subtree: what hangs from it within its cluster."""
+    """The word, size and anchors of each node's subtree: what hangs from it in its cluster."""
 
     def __init__(
-        self, machine: Machine, graph: Map, target: AdditiveScore, cache: Cache, is_anchor: Memory
+        self,
+        machine: Machine,
+        graph: Map,
+        target: AdditiveScore,
+        cache: Cache,
+        is_anchor: Memory | None = None,
     ) -> None:
         self.machine, self.graph, self.cache, self.is_anchor = machine, graph, cache, is_anchor
-        self.own, self.scorer = target.statistics, target.scorer(machine)
-        size = is_anchor.shape[0]
-        self.sums = machine.scratch(self.own.shape, float)
-        self.total = machine.scratch(self.own.shape[1:], float)
-        self.word = machine.scratch((size,), np.int64)
-        self.anchors, self.waiting = (machine.scratch((size,), np.int32) for _ in range(2))
+        self.totals, scorer = Totals(machine, target.statistics), target.scorer(machine)
+        self.total = machine.scratch(target.statistics.shape[1:], float)
+        self.result, self.spare_word = machine.scratch((), float), machine.variable(0)
+        self.score_total = machine.subroutine(
+            lambda: self.result.__setitem__((), scorer(self.total))
+        )
+        self.word = machine.scratch(graph.word.shape, np.int64)
+        self.size, self.anchors, self.waiting = (
+            machine.scratch(graph.word.shape, np.int32) for _ in range(3)
+        )
 
-    def score(self, first: Number, sign: Number, second: Number) -> Number:
-        """Of one subtree plus or minus another, or alone if the sign is 0."""
-        m, cache = self.machine, self.cache
-        word = self.word[first] + sign * self.word[second]
+    def score(self, forest: Forest, cluster: Number, sign: Number, node: Number) -> Number:
+        """Of a cluster plus or minus a subtree, or of the subtree alone if the sign is 0."""
+        m, cache, totals = self.machine, self.cache, self.totals
+        word = m.where(sign == 0, self.word[node], self.word[cluster] + sign * self.word[node])
         place = word & (cache.word.shape[0] - 1)
 
         @m.when(cache.word[place] != word)
         def _() -> None:
-            m.add(self.total, self.sums.row(first), sign, self.sums.row(second))
-            cache.word[place], cache.score[place] = word, self.scorer(self.total)
+            totals.update()
+            is_whole = forest.top[node] == node
+
+            @m.when(~is_whole & (self.spare_word.value != self.word[node]))
+            def _() -> None:
+                self.spare_word.value = self.word[node]
+                self._visit(forest, node, lambda each: totals.add(totals.spare, each, each == node))
+
+            part = m.where(is_whole, totals.row[node], totals.spare)
+            first = m.where(sign == 0, part, totals.row[cluster])
+            m.add(self.total, totals.sums.row(first), sign, totals.sums.row(part))
+            self.score_total()
+            cache.word[place], cache.score[place] = word, self.result[()]
             cache.misses[()] += 1
 
         return cache.score[place]
 
-    def tally(self, forest: Forest, nodes: Memory, count: Number) -> None:
+    def tally(self, forest: Forest, window: Window) -> None:
         """Add up from the leaves, and score each cluster."""
         m, children, top, parent = self.machine, self.waiting, forest.top, forest.parent
 
-        @m.each(0, count)
-        def _(index: Number) -> None:
-            node = nodes[index]
-            m.add(self.sums.row(node), self.own.row(node), 0.0, self.own.row(node))
-            self.word[node], self.anchors[node] = self.graph.word[node], self.is_anchor[node]
+        @window.each(m)
+        def _(node: Number) -> None:
+            self.word[node], self.size[node] = self.graph.word[node], 1
+            self.anchors[node] = 1 if self.is_anchor is None else self.is_anchor[node]
             children[node], forest.score[node] = 0, 0.0
 
-        @m.each(0, count)
-        def _(index: Number) -> None:
-            node = nodes[index]
+        @window.each(m)
+        def _(node: Number) -> None:
             children[m.where(top[node] == node, node, parent[node])] += 1
 
-        @m.each(0, count)
-        def _(index: Number) -> None:
-            at = m.variable(nodes[index])
+        @window.each(m)
+        def _(start: Number) -> None:
+            at = m.variable(start)
 
             @m.repeat_while(lambda: children[at.value] == 0)
             def _() -> None:
@@ -84,13 +103,11 @@ class Ledger:
                 children[above] -= 1
                 at.value = above
 
-        @m.each(0, count)
-        def _(index: Number) -> None:
-            node = nodes[index]
-
+        @window.each(m)
+        def _(node: Number) -> None:
             @m.when(top[node] == node)
             def _() -> None:
-                forest.score[node] = self.score(node, 0, node)
+                forest.score[node] = self.score(forest, node, 0, node)
 
     def is_below(self, forest: Forest, node: Number, above: Number) -> Number:
         """Whether the way from ``node`` to its root, cut edges included, meets ``above``."""
@@ -117,22 +134,39 @@ class Ledger:
         self._pass_up(forest, new != node, other, 1, node)
         forest.score[old], forest.score[new] = scores
         forest.count[()] += 1 * (new == node) - (old == node)
-        parent[node], top[node], self.waiting[0] = other, new, node
-        depth = m.variable(1)
+        row = m.variable(self.totals.row[other])
+        m.when(old == node)(lambda: self.totals.release(self.totals.row[node]))
+
+        @m.when(new == node)
+        def _() -> None:
+            row.value = self.totals.new_row()
+
+        def move(each: Number) -> None:
+            top[each] = new
+            self.totals.move(each, row.value)
+
+        self._visit(forest, node, move)
+        parent[node] = other
+
+    def _visit(self, forest: Forest, node: Number, action: Callable[[Number], None]) -> None:
+        """Each node of a subtree, its own first."""
+        m, cluster, depth = self.machine, forest.top[node], self.machine.variable(1)
+        self.waiting[0] = node
 
         @m.repeat_while(lambda: depth.value > 0)
         def _() -> None:
             depth.value -= 1
             above = self.waiting[depth.value]
+            action(above)
 
-            @m.each(self.graph.first[above], self.graph.first[above + 1])
+            @m.each(
+                self.graph.first[above],
+                m.where(self.size[above] > 1, self.graph.first[above + 1], 0),
+            )
             def _(arc: Number) -> None:
                 below = self.graph.target[arc]
-
-                @m.when((parent[below] == above) & (top[below] == old))
-                def _() -> None:
-                    top[below], self.waiting[depth.value] = new, below
-                    depth.value += 1
+                self.waiting[depth.value] = below
+                depth.value += (forest.parent[below] == above) & (forest.top[below] == cluster)
 
     def _pass_up(
         self, forest: Forest, applies: Number, start: Number, sign: int, node: Number
@@ -146,6 +180,6 @@ class Ledger:
             at.value = forest.parent[at.value]
 
     def _add(self, node: Number, sign: int, other: Number) -> None:
-        self.machine.add(self.sums.row(node), self.sums.row(node), sign, self.sums.row(other))
+        self.size[node] += sign * self.size[other]
         self.word[node] += sign * self.word[other]
         self.anchors[node] += sign * self.anchors[other]

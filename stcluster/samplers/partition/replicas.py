@@ -17,7 +17,7 @@ from stcluster.kernels.subtrees.exchange import Exchange, exchange
 from stcluster.kernels.subtrees.forests import Forest, map_of
 from stcluster.kernels.subtrees.hybrid import MOVES_PER_NODE, Scores, Space, sweep
 from stcluster.kernels.subtrees.ledger import Cache
-from stcluster.kernels.subtrees.walk import CountPrior
+from stcluster.kernels.subtrees.moves import CountPrior
 from stcluster.kernels.tempering import Ladder
 from stcluster.samplers import tempering
 from stcluster.util.compilation import compiled
@@ -25,7 +25,8 @@ from stcluster.util.compilation import compiled
 from .effort import Effort, first_effort, observe, spend, with_cost
 from .surrogate import Surrogate
 
-MOST_RUNGS = 24
+# The ladder may stop short of the hottest rung, since every rung takes its share of the work.
+MOST_RUNGS, WIDEST_SPACING = 8, 1.6
 ANCHORS = 16
 SHIFT_SHARE, BOUNDED_SHIFT_SHARE = 0.002, 0.015
 CACHE_ROWS_PER_NODE, MOST_CACHE_BITS = 512, 20
@@ -76,14 +77,22 @@ def explore(space: Space, key: Array, forests: Forest, scores: Scores, ladder: L
     return forests, scores, forests.score.sum(axis=1) + space.prior.penalty[forests.count], marks
 
 
+def borders_of(space: Space, forest: Forest) -> Array:
+    return forest.top[space.graph.source] != forest.top[space.graph.target]
+
+
+def ends_effort_round(iteration: Array, warmup: Array) -> Array:
+    """Only twice, since a short run in one mode looks like one that mixes."""
+    second_look = tempering.round_ends(warmup)[tempering.SECOND_LOOK]
+    return (iteration + 1 == second_look) | (iteration + 1 == warmup)
+
+
 def step(
     key: Array, replicas: Replicas, space: Space, iteration: Array, warmup: Array
 ) -> tuple[Replicas, dict[str, Array]]:
     """An iteration's scans, and their sample stats."""
 
-    def borders(forest: Forest) -> Array:
-        return forest.top[space.graph.source] != forest.top[space.graph.target]
-
+    borders = partial(borders_of, space)
     (_, before, ladder), size = replicas.tempered.kernel, len(space.nearest)
     effort, scans = spend(replicas.effort, ladder.size)
     tempered, round_trips = tempering.scan(key, replicas.tempered, partial(explore, space), scans)
@@ -92,15 +101,12 @@ def step(
     def adapted(tempered: tempering.Tempered) -> tuple:
         misses = (cache.misses - before.cache.misses) / (scans * ladder.size * size)
         tuned = with_cost(effort, surrogate.sweep_cost(misses))
-        # Only twice, since a short run in one mode looks like one that mixes.
-        ends_round = (iteration + 1 == tempering.round_ends(warmup)[tempering.SECOND_LOOK]) | (
-            iteration + 1 == warmup
-        )
-        watched = observe(tuned, borders(jax.tree.map(lambda rows: rows[0], forests)), ends_round)
+        coldest = borders(jax.tree.map(lambda rows: rows[0], forests))
+        watched = observe(tuned, coldest, ends_effort_round(iteration, warmup))
         tuned = select(
             iteration < warmup, select(tempering.in_trial(ladder), tuned, watched), effort
         )
-        return tempering.adapt(tempered, borders, iteration, warmup, is_cheap=True)[0], tuned
+        return tempering.adapt(tempered, borders, iteration, warmup, True, WIDEST_SPACING)[0], tuned
 
     bare, is_tuning = (
         tempered.holding(shared=None),

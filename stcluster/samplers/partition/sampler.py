@@ -6,7 +6,7 @@ density accepts. Early in warm-up it only follows that replica, to show where th
 
 from dataclasses import dataclass, field
 from operator import itemgetter
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from numpyro import handlers
 from stcluster.distributions import SpanningTreePartition
 from stcluster.kernels.choices import select
 from stcluster.kernels.subtrees import hybrid
-from stcluster.kernels.subtrees.correction import ListedTarget
+from stcluster.kernels.subtrees.correction import ListedTarget, Rows
 from stcluster.kernels.subtrees.hybrid import HybridInfo, HybridState, Scores, Space, Tuning
 from stcluster.samplers import tempering
 from stcluster.samplers.adaptation import start_averaging, step_size_of, update_averaging
@@ -28,12 +28,12 @@ from stcluster.samplers.sampler import Draw, Model, Task, read_trace
 from stcluster.util.arrays import STATIC, Arrays, Values
 from stcluster.util.compilation import compiled
 
-from . import replicas
+from . import large_maps, replicas
 from .replicas import Replicas
 from .starts import scattered_labels
 from .surrogate import Surrogate
 
-ADOPT_EVERY = 5
+ADOPT_EVERY = 10
 SWAP_SHARES = 0.05, 0.8  # the least and the most iterations that try to swap whole maps
 CLUSTERS_PER_REFUSAL, MOST_CAUTION = 20, 5
 
@@ -44,8 +44,17 @@ class PartitionTarget(ListedTarget, Protocol):
     @property
     def first_curves(self) -> Array: ...
 
-    def sites(self, parameters: Array) -> Values:
-        """One cluster's sites."""
+    @property
+    def own(self) -> Any:
+        """The regions' own parameters, which the clusters' steps leave alone, or None."""
+
+    def given(self, own: Any) -> "PartitionTarget": ...
+
+    def update_own(self, key: Array, clusters: Rows) -> tuple[Any, Array]:
+        """From each region's cluster. Also gives what each adds to that cluster's log density."""
+
+    def sites(self, parameters: Array) -> tuple[Values, Values]:
+        """By region: the sites of its cluster, from that one's parameters, and its own."""
 
     def curves(self, parameters: Array) -> Array:
         """Over (region, time), from the parameters of each region's cluster."""
@@ -65,6 +74,7 @@ class ChainState(NamedTuple):
     exact: HybridState
     replicas: Replicas
     tuner: Tuner
+    own: Any
 
 
 @jax.tree_util.register_dataclass
@@ -102,22 +112,24 @@ class PartitionSampler(TracedSampler):
         ends, warming = tempering.round_ends(warmup), iteration < warmup
         is_new, is_exact = ~state.exact.clusters.listing.count.any(), iteration >= ends[-1]
         state = self._refitted(state, is_new | (warming & (iteration == ends).any()))
-        moved, stats = replicas.step(replicas_key, state.replicas, self.space, iteration, warmup)
+        size = len(self.space.nearest)
+        explore = large_maps.step if size >= large_maps.LEAST_REGIONS else replicas.step
+        moved, stats = explore(replicas_key, state.replicas, self.space, iteration, warmup)
 
         forests, scores, _ = moved.tempered.kernel
-        tuner, size = state.tuner, len(self.space.nearest)
+        tuner = state.tuner
         tuning = Tuning(
             step_size=step_size_of(tuner.step_size, warming),
             num_windows=jnp.ceil(size / tuner.window_size).astype(jnp.int32),
             swap_share=tuner.swap_rate.clip(*SWAP_SHARES),
-            adopts=is_new | (~is_exact & (iteration % ADOPT_EVERY == 0)),
+            adopts=is_new | (~is_exact & ((ends[-1] - iteration) % ADOPT_EVERY == 1)),
             exact=is_exact,
         )
         coldest = jax.tree.map(itemgetter(0), forests)
         exact, info = hybrid.build_kernel(self.max_tree_depth)(
             exact_key,
             state.exact._replace(replica=coldest, scores=scores),
-            self.target,
+            self.target.given(state.own),
             self.space,
             tuning,
         )
@@ -126,11 +138,12 @@ class PartitionSampler(TracedSampler):
             tempered=moved.tempered.holding(position=forests, shared=exact.scores)
         )
         exact = exact._replace(replica=None, scores=None)
-        tuner = jax.lax.cond(
-            warming, lambda: self._tuned(tuner, exact, info, tuning), lambda: tuner
-        )
+        state = state._replace(exact=exact, replicas=moved)
+        if state.own is not None:
+            state = self._with_own_updated(jax.random.fold_in(key, 2**20), state, tuning)
+        tuner = jax.lax.cond(warming, lambda: self._tuned(state, info, tuning), lambda: tuner)
         nuts, counts = info
-        return ChainState(exact, moved, tuner), stats | {
+        return state._replace(tuner=tuner), stats | {
             "acceptance_rate": nuts.acceptance_rate,
             "diverging": nuts.is_divergent,
             "n_steps": nuts.num_integration_steps,
@@ -142,8 +155,19 @@ class PartitionSampler(TracedSampler):
             "failed_cluster_fits": counts.failed_fits,
         }
 
-    def _tuned(self, tuner: Tuner, exact: HybridState, info: HybridInfo, tuning: Tuning) -> Tuner:
-        nuts, counts = info
+    def _with_own_updated(self, key: Array, state: ChainState, tuning: Tuning) -> ChainState:
+        clusters = state.exact.clusters
+        own, changes = jax.lax.cond(
+            tuning.adopts | tuning.exact,
+            lambda: self.target.given(state.own).update_own(key, clusters.by_node),
+            lambda: (state.own, jnp.zeros(len(clusters.row))),
+        )
+        log_weight = clusters.rows.log_weight.at[clusters.row[clusters.listing.label]].add(changes)
+        clusters = clusters._replace(rows=clusters.rows._replace(log_weight=log_weight))
+        return state._replace(exact=state.exact._replace(clusters=clusters), own=own)
+
+    def _tuned(self, state: ChainState, info: HybridInfo, tuning: Tuning) -> Tuner:
+        (exact, _, tuner, own), (nuts, counts) = state, info
         # A draw diverges if any one of its clusters does.
         caution = jnp.clip(exact.forest.count / CLUSTERS_PER_REFUSAL, 1, MOST_CAUTION)
         wanted = 1 - (1 - self.target_accept) / caution
@@ -152,7 +176,7 @@ class PartitionSampler(TracedSampler):
             0.9 * tuner.window_size + 0.1 * counts.window_nodes / tuning.num_windows,
             tuner.swap_rate + 0.05 * (counts.swaps_accepted - counts.swaps * tuner.swap_rate),
         )
-        curves = self.target.curves(exact.clusters.by_node.parameters)
+        curves = self.target.given(own).curves(exact.clusters.by_node.parameters)
         sums = tuple(total + curves**power for power, total in enumerate(tuner.curves))
         return Tuner(*select(tuning.exact & ~tuning.adopts, tuned, tuner[:-1]), sums)
 
@@ -174,19 +198,19 @@ class PartitionSampler(TracedSampler):
             is_due, refit, lambda *same: same, tempered.kernel.shared, tuner.curves
         )
         refitted = state.replicas._replace(tempered=tempered.holding(shared=scores))
-        return ChainState(state.exact, refitted, tuner._replace(curves=sums))
+        return state._replace(replicas=refitted, tuner=tuner._replace(curves=sums))
 
     def record(self, state: ChainState, stats: dict) -> Draw:
         # A cluster's slot is its first region, so values by region are also values by slot.
         clusters = state.exact.clusters
         labels, used = clusters.listing.label, clusters.listing.count > 0
-        values = jax.vmap(self.target.sites)(clusters.by_node.parameters)
-        model = handlers.substitute(self.body, {**values, self.site: labels})
+        values, own = self.target.given(state.own).sites(clusters.by_node.parameters)
+        model = handlers.substitute(self.body, {**values, **own, self.site: labels})
         trace = handlers.trace(model).get_trace()
         draw = read_trace(trace, stats)
         lp = self.prior.log_prior[used.sum()] + sum(v.sum() for v in draw.log_likelihood.values())
-        for name, value in values.items():
-            lp += jnp.where(used, trace[name]["fn"].log_prob(value), 0.0).sum()
+        for name, value in {**values, **own}.items():
+            lp += jnp.where(used | (name in own), trace[name]["fn"].log_prob(value), 0.0).sum()
         log_marginal = jnp.where(used, clusters.by_node.record[:, 0], 0.0).sum()
         return draw._replace(sample_stats={**stats, "lp": lp, "log_marginal": log_marginal})
 
@@ -207,4 +231,5 @@ def first_state(sampler: PartitionSampler, labels: Array) -> ChainState:
         hybrid.init(labels[0], target),
         replicas.first_replicas(sampler.space, labels, blank),
         Tuner(start_averaging(0.3), jnp.asarray(1.0 * len(curves)), jnp.asarray(0.5), sums),
+        target.own,
     )

@@ -1,201 +1,147 @@
-"""A cluster's marginal likelihood in a microsecond, from statistics that add up over regions.
+"""A cluster's marginal likelihood in microseconds, from statistics that add up over regions.
 
-Each region's likelihood is taken as quadratic in the curve, at each of 16 noise levels. The curve
-is a few coefficients plus a series with a banded precision, at each of 16 scales and a few shapes.
-Gaussian elimination integrates the curve out, for 16 lanes at once: first over the scales, at a
-guess of the noise, and then over the noise levels, at the best scale.
+Each region's likelihood is taken as quadratic in the curve, at each of 16 noise levels. Low counts
+add an exponential term. The curve is a few coefficients plus a series with a banded precision, at
+each of 16 scales and a few shapes. It is integrated out for 16 lanes at once: first over the
+scales, at a guess of the noise, and then over the noise levels, at the best scale.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
+import jax.numpy as jnp
+from jax import Array
 
 from stcluster.kernels.routines import Machine, Memory, Number, Stored
 
-LANES = 16
-_LOWEST = -1e100  # the score of a lane or a cluster whose arithmetic fails
-_PIVOTS_PER_LOG = 8  # their product must not overflow
-_NARROW = 0.6  # in grid steps. A narrower peak is interpolated, and a wider one summed
+from .elimination import Elimination, Exponentials, Statistics
+from .lanes import LANES, LOWEST, finite, log_integral
+
+MOST_GUESSES = 3
+MOST_PASSES, TOLERANCE = 12, 0.5  # of Newton's method, in each turn
 
 
 class Surrogate(NamedTuple):
-    """An `AdditiveScore`. The columns are the coefficients and then the data.
+    """An `AdditiveScore`. Priors on the grids are masses, with any normalising constant."""
 
-    The rows of ``statistics`` are, for each time, the curvature and its product with each column;
-    then the upper triangle of the columns' products; and last, with a series, the likelihood of
-    each noise level. Priors on the grids are masses, with any normalising constant.
-    """
-
-    statistics: Stored  # (region, row, noise)
+    statistics: Stored  # (region, row, noise): the parts of `Statistics`, one after another
     noise_prior: Stored  # (noise,)
     precision: Stored  # (column, column): the coefficients' prior, and zeros for the data
-    band: Stored  # (shape, time, lag, scale), or None without a series
-    series_prior: Stored  # (shape, scale)
+    band: Stored = None  # (shape, time, lag, scale)
+    series_prior: Stored = None  # (shape, scale)
+    exponentials: Exponentials | None = None
+    level_prior: Stored = None  # its log height, if the regions' own levels take its place
+
+    def holding(self, parts: Statistics) -> "Surrogate":
+        """With these statistics, each over (region, row, noise)."""
+        return self._replace(statistics=jnp.hstack([part for part in parts if part is not None]))
 
     def scorer(self, machine: Machine) -> Callable[[Memory], Number]:
         return _Scorer(machine, self).score
 
-    def sweep_cost(self, scores: Stored) -> Stored:
+    @property
+    def layout(self) -> Statistics:
+        """The first row of each part."""
+        columns, has_series = self.precision.shape[0], self.band is not None
+        times = 0 if self.exponentials is None else self.exponentials.design.shape[0]
+        sizes = Statistics(
+            by_time=self.band.shape[1] * (columns + 1) if has_series else 0,
+            products=columns * (columns + 1) // 2,
+            guide=int(has_series),
+            information=int(self.level_prior is not None),
+            heights=times,
+            start=-(-2 * times // LANES),
+        )
+        return Statistics(*(sum(sizes[:place]) for place in range(len(sizes))))
+
+    def sweep_cost(self, scores: Array) -> Array:
         """Rough microseconds for each region, if this many scores are computed for each."""
         rows, columns = self.statistics.shape[1], len(self.precision)
         shapes, times, lags = (0, 0, 0) if self.band is None else self.band.shape[:3]
-        products = times * ((lags + columns) ** 2 / 2 + 4) + columns**3 / 6
-        return (
-            0.5 + 0.008 * rows + scores * (0.003 * rows + (shapes + 1) * (0.12 + 0.0015 * products))
-        )
+        products, passes = times * ((lags + columns) ** 2 / 2 + 4) + columns**3 / 6, shapes + 1
+        if self.exponentials is not None:
+            products += len(self.exponentials.design) * (columns**2 / 2 + lags + 8)
+            passes += 2
+        return 0.5 + 0.002 * rows + scores * (0.01 * rows + passes * (0.12 + 0.0015 * products))
 
 
 class _Scorer:
     def __init__(self, machine: Machine, surrogate: Surrogate) -> None:
-        self.machine, self.surrogate = machine, surrogate
-        self.columns = columns = surrogate.precision.shape[0]
-        self.shapes, self.times, self.lags = (0, 0, 1)
-        if surrogate.band is not None:
-            self.shapes, self.times, self.lags = surrogate.band.shape[:3]
-        self.products = machine.scratch((columns, columns, LANES), float)
-        # Each row is preceded by some that do nothing, so that no loop has to look for the start.
-        self.rows = machine.scratch((self.times + self.lags, self.lags + columns, LANES), float)
-        machine.each(0, self.lags)(lambda row: machine.fill(self.rows.row(row), 0.0))
+        self.machine, self.surrogate, self.layout = machine, surrogate, surrogate.layout
+        self.shapes, *band = (0, 0, 1) if surrogate.band is None else surrogate.band.shape[:3]
+        self.curve = Elimination(
+            machine, self.layout, surrogate.precision, surrogate.exponentials, *band
+        )
 
     def score(self, total: Memory) -> Number:
         m, surrogate = self.machine, self.surrogate
-        noise_prior = surrogate.noise_prior[()]
-        if not self.shapes:
-            return _finite(m, _integral(m, noise_prior + self._eliminate(total.__getitem__, None)))
+        self.curve.start(total)
+        if self.shapes:
+            return finite(m, self._with_series(total))
+        lanes = self._lanes(
+            total, lambda memory, *row: memory[row], None, surrogate.noise_prior[()]
+        )
+        return finite(m, log_integral(m, lanes))
 
-        guess = m.argmax(total[total.shape[0] - 1] + noise_prior)
+    def _with_series(self, total: Memory) -> Number:
+        """A turn for each shape, then one for the noise; and again, if the guess was far off."""
+        m, surrogate, noise_prior = self.machine, self.surrogate, self.surrogate.noise_prior[()]
+        guess, guesses = m.variable(m.argmax(total[self.layout.guide] + noise_prior)), m.variable(1)
         turn, shape, scale = m.variable(0), m.variable(0), m.variable(0)
-        best, over_series, score = (m.variable(_LOWEST) for _ in range(3))
+        best, over_series, score = (m.variable(LOWEST) for _ in range(3))
 
         @m.repeat_while(lambda: turn.value <= self.shapes)
         def _() -> None:
-            is_last = turn.value == self.shapes
+            is_last, noise, fixed_scale = turn.value == self.shapes, guess.value, scale.value
             at = m.where(is_last, shape.value, turn.value)
 
-            def of_data(row: Number) -> Number:
-                return m.where(is_last, total[row], total[row, guess])
+            def of_noise(memory: Memory, *index: Number) -> Number:
+                return m.where(is_last, memory[index], memory[*index, noise])
 
             def of_series(memory: Memory, *index: Number) -> Number:
-                return m.where(is_last, memory[at, *index, scale.value], memory[at, *index])
+                return m.where(is_last, memory[at, *index, fixed_scale], memory[at, *index])
 
-            lanes = self._eliminate(of_data, lambda *index: of_series(surrogate.band, *index))
-            lanes += of_series(surrogate.series_prior) + m.where(is_last, noise_prior, 0.0)
-            integral, peak = _integral(m, lanes), m.max(lanes)
+            prior = of_series(surrogate.series_prior) + m.where(is_last, noise_prior, 0.0)
+            lanes = self._lanes(
+                total, of_noise, lambda *index: of_series(surrogate.band, *index), prior
+            )
+            integral, peak, top = log_integral(m, lanes), m.max(lanes), m.argmax(lanes)
             score.value = integral + (over_series.value - best.value)
             larger = m.where(integral > over_series.value, integral, over_series.value)
             both = m.exp(integral - larger) + m.exp(over_series.value - larger)
             over_series.value = larger + m.log(both)
+            turn.value += 1
 
             @m.when(peak > best.value)
             def _() -> None:
-                best.value, shape.value, scale.value = peak, at, m.argmax(lanes)
+                best.value, shape.value, scale.value = peak, at, top
 
-            turn.value += 1
-
-        return _finite(m, score.value)
-
-    def _eliminate(self, of_data: Callable, of_band: Callable | None) -> Number:
-        """Each lane's log integral over the curve."""
-        m, columns, products = self.machine, self.columns, self.products
-        first = self.times * (columns + 1)
-
-        @m.each(0, columns)
-        def _(a: Number) -> None:
-            before = first + a * columns - (a * (a + 1) >> 1)
-
-            @m.each(a, columns)
-            def _(b: Number) -> None:
-                products[a, b] = of_data(before + b) + self.surrogate.precision[a, b]
-
-        zeros = 0.0 * self.surrogate.noise_prior[()]
-        pivots, log_pivots = m.variable(zeros + 1), m.variable(zeros)
-
-        def count_pivot(pivot: Number, index: Number) -> None:
-            pivots.value *= pivot
-            log_pivots.value = m.where(pivot > 0, log_pivots.value, math.inf)  # rounding has won
-
-            @m.when((index & _PIVOTS_PER_LOG - 1) == _PIVOTS_PER_LOG - 1)
+            @m.when(is_last & (peak > lanes[noise] + 2.0) & (guesses.value < MOST_GUESSES))
             def _() -> None:
-                log_pivots.value += m.log(pivots.value)
-                pivots.value = zeros + 1
+                guess.value, guesses.value, turn.value = top, guesses.value + 1, 0
+                best.value = over_series.value = LOWEST
 
-        if of_band is not None:
-            m.each(0, self.times)(lambda t: count_pivot(self._step(of_data, of_band, t), t))
+            m.when(turn.value <= self.shapes)(lambda: self.curve.spread(top))
 
-        @m.each(0, columns - 1)
-        def _(a: Number) -> None:
-            count_pivot(products[a, a], self.times + a)
-            self._subtract(products.row(a), 0, a + 1, 1 / products[a, a])
+        return score.value
 
-        lanes = -0.5 * (log_pivots.value + m.log(pivots.value) + products[columns - 1, columns - 1])
-        return m.where(lanes > _LOWEST, lanes, _LOWEST)
+    def _lanes(
+        self, total: Memory, of_noise: Callable, of_band: Callable | None, prior: Number
+    ) -> Number:
+        """Each lane's log integral over the curve, times its prior."""
+        m, level_prior = self.machine, self.surrogate.level_prior
+        if level_prior is not None:
+            prior += 0.5 * m.log(of_noise(total, self.layout.information)) - level_prior[()]
+        if self.surrogate.exponentials is None:
+            return prior + self.curve.integrate(total, of_noise, of_band)
+        lanes, passes = m.variable(prior), m.variable(0)
 
-    def _step(self, of_data: Callable, of_band: Callable, time: Number) -> Number:
-        """Eliminate the series at one time, and give the pivot. Its row keeps the inverse."""
-        m, lags, width = self.machine, self.lags, self.lags + self.columns
-        row, first = self.rows.row(time + lags), time * (self.columns + 1)
-        row[0] = of_band(time, 0) + of_data(first)
+        @m.repeat_while(lambda: passes.value < MOST_PASSES)
+        def _() -> None:
+            found = prior + self.curve.integrate(total, of_noise, of_band)
+            missed, doubt = self.curve.move(of_noise)
+            lanes.value = m.where(found + missed > LOWEST, found + missed, LOWEST)
+            is_done = doubt[m.argmax(lanes.value)] < TOLERANCE
+            passes.value = m.where(is_done, MOST_PASSES, passes.value + 1)
 
-        @m.each(1, lags)
-        def _(lag: Number) -> None:
-            row[lag] = of_band(time, lag)
-
-        @m.each(lags, width)
-        def _(column: Number) -> None:
-            row[column] = of_data(first + 1 + column - lags)
-
-        @m.each(1, lags)
-        def _(back: Number) -> None:
-            above = self.rows.row(time + lags - back)
-            weight = above[back] * above[0]
-
-            @m.each(back, lags)
-            def _(lag: Number) -> None:
-                row[lag - back] -= weight * above[lag]
-
-            @m.each(lags, width)
-            def _(column: Number) -> None:
-                row[column] -= weight * above[column]
-
-        pivot = row[0]
-        row[0] = 1 / pivot
-        self._subtract(row, lags, 0, row[0])
-        return pivot
-
-    def _subtract(self, row: Memory, offset: int, first: Number, inverse: Number) -> None:
-        m = self.machine
-
-        @m.each(first, self.columns)
-        def _(a: Number) -> None:
-            weight = row[offset + a] * inverse
-
-            @m.each(a, self.columns)
-            def _(b: Number) -> None:
-                self.products[a, b] -= weight * row[offset + b]
-
-
-def _finite(m: Machine, score: Number) -> Number:
-    return m.where((score > _LOWEST) & (score < -_LOWEST), score, _LOWEST)
-
-
-# From five values on a grid to the coefficients of their polynomial, about the middle one.
-_QUARTIC = np.linalg.inv(np.vander(np.arange(-2.0, 3.0), increasing=True)).tolist()
-
-
-def _integral(m: Machine, lanes: Number) -> Number:
-    """The log of the integral of a function, from its logs on a grid with steps of 1."""
-    top, peak = m.argmax(lanes), m.max(lanes)
-    middle = m.clip(top, 2, LANES - 3)
-    near = [lanes[middle + offset] - peak for offset in range(-2, 3)]
-    c = [sum(weight * value for weight, value in zip(row, near, strict=True)) for row in _QUARTIC]
-    at = start = 1.0 * (top - middle)
-    for _ in range(2):
-        bend = -2 * c[2] - at * (6 * c[3] + at * 12 * c[4])
-        slope = c[1] + at * (2 * c[2] + at * (3 * c[3] + at * 4 * c[4]))
-        at = m.clip(at + slope / bend, start - 0.6, start + 0.6)
-    height = c[0] + at * (c[1] + at * (c[2] + at * (c[3] + at * c[4])))
-    is_narrow = (bend > _NARROW**-2) & (height >= 0) & (height < bend) & (sum(near) > 0.5 * _LOWEST)
-    mass = m.where(is_narrow, m.sqrt(2 * math.pi / bend), m.sum(m.exp(lanes - peak)))
-    return peak + m.where(is_narrow, height, 0.0) + m.log(mass)
+        return lanes.value

@@ -38,12 +38,15 @@ class SpanningTreeBody:
     family: Family = field(metadata=STATIC)
     terms: tuple[Term, ...] = field(metadata=STATIC)
     nodes: int = field(metadata=STATIC)
+    region_levels: bool = field(default=False, metadata=STATIC)
 
     def __call__(self) -> None:
         label = numpyro.sample("label", self.partition)
         with numpyro.plate("cluster", self.partition.slots):
             clusters = self.cluster_prior()
         own = {name: jnp.asarray(value)[label] for name, value in clusters.items()}
+        if self.region_levels:
+            own["intercept"] = self.own_intercepts(own)
 
         numpyro.deterministic("n_clusters", self.partition.count(label))
         curve = numpyro.deterministic("curve", self.curve(own, self.design))
@@ -57,11 +60,24 @@ class SpanningTreeBody:
     def cluster_prior(self) -> dict[str, Array]:
         """The sites of one cluster."""
         sites = {name: numpyro.sample(name, self.priors[name]) for name in self.hyper_names}
-        sites |= sample_fixed_effects(self.priors, self.reference)
+        if not self.region_levels:
+            sites |= sample_fixed_effects(self.priors, self.reference)
+        elif "beta" in self.priors:
+            sites["beta"] = numpyro.sample("beta", self.priors["beta"].to_event(1))
         for term in self.terms:
             effect = term.distribution(sites, self.num_times, self.pattern_scale)
             sites[term.name] = numpyro.sample(term.name, effect)
         return sites  # type: ignore[return-value]
+
+    def own_intercepts(self, sites: Mapping[str, Array]) -> Array:
+        """The prior is that of a curve's mean over time, so no level says anything of a shape."""
+        shapes = self.curve({**sites, "intercept": jnp.zeros(())}, self.design)
+        shift = dist.transforms.AffineTransform(-shapes.mean(axis=1), 1.0)
+        with numpyro.plate("region", len(self.y)):
+            prior = self.priors["intercept"].expand((len(self.y),))
+            return jnp.asarray(
+                numpyro.sample("intercept", dist.TransformedDistribution(prior, shift))
+            )
 
     def curve(self, sites: Mapping[str, Array], design: Array) -> Array:
         """intercept + beta · x + the latent terms, for the regions whose design is given."""

@@ -8,7 +8,8 @@ its mean moves into the intercept and has a normal prior of its own, which integ
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +17,13 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 from jax.scipy.stats import norm
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from numpyro.infer.util import log_density
 
 from stcluster.distributions import Counts
+from stcluster.kernels.choices import T
 from stcluster.kernels.members import Members
-from stcluster.util.arrays import Numbers
+from stcluster.util.arrays import Numbers, Values
 from stcluster.zoo.priors import constrain
 from stcluster.zoo.regression import fixed_effect_summary
 
@@ -29,6 +31,7 @@ from .body import SpanningTreeBody
 from .precision import Precision
 
 CELLS_PER_BLOCK, MOST_REGIONS_PER_BLOCK = 200, 8
+STENCIL_STEP = 0.05  # of differences in theta
 # The variance that each noise hyperparameter adds on the link scale is this power of it.
 VARIANCE_POWER = {"sigma": 2.0, "cell_sd": 2.0, "dispersion": -1.0}
 
@@ -43,6 +46,8 @@ class Rows(NamedTuple):
     log_constant: Float[Numbers, "region time"]
     link: Float[Numbers, "region time"]  # each cell's own estimate of the curve
     link_variance: Float[Numbers, "region time"]
+    node: Int[Numbers, " region"]  # past the last region, in the rows that only fill a block
+    extra: Any = None
 
 
 class Expansion(NamedTuple):
@@ -62,9 +67,9 @@ class ClusterModel:
     rows: Rows
     covariate_mean: Float[Numbers, " covariate"]
     field_mean: Float[Numbers, " field"]
-    fixed_root: Float[
-        Numbers, "field fixed"
-    ]  # of the precision of the intercept's and beta's priors
+    fixed_root: Float[Numbers, "field fixed"]  # of the precision of the fixed effects' priors
+
+    has_exact_expansion: ClassVar[bool] = True  # if the data are Gaussian
 
     @property
     def field_size(self) -> int:
@@ -73,6 +78,11 @@ class ClusterModel:
     @property
     def num_fixed(self) -> int:
         return self.rows.design.shape[1]
+
+    @property
+    def joined(self) -> int:
+        """1 if the intercept's prior reaches a series, which sums to zero, through its mean."""
+        return int(any(term.sums_to_zero for term in self.body.terms))
 
     def hyperparameters(self, theta: Array) -> dict[str, Array]:
         return constrain(self.body.priors, self.body.hyper_names, theta)[0]
@@ -101,6 +111,10 @@ class ClusterModel:
             level = series.mean() if term.sums_to_zero else 0.0
             sites[term.name], sites["intercept"] = series - level, sites["intercept"] + level
         return sites
+
+    def sites_by_region(self, thetas: Array, fields: Array) -> tuple[Values, Values]:
+        """Those of each region's cluster, and those that are its own."""
+        return jax.vmap(self.sites)(thetas, fields), {}
 
     def log_prior(self, theta: Array, field: Array) -> Array:
         sites = self.sites(theta, field)
@@ -142,10 +156,8 @@ class ClusterModel:
     def precision(self, theta: Array, curvature: Array) -> Precision:
         """Of the field's posterior, from the likelihood's curvature."""
         hyper, size, fixed = self.hyperparameters(theta), self.body.num_times, self.num_fixed
-        # The intercept's prior reaches the series that sum to zero, through their means.
-        reach = int(any(term.sums_to_zero for term in self.body.terms))
         bands: list[Array] = []
-        columns, own = [self.fixed_root[:, :reach]], self.fixed_root[:fixed, reach:]
+        columns, own = [self.fixed_root[:, : self.joined]], self.fixed_root[:fixed, self.joined :]
         for term, prior in zip(self.body.terms, self.term_priors(hyper), strict=True):
             band, patterns = prior.precision_parts()
             if term.sums_to_zero:
@@ -160,6 +172,23 @@ class ClusterModel:
     def curve(self, field: Array, rows: Rows) -> Array:
         fixed = (field[j] * rows.design[:, j] for j in range(self.num_fixed))
         return sum(fixed, self.series(field).sum(axis=0))
+
+    def curves(self, fields: Array) -> Array:
+        """Of each region, from its own row of ``fields``."""
+        fixed = (fields[:, : self.num_fixed, None] * self.rows.design).sum(axis=1)
+        return fixed + jax.vmap(self.series)(fields).sum(axis=1)
+
+    def likely_curves(self, thetas: Array, fields: Array) -> Array:
+        """The same, from Laplace fits."""
+        return self.curves(fields)
+
+    def own_link(self, rows: Rows) -> Array:
+        """Each cell's estimate of its cluster's curve."""
+        return jnp.asarray(rows.link)
+
+    def levels_of(self, curves: Array) -> Array | float:
+        """The part of each region's curve that is not its cluster's."""
+        return 0.0
 
     def cell_terms(self, theta: Array, field: Array, rows: Rows) -> tuple[Array, Array, Array]:
         """Each cell's log likelihood, with its slope and curvature in the curve."""
@@ -183,24 +212,44 @@ class ClusterModel:
 
         return self.sum_over(members, block)
 
-    def log_likelihood(self, members: Members, theta: Array, field: Array) -> Array:
-        return self.sum_over(members, lambda rows: self.cell_terms(theta, field, rows)[0].sum())
+    def block_log_likelihood(self, theta: Array, field: Array, rows: Rows) -> Array:
+        return self.cell_terms(theta, field, rows)[0].sum()
 
-    def sum_over(self, members: Members, block_fn: Callable[[Rows], Any]) -> Any:
+    def sum_over(self, members: Members, block_fn: Callable[[Rows], T]) -> T:
         """Add up ``block_fn`` over blocks of the member regions."""
-        most = np.clip(len(members.nodes) // 32, 1, MOST_REGIONS_PER_BLOCK)
-        size, count = int(np.clip(CELLS_PER_BLOCK // self.body.num_times, 1, most)), members.count
-
-        def block(index: Array | int) -> Any:
-            places = index * size + jnp.arange(size)
-            chosen = members.nodes.at[members.first + places].get(mode="clip")
-            rows = jax.tree.map(lambda a: jnp.asarray(a).at[chosen].get(mode="clip"), self.rows)
-            return block_fn(rows._replace(weight=rows.weight * (places < count)[:, None]))
-
-        zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(block, 0))
-        return jax.lax.fori_loop(
-            0, -(-count // size), lambda i, total: jax.tree.map(jnp.add, total, block(i)), zero
+        shapes = jax.eval_shape(lambda: block_fn(self._block(members, 0)))
+        return self.fold_over(
+            members,
+            lambda total, rows: jax.tree.map(jnp.add, total, block_fn(rows)),
+            jax.tree.map(jnp.zeros_like, shapes),
         )
+
+    def fold_over(self, members: Members, update: Callable[[T, Rows], T], start: T) -> T:
+        blocks = -(-members.count // self._block_size)
+        return jax.lax.fori_loop(
+            0, blocks, lambda index, carry: update(carry, self._block(members, index)), start
+        )
+
+    @property
+    def _block_size(self) -> int:
+        most = np.clip(len(self.rows.y) // 32, 1, MOST_REGIONS_PER_BLOCK)
+        return int(np.clip(CELLS_PER_BLOCK // self.body.num_times, 1, most))
+
+    def _block(self, members: Members, index: Array | int) -> Rows:
+        places = index * self._block_size + jnp.arange(self._block_size)
+        chosen, is_member = (
+            members.nodes.at[members.first + places].get(mode="clip"),
+            places < members.count,
+        )
+        rows = jax.tree.map(lambda a: jnp.asarray(a).at[chosen].get(mode="clip"), self.rows)
+        node = jnp.where(is_member, chosen, len(self.rows.y))
+        return rows._replace(weight=rows.weight * is_member[:, None], node=node)
+
+    def density_near(
+        self, members: Members, mode: Array, centre: Array
+    ) -> Callable[[Array, Array], Array]:
+        """`logdensity`, for a cluster whose Laplace fit has this theta and field."""
+        return partial(self.logdensity, members)
 
     def logdensity(self, members: Members, theta: Array, field: Array) -> Array:
         """log p(the members' data, theta, field)."""
@@ -208,12 +257,12 @@ class ClusterModel:
         # Reverse mode cannot cross a loop of unknown length, so differentiate inside it.
         @jax.custom_jvp
         def log_likelihood(members: Members, model: ClusterModel, point: tuple) -> Array:
-            return model.log_likelihood(members, *point)
+            return model.sum_over(members, partial(model.block_log_likelihood, *point))
 
         @log_likelihood.defjvp
         def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
             members, model, point = stop_gradient(primals)
-            block = jax.value_and_grad(lambda p, rows: model.cell_terms(*p, rows)[0].sum())
+            block = jax.value_and_grad(lambda p, rows: model.block_log_likelihood(*p, rows))
             value, gradient = model.sum_over(members, lambda rows: block(point, rows))
             return value, gradient[0] @ tangents[2][0] + gradient[1] @ tangents[2][1]
 
@@ -243,13 +292,15 @@ def cluster_model(body: SpanningTreeBody) -> ClusterModel:
     if body.family.is_count:
         unit = dict.fromkeys(body.noise_names, np.ones(()))
         constant = np.array(_log_constant(body, link, unit))
-    rows = Rows(body.y, 1.0 * body.observed, body.exposure, design, constant, link, variance)
+    nodes = np.arange(len(link), dtype=np.int32)
+    rows = Rows(body.y, 1.0 * body.observed, body.exposure, design, constant, link, variance, nodes)
 
     # The rows of `reads` give the intercept at the reference covariates, and beta, from the field.
     num_fixed, size = design.shape[1], body.num_times
     levels = [np.full(size, term.sums_to_zero / size) for term in body.terms]
     reads = np.eye(num_fixed, num_fixed + len(levels) * size)
-    reads[0] = np.concatenate([[1.0], body.reference - mean, *levels])
+    reference = mean if body.region_levels else body.reference
+    reads[0] = np.concatenate([[1.0], reference - mean, *levels])
     centre, scale = fixed_effect_summary(body.priors)
     field_mean = np.zeros(reads.shape[1])
     field_mean[:num_fixed] = np.linalg.solve(reads[:, :num_fixed], centre)

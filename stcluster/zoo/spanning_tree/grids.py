@@ -7,21 +7,17 @@ from jax import Array
 from scipy import stats
 from sklearn.cluster import KMeans
 
-from stcluster.samplers.partition.surrogate import LANES, Surrogate
+from stcluster.samplers.partition.lanes import LANES
+from stcluster.samplers.partition.surrogate import Surrogate
 from stcluster.util.compilation import compiled
 
 from .cluster import VARIANCE_POWER, ClusterModel
 
 SHAPES = 4  # of the series, if it has more hyperparameters than a scale
 DRAWS = 2000
-TAIL, MARGIN = 0.01, 0.3
+TAIL, MARGIN, KNEE = 0.01, 0.3, 0.1
 BAND_TOLERANCE = 0.1  # nats of Kullback-Leibler divergence
 NUGGET = 1e-11
-
-
-def joined(model: ClusterModel) -> int:
-    """1 if the level is part of the series. That narrows a walk's band, and widens any other's."""
-    return int(any(term.sums_to_zero for term in model.body.terms))
 
 
 def grids(
@@ -39,20 +35,25 @@ def grids(
     thetas, centre = np.vstack([draws, whole[1 : 1 + size]]), np.median(draws, axis=0)
 
     direction = np.array([2 / VARIANCE_POWER[name] for name in names[:noises]])
-    noise, noise_volume = _grid(thetas[:, :noises], direction, 1)
+    noise, noise_volume = _grid(thetas[:, :noises], direction, 1, chosen[:, 1 : 1 + noises])
     direction = np.array([1.0 * name.endswith("_sd") for name in names[noises:]])
-    latent, latent_volume = _grid(thetas[:, noises:], direction, SHAPES)
+    latent, latent_volume = _grid(
+        thetas[:, noises:], direction, SHAPES, chosen[:, 1 + noises : 1 + size]
+    )
     by_noise, by_latent = np.tile(centre, (LANES, 1)), np.tile(centre, (*latent.shape[:2], 1))
     by_noise[:, :noises], by_latent[..., noises:] = noise[0], latent
 
     log_priors = _log_priors(model, np.vstack([centre, by_noise, *by_latent]))
     at_centre, noise_prior, series_prior = np.split(np.asarray(log_priors), [1, 1 + LANES])
-    first, fixed = joined(model), model.num_fixed
+    # A level that is part of the series narrows a walk's band, and would widen any other's.
+    first, fixed = model.joined, model.num_fixed
     root = np.asarray(model.fixed_root)[:fixed]
     covariance = np.linalg.inv(root @ root.T)
     precision = np.linalg.inv(covariance[first:, first:])
     noise_prior = noise_prior + noise_volume[0] + 0.5 * np.linalg.slogdet(precision)[1]
-    surrogate = Surrogate(None, noise_prior, np.pad(precision, (0, 1)), None, None)
+    surrogate = Surrogate(None, noise_prior, np.pad(precision, (0, 1)))
+    if model.body.region_levels:
+        surrogate = surrogate._replace(level_prior=-0.5 * np.log(covariance[0, 0]))
     if not model.body.terms:
         return by_noise, surrogate
 
@@ -60,32 +61,36 @@ def grids(
     series_prior = series_prior - at_centre + 0.5 * log_determinants
     return by_noise, surrogate._replace(
         band=np.ascontiguousarray(np.moveaxis(band.reshape(-1, LANES, *band.shape[1:]), 1, -1)),
-        series_prior=series_prior.reshape(-1, LANES) + latent_volume[:, None],
+        series_prior=series_prior.reshape(-1, LANES) + latent_volume,
     )
 
 
-def _grid(thetas: np.ndarray, direction: np.ndarray, lines: int) -> tuple[np.ndarray, np.ndarray]:
+def _grid(
+    thetas: np.ndarray, direction: np.ndarray, lines: int, modes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Points, over (line, lane), on parallel lines through the draws, and their log volumes.
 
-    The lines reach the last draw, which is that of the whole map.
+    The lines reach the last draw, which is that of the whole map. Below most of the ``modes`` the
+    steps are even in the standard deviation itself, since data say little about its logarithm.
     """
     if not len(direction):
-        return np.zeros((1, LANES, 0)), np.array([-np.log(LANES)])
+        return np.zeros((1, LANES, 0)), np.full((1, LANES), -np.log(LANES))
     pivot = np.flatnonzero(direction)[-1]
     along = thetas[:, pivot] / direction[pivot]
-    low, high = np.quantile(along, [TAIL, 1 - TAIL])
-    steps = np.linspace(min(low, along[-1]) - MARGIN, max(high, along[-1]) + MARGIN, LANES)
-    volumes = np.log([abs(direction[pivot]) * (steps[1] - steps[0])])
+    knee, high = np.quantile(modes[:, pivot] / direction[pivot], [KNEE, 1 - TAIL])
+    knee, high = min(knee, along[-1]), max(high, along[-1]) + 2 * MARGIN
+    low = min(np.quantile(along, TAIL), knee) - MARGIN
+    edges = np.linspace(*np.arcsinh(np.exp([low - knee, high - knee])), LANES + 1)
+    middles = (edges[1:] + edges[:-1]) / 2
+    steps = knee + np.log(np.sinh(middles))
+    volumes = np.log([abs(direction[pivot]) * np.diff(edges) / np.tanh(middles)])
     across = np.delete(thetas - along[:, None] * direction, pivot, axis=1)
     offsets = across[:1]
     if across.size:
         groups = KMeans(lines, n_init=1, random_state=0).fit(across)
         offsets, shares = groups.cluster_centers_, np.bincount(groups.labels_) / len(across)
-        volumes = (
-            volumes
-            + np.log(shares)
-            - stats.norm(across.mean(0), across.std(0)).logpdf(offsets).sum(1)
-        )
+        density = stats.norm(across.mean(0), across.std(0)).logpdf(offsets).sum(1)
+        volumes = volumes + (np.log(shares) - density)[:, None]
     return np.insert(offsets, pivot, 0.0, axis=1)[:, None] + steps[:, None] * direction, volumes
 
 

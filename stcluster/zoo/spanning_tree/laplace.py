@@ -20,10 +20,18 @@ from stcluster.zoo.priors import typical_position
 from stcluster.zoo.regression import FIXED_EFFECT_WIDTH
 
 from .body import SpanningTreeBody
-from .cluster import VARIANCE_POWER, ClusterModel, Expansion, Rows, cluster_model, summarize
+from .cluster import (
+    STENCIL_STEP,
+    VARIANCE_POWER,
+    ClusterModel,
+    Expansion,
+    Rows,
+    cluster_model,
+    summarize,
+)
+from .levels import with_levels
 from .precision import Root
 
-STENCIL_STEP = 0.05
 MAX_ITERATIONS = 40
 TOLERANCE = 0.1  # nats that one more Newton step is expected to gain
 MOST_GAIN = 10.0  # nats that a fit which has not converged may claim
@@ -60,9 +68,6 @@ class LaplaceClusters:
     def num_parameters(self) -> int:
         return self.num_hyperparameters + self.model.field_size
 
-    def sites(self, parameters: Array) -> dict[str, Array]:
-        return self.model.sites(*jnp.split(parameters, [self.num_hyperparameters]))
-
     def approximate(self, members: Members, tolerance: Array | float = TOLERANCE) -> Array:
         """Newton's method on the field and the hyperparameters together, from the data alone."""
 
@@ -86,14 +91,14 @@ class LaplaceClusters:
         model, size = self.model, self.num_hyperparameters
         mode, spread, centre = model.unpack(record)
         expansion_at = self._noise_response(members, mode, centre)
+        logdensity_at = model.density_near(members, mode, centre)
 
         def density(point: Array) -> tuple[Array, Array]:
             theta = mode + spread @ point[:size]
             factor, pull = self._condition(theta, centre, *expansion_at(theta))
             field = centre + factor.colour(pull + point[size:])
             log_jacobian = _log_determinant(spread) - factor.log_determinant
-            logdensity = model.logdensity(members, theta, field) + log_jacobian
-            return logdensity, jnp.concatenate([theta, field])
+            return logdensity_at(theta, field) + log_jacobian, jnp.concatenate([theta, field])
 
         return density
 
@@ -128,8 +133,8 @@ class LaplaceClusters:
         radius = LONGEST_HYPER_STEP * 0.9**it.number
         step, hyper_gain, spread = _hyper_step(values, size, radius)
         volume = _log_determinant(spread) + 0.5 * self.num_parameters * np.log(2 * np.pi)
-        # A Gaussian likelihood's expansion is exact wherever the field is.
-        field_gain = gains[0] if model.body.family.is_count else 0.0
+        is_exact = model.has_exact_expansion and not model.body.family.is_count
+        field_gain = 0.0 if is_exact else gains[0]
         new = _Iterate(
             it.number + 1,
             hyper_gain + field_gain,
@@ -157,14 +162,14 @@ class LaplaceClusters:
 
         def pseudo_data(rows: Rows) -> Expansion:
             weight = rows.weight / (rows.link_variance + floor)
-            return summarize(rows, weight, weight * rows.link, weight)
+            return summarize(rows, weight, weight * model.own_link(rows), weight)
 
         factor, pull = self._condition(theta, zero, *model.sum_over(members, pseudo_data)[1:])
         field = factor.colour(pull)
 
         def excess(rows: Rows) -> Array:
             weight = rows.weight / (rows.link_variance + floor) ** 2
-            squares = (rows.link - model.curve(field, rows)) ** 2 - rows.link_variance
+            squares = (model.own_link(rows) - model.curve(field, rows)) ** 2 - rows.link_variance
             return jnp.stack([(weight * squares).sum(), weight.sum()])
 
         total, weight = model.sum_over(members, excess)
@@ -244,6 +249,7 @@ def _hyper_step(values: Array, size: int, radius: Array) -> tuple[Array, Array, 
 
 def laplace_clusters(body: SpanningTreeBody) -> LaplaceClusters:
     model, median = cluster_model(body), typical_position(body.priors, body.hyper_names)
+    model = with_levels(model) if body.region_levels else model
     roughness = _roughness(model, float(body.pattern_scale) / FIXED_EFFECT_WIDTH)
     return LaplaceClusters(model, median, np.tile(median, (len(body.y), 1)), roughness)
 

@@ -24,7 +24,7 @@ from stcluster.zoo.regression import LOG_SD_WIDTH, link_scale
 
 from .body import SpanningTreeBody
 from .laplace import LaplaceClusters, laplace_clusters
-from .quadratic import with_stand_in
+from .stand_in import with_stand_in
 from .terms import Term, parse_terms
 
 CONDITIONS = "the partition and each cluster's curve and noise parameters"
@@ -46,6 +46,7 @@ def spanning_tree(
     min_clusters: int | None = None,
     max_clusters: int | None = None,
     tree: str = "uniform",
+    region_levels: bool = False,
 ) -> Model:
     """Contiguous clusters of regions that share a curve in time, as a NumPyro model function.
 
@@ -60,6 +61,7 @@ def spanning_tree(
         log_penalty: The log prior weight of each extra cluster, log(1 - q) in the paper.
         clusters: Fixes the number of clusters. ``min_clusters`` and ``max_clusters`` bound it.
         tree: ``"uniform"`` resamples the tree exactly; ``"mst"`` is the paper's approximate move.
+        region_levels: Gives each region its own intercept, so that clusters share only a shape.
     """
     data = prepare(formula, panel, graph, family=family, expected=expected, trials=trials)
     if clusters is not None:
@@ -70,6 +72,7 @@ def spanning_tree(
             )
         min_clusters = max_clusters = clusters
     check_flag("cell_effect", cell_effect, or_none=True)
+    check_flag("region_levels", region_levels)
     if cell_effect and not data.family.is_count:
         raise ValueError(
             "A Gaussian cell effect cannot be told from the noise, sigma. Leave cell_effect unset."
@@ -100,6 +103,7 @@ def spanning_tree(
             family=data.family,
             terms=terms,
             nodes=nodes_for(data.family, data.y[data.observed], data.exposure[data.observed]),
+            region_levels=bool(region_levels),
         )
         target = laplace_clusters(body)
     if terms:
@@ -108,15 +112,16 @@ def spanning_tree(
     fewest, most = np.flatnonzero(np.isfinite(partition.log_count_probs))[[0, -1]]
     dims: dict[str, tuple[str, ...]] = dict.fromkeys(["label", *body.priors], ("region",))
     dims |= dict.fromkeys(["curve", *(term.name for term in terms)], ("region", "time"))
+    shared = [name for name in body.priors if not (region_levels and name == "intercept")]
     own = Description(
         body,
         dims=dims | {"n_clusters": (), "beta": ("region", "covariate")},
         constant_data=layout.panel_constants(data).assign(
             min_clusters=fewest, max_clusters=most, log_penalty=float(log_penalty)
         ),
-        attrs={"conditions_on": CONDITIONS},
+        attrs={"conditions_on": CONDITIONS + ", and each region's level" * region_levels},
         sampler=partial(_sampler, target),
-        slots=SlotSites("label", (*body.priors, *(term.name for term in terms))),
+        slots=SlotSites("label", (*shared, *(term.name for term in terms))),
     )
     return layout.panel_model("spanning_tree", formula, data, LabelKind.PARTITION, own)
 

@@ -11,7 +11,7 @@ from tiny_models import tuned_part
 import stcluster as stc
 from stcluster.kernels.routines import run
 from stcluster.zoo.spanning_tree import bands
-from stcluster.zoo.spanning_tree.quadratic import with_stand_in
+from stcluster.zoo.spanning_tree.stand_in import with_stand_in
 
 pytestmark = pytest.mark.usefixtures("double_precision")
 
@@ -19,7 +19,9 @@ RNG = np.random.default_rng(0)
 X = RNG.normal(size=(6, 14))
 Y = np.sin(np.arange(14) / 2) + 0.5 * X + RNG.normal(0, 0.3, X.shape)
 Y[1, 2] = np.nan
-PANEL = panel_of(y=Y, x=X, counts=np.round(30 * np.exp(Y)))
+PANEL = panel_of(
+    y=Y, x=X, counts=np.round(30 * np.exp(Y)), few=RNG.poisson(np.exp(2 * np.nan_to_num(Y) - 2))
+)
 SEASON = stc.models.seasonal(7)
 
 
@@ -84,6 +86,16 @@ def score(m, given, result):
     ("latent", "settings"),
     [
         ("rw1", {}),
+        ("rw1", {"formula": "few ~ time", "family": "poisson"}),
+        pytest.param(
+            None, {"formula": "few ~ poly(time, 2)", "family": "poisson"}, marks=pytest.mark.slow
+        ),
+        pytest.param(
+            "rw1",
+            {"formula": "few ~ 1", "family": "poisson", "region_levels": True},
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(None, {"formula": "y ~ x", "region_levels": True}, marks=pytest.mark.slow),
         pytest.param(None, {"formula": "counts ~ x", "family": "poisson"}, marks=pytest.mark.slow),
         pytest.param("ar1", {"formula": "y ~ x + poly(time, 5)"}, marks=pytest.mark.slow),
         pytest.param(["rw2", SEASON], {}, marks=pytest.mark.slow),
@@ -100,4 +112,5 @@ def test_the_surrogate_is_near_the_laplace_marginal(latent, settings):
         )
         print(f"{latent}: {gap:.2f}")
         # With two hyperparameters the series has only four shapes.
-        assert abs(gap) < (0.5 if latent in (None, "rw1") else 2.5)
+        most = 1.0 if "few" in settings.get("formula", "") else 0.5
+        assert abs(gap) < (most if latent in (None, "rw1") else 2.5)

@@ -11,10 +11,10 @@ from oracles import frequencies, make_graph, panel_of, total_variation
 from scipy import special, stats
 
 import stcluster as stc
-from stcluster.kernels.subtrees import correction, walk
+from stcluster.kernels.subtrees import correction, moves, patches
 from stcluster.samplers import tempering
-from stcluster.samplers.partition import effort
-from stcluster.zoo.spanning_tree.quadratic import QuadraticClusters
+from stcluster.samplers.partition import effort, large_maps
+from stcluster.zoo.spanning_tree.stand_in import StandIn
 
 pytestmark = pytest.mark.filterwarnings("ignore::stcluster.SamplingWarning")
 
@@ -175,10 +175,14 @@ CASES = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("form", ["native", "jax"])
-@pytest.mark.parametrize("tempered", [False, True])
+@pytest.mark.parametrize("tempered", [False, True, "in patches"])
 @pytest.mark.parametrize("case", CASES)
 def test_each_form_tempered_and_not(case, tempered, form, recompiled):
     recompiled.setattr(tempering, "_agree", lambda *shares: np.bool_(not tempered))
+    if tempered == "in patches":
+        recompiled.setattr(large_maps, "LEAST_REGIONS", 1)
+        for name, value in {"SIZES": (1, 4), "STEPS": (1, 3), "MEAN_MOVES": 100}.items():
+            recompiled.setattr(patches, name, value)
     if form == "jax":
         recompiled.setenv("STCLUSTER_PURE_JAX", "1")
         for name in ("LEAST", "FIRST", "MOST"):  # its moves are slow
@@ -188,12 +192,13 @@ def test_each_form_tempered_and_not(case, tempered, form, recompiled):
     distance = total_variation(frequencies(fit.posterior.label), exact)
     print(f"{case}, {form}, tempered={tempered}: total variation {distance:.4f}")
     assert distance < 0.02
-    assert ((fit.sample_stats.rungs > 1) == tempered).all()
+    assert ((fit.sample_stats.rungs > 1) == (tempered is True)).all()
+    assert not tempered or fit.sample_stats.round_trips.sum() > 100
 
 
 @pytest.mark.slow
 def test_it_fails_without_a_hastings_term(recompiled):
-    recompiled.setattr(walk, "BIRTH_LOG_HASTINGS", 0.0)
+    recompiled.setattr(moves, "BIRTH_LOG_HASTINGS", 0.0)
     drawn = frequencies(draw(poisson_model(), 5000).posterior.label)
     distance = total_variation(drawn, poisson_posterior())
     print(f"No Hastings term: total variation {distance:.4f}")
@@ -203,13 +208,13 @@ def test_it_fails_without_a_hastings_term(recompiled):
 @pytest.mark.slow
 @pytest.mark.parametrize("corrected", [True, False])
 def test_the_correction_repairs_a_bad_approximation(corrected, recompiled):
-    honest, judge = QuadraticClusters.surrogate, correction.correct
+    honest, judge = StandIn.surrogate, correction.correct
 
     def biased(self, *moments):
         surrogate = honest(self, *moments)
         return surrogate._replace(noise_prior=surrogate.noise_prior + 0.5)
 
-    recompiled.setattr(QuadraticClusters, "surrogate", biased)
+    recompiled.setattr(StandIn, "surrogate", biased)
     if not corrected:
         place = "stcluster.kernels.subtrees.hybrid.correct"
         recompiled.setattr(place, lambda *given: judge(*given[:-2], np.inf, given[-1]))
