@@ -2,7 +2,8 @@
 
 Each runs two chains, and is charged all its CPU time. The ESS is the tenth percentile over the
 borders that are in doubt in our fit. Where chains disagree, the estimate of it is no guide, so it
-is bounded from above by how far their means lie apart.
+is bounded from above, with 95% confidence, by how far their means lie apart. No run can show less
+than about two draws a chain, so Algorithm 1's is long.
 """
 
 import itertools
@@ -14,6 +15,7 @@ import xarray as xr
 from algorithm_1 import algorithm_1
 from common import Row, alone, compile_seconds, peak_gb
 from partition_fits import first_release, fitted, model_of
+from scipy import stats
 
 import stcluster as stc
 from stcluster.fits import make_fit
@@ -22,7 +24,7 @@ from stcluster.samplers.description import description_of
 from stcluster.zoo.spanning_tree.stand_in import with_stand_in
 
 CHAINS, LENGTH, FIRST_CLUSTERS = 2, 500, 10
-BASELINE_SECONDS = 45  # for each chain, of which the first half is warm-up
+BASELINE_SECONDS = 900  # for each chain, of which the first half is warm-up
 MOST_SPREAD = 1.1
 
 
@@ -60,7 +62,8 @@ def row_of(
     ess = np.nan_to_num(mixing["ess"].values[in_doubt], nan=CHAINS)
     if not mixing["spread"] <= MOST_SPREAD:
         # The mean of n effective draws has a variance of p (1 - p) / n. A chain has one at least.
-        implied = pooled * (1 - pooled) / np.maximum(shares.var(axis=0, ddof=1), 1e-12)
+        limit = stats.chi2.ppf(0.95, CHAINS - 1) / (CHAINS - 1)
+        implied = limit * pooled * (1 - pooled) / np.maximum(shares.var(axis=0, ddof=1), 1e-12)
         ess = CHAINS * np.maximum(implied[in_doubt], 1)
     row = Row(
         name,

@@ -17,11 +17,12 @@ from blackjax.mcmc.hmc import HMCState
 from jax import Array
 
 from . import trees
-from .choices import T, acceptance_probability, select
+from .choices import acceptance_probability, select
 from .cluster_cache import Records, empty_records, is_first_member, total_score, update_table
 from .partition import Partition, log_prior_ratio, with_forest
 from .partition_mixture import propose_any
 from .reference import draw_reference, log_reference
+from .rows import for_each, set_row
 from .trees import Graph
 
 __all__ = ["ClusterTarget", "Tuning", "as_top_level_api", "build_kernel", "init"]
@@ -203,11 +204,11 @@ def _correct(
         point = draw_reference(jax.random.fold_in(draw_key, node), *sizes)
         # Nothing would refuse a first draw from a far tail, where NUTS can be stuck for good.
         point = point.at[: target.num_hyperparameters].multiply(comparable)
-        return _set_row(values, node, blackjax.nuts.init(point, lambda point: density(point)[0]))
+        return set_row(values, node, blackjax.nuts.init(point, lambda point: density(point)[0]))
 
     needed = jnp.where(comparable, made, exact & is_first_member(walked.position))
     unset = jnp.where(exact, state.continuous.logdensity, -jnp.inf)
-    continuous = _for_each(needed, draw, state.continuous._replace(logdensity=unset))
+    continuous = for_each(needed, draw, state.continuous._replace(logdensity=unset))
     candidate = walked._replace(continuous=continuous)
     log_ratio = _log_weight(candidate, made, target) - _log_weight(state, lost, target)
     probability = acceptance_probability(log_ratio, gibbs=False)
@@ -245,21 +246,11 @@ def _nuts_by_cluster(
             max_num_doublings,
         )
         figures = jnp.stack([getattr(info, name) for name in ClusterHybridInfo._fields[:4]])
-        return _set_row(values, node, (density(end.position)[1], end, figures))
+        return set_row(values, node, (density(end.position)[1], end, figures))
 
     start = (state.parameters, state.continuous, jnp.zeros((len(rows), 4)))
-    parameters, continuous, figures = _for_each(rows, update, start)
+    parameters, continuous, figures = for_each(rows, update, start)
     _, divergent, steps, doublings = figures.max(axis=0).astype(jnp.int32)
     acceptance = figures[:, 0].sum() / jnp.maximum(rows.sum(), 1)
     state = state._replace(parameters=parameters, continuous=continuous)
     return state, (acceptance, divergent > 0, steps, doublings)
-
-
-def _set_row(arrays: T, row: Array, values: T) -> T:
-    return jax.tree.map(lambda array, value: array.at[row].set(value), arrays, values)
-
-
-def _for_each(rows: Array, update: Callable, values: T) -> T:
-    """Apply ``update(row, values)`` to the true rows, at a cost that follows their number."""
-    (indices,) = jnp.nonzero(rows, size=len(rows))
-    return jax.lax.fori_loop(0, rows.sum(), lambda i, values: update(indices[i], values), values)

@@ -87,7 +87,7 @@ def small_patches_and_subtrees(monkeypatch):
 
 
 def tempered(key, state, space):
-    return tempering.build_kernel()(key, state, partial(explore, space))[0]
+    return tempering.as_top_level_api(partial(explore, space), BETAS).step(key, state)[0]
 
 
 def path(step, graph=CONNECTED, least=1, most=6, steps=STEPS, shifts=0.05, tree="uniform"):
@@ -137,9 +137,10 @@ def test_bounds_and_separate_pieces(step, setting):
 
 
 @pytest.mark.thorough
-def test_a_windows_walk_is_reversible():
+@pytest.mark.parametrize("step", [windows, in_patches])
+def test_a_proposal_is_reversible(step):
     """The correction by the true density needs this, which is more than invariance."""
-    tops = path(windows, steps=3 * STEPS, shifts=0.4)
+    tops = path(step, steps=3 * STEPS, shifts=0.4)
     states = (tops == tops[:, [2]]) @ 2 ** np.arange(6)  # the cluster of the central node
     flows = np.zeros((64, 64))
     np.add.at(flows, (states[:-1], states[1:]), 1)

@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..choices import T, select
+from ..choices import select
 from ..members import Listing, Members, empty_listing, listing_of
 from ..reference import draw_reference, log_reference
+from ..rows import for_each, set_row
 
 CACHE_BYTES, CACHE_ROWS_PER_NODE = 2**24, 64
 LEAST_NUTS_SHARE = 0.25
@@ -116,12 +117,12 @@ def correct(
         logdensity, parameters = target.standardize(members, record)(point)
         log_weight = logdensity - log_reference(point, tails)
         new = Rows(record, point, parameters, jnp.fmax(log_weight, -jnp.inf))
-        cache = _set_row((cached_word, cached_record), place, (word, record))
+        cache = set_row((cached_word, cached_record), place, (word, record))
         fits += jnp.stack([~is_known, ~jnp.isfinite(record[0])])
-        return _set_row(rows, spare[label], new), *cache, fits
+        return set_row(rows, spare[label], new), *cache, fits
 
     start: tuple = *clusters[2:], jnp.zeros(2, jnp.int32)
-    *kept, fits = _for_each(made, draw, start)
+    *kept, fits = for_each(made, draw, start)
     now, then = (kept[0].log_weight[row] for row in (spare, clusters.row))
     log_ratio += jnp.where(made, now, 0.0).sum() - jnp.where(lost, then, 0.0).sum()
     is_accepted = is_forced | (jnp.log(jax.random.uniform(accept_key)) < log_ratio)
@@ -171,31 +172,11 @@ def update_parameters(
         point, log_weight, figures = jax.lax.cond(
             is_nuts, by_nuts, by_draw, rows[0][row], rows[2][row]
         )
-        rows = _set_row(rows, row, (point, density(point)[1], log_weight))
+        rows = set_row(rows, row, (point, density(point)[1], log_weight))
         return rows, total + figures[:2], jnp.maximum(worst, figures[2:].astype(jnp.int32))
 
     start = clusters.rows[1:], jnp.zeros(2), jnp.zeros(3, jnp.int32)
     is_due = applies & (clusters.listing.count > 0)
-    rows, (count, total), (divergent, steps, doublings) = _for_each(is_due, update, start)
+    rows, (count, total), (divergent, steps, doublings) = for_each(is_due, update, start)
     info = NutsInfo(total / count, divergent > 0, steps, doublings)
     return clusters._replace(rows=Rows(clusters.rows.record, *rows)), info
-
-
-def _set_row(arrays: T, row: Array, values: T) -> T:
-    return jax.tree.map(
-        lambda a, v: jax.lax.dynamic_update_index_in_dim(a, v, row, 0), arrays, values
-    )
-
-
-def _for_each(mask: Array, update: Callable[[Array, T], T], values: T) -> T:
-    def following(index: Array) -> Array:
-        def is_skipped(index: Array) -> Array:
-            return (index < len(mask)) & ~mask[index]
-
-        return jax.lax.while_loop(is_skipped, lambda index: index + 1, index)
-
-    return jax.lax.while_loop(
-        lambda carry: carry[0] < len(mask),
-        lambda carry: (following(carry[0] + 1), update(*carry)),
-        (following(jnp.int32(0)), values),
-    )[1]

@@ -26,6 +26,7 @@ from .walk import WALKS, Walk
 
 MOVES_PER_NODE = 6
 MOST_WINDOW_SWEEPS = 4
+BURST = 4  # tempered transitions around one node, which are judged together
 
 
 @jax.tree_util.register_dataclass
@@ -55,6 +56,7 @@ class Tuning(NamedTuple):
     swap_share: Array  # a bound on the count can leave a swap of whole maps as the only exchange
     adopts: Array
     exact: Array
+    num_bursts: Array | None = None  # if given, they take the place of exchanges with the replica
 
 
 class HybridState(NamedTuple):
@@ -74,6 +76,7 @@ class Counts(NamedTuple):
     swaps: Array  # those among them that swap whole maps
     swaps_accepted: Array
     window_nodes: Array
+    patch_nodes: Array  # in the tempered transitions that were kept
     fits: Array
     failed_fits: Array
 
@@ -133,20 +136,25 @@ def sweep(
 
 
 def temper_patches(
-    key: Array, forests: Forest, scores: Scores, space: Space, count: Array | int
+    key: Array,
+    forests: Forest,
+    scores: Scores,
+    space: Space,
+    count: Array | int,
+    centre: Array | int = -1,
 ) -> tuple[Forest, Scores, Array]:
-    """In the first forest. Also gives how often a node's patch was accepted, on average."""
-    how = space.shift_share, jnp.int64(count), seed_of(key)
+    """In the first forest. Also gives the total size of the patches that were accepted."""
+    how = space.shift_share, jnp.int64(count), jnp.int64(centre), seed_of(key)
     given = Patches(space.graph, scores.target, space.prior, *how)
     forests, cache, nodes = run(
         TEMPERINGS[space.tree], given, (forests, scores.cache, jnp.int64(0))
     )
-    return forests, scores._replace(cache=cache), nodes / len(space.nearest)
+    return forests, scores._replace(cache=cache), nodes
 
 
 class _Turn(NamedTuple):
     number: Array
-    windows_left: Array
+    windows_left: Array  # bursts among them
     search: Offer
     pair: Forest  # the chain's and the replica's
     clusters: Clusters
@@ -160,17 +168,19 @@ def _move_partition(
     """One loop makes every kind of proposal, so that the cluster fit is compiled once.
 
     Its first turn draws both forests afresh, from the same roots, and may swap them whole. If it
-    does not try that, the next turns offer blocks. The last are windows.
+    does not try that, the next turns offer blocks. The last are bursts, and then windows.
     """
     swap_key, key = jax.random.split(key)
-    size, is_whole = len(space.nearest), jax.random.uniform(swap_key) < tuning.swap_share
+    size, is_alone = len(space.nearest), tuning.num_bursts is not None
+    is_whole = (jax.random.uniform(swap_key) < tuning.swap_share) & (not is_alone)
 
     def propose(turn: _Turn) -> _Turn:
         walk_key, window_key, correct_key = jax.random.split(
             jax.random.fold_in(key, turn.number), 3
         )
         is_first = turn.number == 0
-        is_window = ~is_first & (turn.search.node == size)
+        is_walk = ~is_first & (turn.search.node == size)
+        is_window = is_walk & (turn.windows_left <= tuning.num_windows)
         anchors, sweeps = _window(window_key, space)
         walked, scores = sweep(
             walk_key,
@@ -184,7 +194,12 @@ def _move_partition(
             sweeps=jnp.where(is_first, 1, sweeps),
             moves=jnp.where(is_first, 0, MOVES_PER_NODE),
         )
-        pair = select(is_first, walked, turn.pair)
+        pair, heated = select(is_first, walked, turn.pair), jnp.int64(0)
+        if is_alone:
+            burst, burst_key = BURST * (is_walk & ~is_window), jax.random.fold_in(walk_key, 1)
+            walked, scores, heated = temper_patches(
+                burst_key, walked, scores, space, burst, anchors[0]
+            )
         search = turn.search._replace(node=jnp.where(is_first, size, turn.search.node))
         offered, search = run(offer, (space.graph, space.prior), (walked, search))
         is_swap = is_first & (is_whole | tuning.adopts)
@@ -210,11 +225,12 @@ def _move_partition(
             is_swap & info.is_moved,
             is_swap & is_kept,
             in_window,
+            info.is_accepted * heated,
             *info[2:],
         )
         return _Turn(
             turn.number + 1,
-            turn.windows_left - is_window,
+            turn.windows_left - is_walk,
             select(is_first, turn.search, search),
             select(info.is_accepted, offered, pair),
             clusters,
@@ -228,12 +244,11 @@ def _move_partition(
         has_more = ~tuning.adopts & ((turn.search.node < size) | (turn.windows_left > 0))
         return jnp.where(turn.number == 0, tuning.adopts | tuning.exact, has_more)
 
-    search = Offer(jnp.zeros(size, bool), jnp.int64(size * is_whole), jnp.zeros(()))
+    search = Offer(jnp.zeros(size, bool), jnp.int64(size * (is_whole | is_alone)), jnp.zeros(()))
     pair = jax.tree.map(lambda *both: jnp.stack(both), state.forest, state.replica)
     counts = Counts(*jnp.zeros(len(Counts._fields), jnp.int32))
-    start = _Turn(
-        jnp.int32(0), tuning.num_windows, search, pair, state.clusters, state.scores, counts
-    )
+    walks = tuning.num_windows + (0 if tuning.num_bursts is None else tuning.num_bursts)
+    start = _Turn(jnp.int32(0), walks, search, pair, state.clusters, state.scores, counts)
     end = jax.lax.while_loop(goes_on, propose, start)
     forest, replica = (jax.tree.map(itemgetter(row), end.pair) for row in range(2))
     return HybridState(forest, end.clusters, replica, end.scores), end.counts

@@ -2,7 +2,8 @@
 
 A large map has many rival modes, each of them local. The patch is heated and cooled again by
 steps, and the work done on the way decides whether its new state is kept. Only its own nodes are
-hung anew, and it is a ball that does not depend on the partition.
+hung anew, and it is a ball that does not depend on the partition. A transition reads the same
+backwards, so it is reversible, and so is a run of them.
 """
 
 import math
@@ -17,7 +18,7 @@ from .ledger import AdditiveScore, Cache, Ledger
 from .moves import CountPrior, Mover
 
 # Each transition draws its own. Every doubling of the steps gets the same share of the work.
-SIZES, STEPS, HOTTEST = (16, 48), (4, 32), (0.15, 0.4)
+SIZES, STEPS, HOTTEST = (16, 80), (5, 60), (0.15, 0.4)
 MOVES_PER_NODE = 12
 _MEAN_SIZE = (SIZES[1] - SIZES[0]) / math.log(SIZES[1] / SIZES[0])
 _MEAN_STEPS = math.log(STEPS[1] / STEPS[0]) / (1 / STEPS[0] - 1 / STEPS[1])
@@ -25,13 +26,14 @@ MEAN_MOVES = MOVES_PER_NODE * _MEAN_SIZE * 2 * _MEAN_STEPS
 
 
 class Patches(NamedTuple):
-    """What to do with the first forest."""
+    """What to do with the first forest, whose scores must be up to date."""
 
     graph: Map
     target: AdditiveScore
     prior: CountPrior
     shift_share: Stored
     count: Stored  # type: ignore[assignment]
+    centre: Stored  # of them all, or -1 for a random one each
     seed: Stored
 
 
@@ -43,8 +45,8 @@ def _temper(
     forest, random, size = forests.row(0), Random(m, given.seed[()]), given.graph.word.shape[0]
     wilson, ledger = drawing(m, random, given.graph), Ledger(m, given.graph, given.target, cache)
     nodes, is_inside = m.scratch((size,), np.int32), m.scratch((size,), bool)
-    kinds = np.int32, np.int32, float
-    saved = Forest(*(m.scratch((size,), kind) for kind in kinds), m.scratch((), np.int64))
+    tops, parents = (m.scratch((size,), np.int32) for _ in range(2))
+    saved = Forest(tops, parents, m.scratch((size,), float), m.scratch((), np.int64))
     m.fill(is_inside, False)
 
     def between(least: float, most: float) -> Number:
@@ -52,27 +54,24 @@ def _temper(
 
     @m.each(0, given.count[()])
     def _(_patch: Number) -> None:
-        patch, window = _ball(
-            m, given.graph, forest, random, m.exp(between(*SIZES)), nodes, is_inside
-        )
+        centre = m.where(given.centre[()] < 0, random.below(size), given.centre[()])
+        wanted = m.exp(between(*SIZES))
+        patch, window = _ball(m, given.graph, forest, centre, wanted, nodes, is_inside)
         steps = _whole(m, 1 / (1 / STEPS[1] + random.uniform() * (1 / STEPS[0] - 1 / STEPS[1])))
         log_step, log_ratio = between(*HOTTEST) / steps, m.variable(0.0)
         ledger.totals.open(forest, window)
+        _copy(m, window, forest, saved)
 
         def beta_at(turn: Number) -> Number:
             return m.exp(log_step * m.where(turn > steps, 2 * steps - turn, turn))
 
         @m.each(0, 2 * steps)
         def _(turn: Number) -> None:
-            @m.when(turn < 2 * steps - 1)
-            def _() -> None:
-                wilson.draw_exits(forest, window)
-                wilson.draw_trees(forest, window)
-                ledger.tally(forest, window)
-
-            m.when(turn == 0)(lambda: _copy(m, window, forest, saved))
             beta = beta_at(turn + 1)
             log_ratio.value += (beta - beta_at(turn)) * _energy(m, window, forest, given.prior)
+            wilson.draw_exits(forest, window)
+            wilson.draw_trees(forest, window)
+            ledger.tally(forest, window)
             how = given.prior, given.shift_share[()], ledger, forest, beta, is_inside
             mover, moves = Mover(m, random, *how), MOVES_PER_NODE * patch * (turn < 2 * steps - 1)
             m.each(0, moves)(lambda _: mover.move(nodes, patch))
@@ -90,7 +89,7 @@ def _ball(
     m: Machine,
     graph: Map,
     forest: Forest,
-    random: Random,
+    centre: Number,
     size: Number,
     nodes: Memory,
     is_inside: Memory,
@@ -100,8 +99,7 @@ def _ball(
     What a move leaves of a cluster is still beside the ball, so the window never changes.
     """
     size, index, count = _whole(m, size), m.variable(0), m.variable(1)
-    nodes[0] = centre = random.below(nodes.shape[0])
-    is_inside[centre] = True
+    nodes[0], is_inside[centre] = centre, True
 
     @m.repeat_while(lambda: index.value < count.value)
     def _() -> None:

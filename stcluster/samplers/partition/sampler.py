@@ -112,18 +112,23 @@ class PartitionSampler(TracedSampler):
         ends, warming = tempering.round_ends(warmup), iteration < warmup
         is_new, is_exact = ~state.exact.clusters.listing.count.any(), iteration >= ends[-1]
         state = self._refitted(state, is_new | (warming & (iteration == ends).any()))
-        size = len(self.space.nearest)
-        explore = large_maps.step if size >= large_maps.LEAST_REGIONS else replicas.step
-        moved, stats = explore(replicas_key, state.replicas, self.space, iteration, warmup)
+        size, bursts = len(self.space.nearest), None
+        given = replicas_key, state.replicas, self.space, iteration, warmup
+        if size < large_maps.LEAST_REGIONS:
+            moved, stats = replicas.step(*given)
+        else:
+            moved, stats, bursts = large_maps.step(*given, is_exact)
 
         forests, scores, _ = moved.tempered.kernel
         tuner = state.tuner
+        widest = size if bursts is None else large_maps.REGIONS_PER_WINDOW
         tuning = Tuning(
             step_size=step_size_of(tuner.step_size, warming),
-            num_windows=jnp.ceil(size / tuner.window_size).astype(jnp.int32),
+            num_windows=jnp.ceil(size / jnp.minimum(tuner.window_size, widest)).astype(jnp.int32),
             swap_share=tuner.swap_rate.clip(*SWAP_SHARES),
             adopts=is_new | (~is_exact & ((ends[-1] - iteration) % ADOPT_EVERY == 1)),
             exact=is_exact,
+            num_bursts=bursts,
         )
         coldest = jax.tree.map(itemgetter(0), forests)
         exact, info = hybrid.build_kernel(self.max_tree_depth)(
@@ -133,7 +138,11 @@ class PartitionSampler(TracedSampler):
             self.space,
             tuning,
         )
-        forests = jax.tree.map(lambda rows, row: rows.at[0].set(row), forests, exact.replica)
+        coldest = exact.replica
+        if bursts is not None:
+            coldest = select(is_exact, exact.forest, coldest)
+            stats["round_trips"] = info.counts.patch_nodes / size
+        forests = jax.tree.map(lambda rows, row: rows.at[0].set(row), forests, coldest)
         moved = moved._replace(
             tempered=moved.tempered.holding(position=forests, shared=exact.scores)
         )

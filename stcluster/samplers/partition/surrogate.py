@@ -68,9 +68,10 @@ class Surrogate(NamedTuple):
 class _Scorer:
     def __init__(self, machine: Machine, surrogate: Surrogate) -> None:
         self.machine, self.surrogate, self.layout = machine, surrogate, surrogate.layout
-        self.shapes, *band = (0, 0, 1) if surrogate.band is None else surrogate.band.shape[:3]
+        shapes, times, lags = (0, 0, 1) if surrogate.band is None else surrogate.band.shape[:3]
+        self.shapes: int = shapes
         self.curve = Elimination(
-            machine, self.layout, surrogate.precision, surrogate.exponentials, *band
+            machine, self.layout, surrogate.precision, surrogate.exponentials, times, lags
         )
 
     def score(self, total: Memory) -> Number:

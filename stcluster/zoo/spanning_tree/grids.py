@@ -80,7 +80,7 @@ def _grid(
     knee, high = np.quantile(modes[:, pivot] / direction[pivot], [KNEE, 1 - TAIL])
     knee, high = min(knee, along[-1]), max(high, along[-1]) + 2 * MARGIN
     low = min(np.quantile(along, TAIL), knee) - MARGIN
-    edges = np.linspace(*np.arcsinh(np.exp([low - knee, high - knee])), LANES + 1)
+    edges = np.linspace(np.arcsinh(np.exp(low - knee)), np.arcsinh(np.exp(high - knee)), LANES + 1)
     middles = (edges[1:] + edges[:-1]) / 2
     steps = knee + np.log(np.sinh(middles))
     volumes = np.log([abs(direction[pivot]) * np.diff(edges) / np.tanh(middles)])

@@ -144,8 +144,8 @@ class LevelledModel(ClusterModel):
 
         def of_region(record: Array, parameters: Array, rows: Rows, points: Array) -> tuple:
             mode, _, centre = self.unpack(record)
-            anchors, own = self._anchors(mode, centre, rows), jnp.split(parameters, [len(mode)])
-            return self._at(*own, rows, anchors, points)  # type: ignore[call-arg]
+            theta, field = jnp.split(parameters, [len(mode)])
+            return self._at(theta, field, rows, self._anchors(mode, centre, rows), points)
 
         draw_key, accept_key = jax.random.split(key)
         old = self.levels.point
@@ -223,5 +223,6 @@ class LevelledModel(ClusterModel):
 def with_levels(model: ClusterModel) -> LevelledModel:
     design, size = np.array(model.rows.design), len(model.rows.y)
     design[:, 1:] -= design[:, 1:].mean(axis=2, keepdims=True)
-    fields = vars(model) | {"rows": model.rows._replace(design=design)}
-    return LevelledModel(**fields, levels=Levels(np.zeros(size), np.zeros(size)))
+    rest = model.covariate_mean, model.field_mean, model.fixed_root
+    levels = Levels(np.zeros(size), np.zeros(size))
+    return LevelledModel(model.body, model.rows._replace(design=design), *rest, levels)

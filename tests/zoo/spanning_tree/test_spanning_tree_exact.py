@@ -3,18 +3,21 @@
 import math
 from functools import cache
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import oracles
 import pytest
 from oracles import frequencies, make_graph, panel_of, total_variation
 from scipy import special, stats
+from tiny_models import tuned_part
 
 import stcluster as stc
-from stcluster.kernels.subtrees import correction, moves, patches
+from stcluster.kernels.subtrees import correction, hybrid, moves, patches
 from stcluster.samplers import tempering
-from stcluster.samplers.partition import effort, large_maps
-from stcluster.zoo.spanning_tree.stand_in import StandIn
+from stcluster.samplers.partition import effort, large_maps, replicas
+from stcluster.zoo.spanning_tree.stand_in import StandIn, with_stand_in
 
 pytestmark = pytest.mark.filterwarnings("ignore::stcluster.SamplingWarning")
 
@@ -103,6 +106,27 @@ def test_gaussian_data():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("double_precision")
+def test_the_exact_chain_alone_by_blackjaxs_protocol():
+    target = jax.device_put(with_stand_in(tuned_part(gaussian_model(SERIES))))
+    space, labels = replicas.space_of(target.model.body.partition), jnp.zeros((4, 6), jnp.int32)
+    surrogate = target.surrogate(target.first_curves, 0 * target.first_curves)
+    scores = replicas.first_replicas(space, labels, surrogate).tempered.kernel.shared
+
+    def algorithm(is_first):
+        how = 0.5, jnp.int32(2), jnp.asarray(0.0), is_first, jnp.bool_(True), jnp.int32(0)
+        return hybrid.as_top_level_api(target, scores, space, hybrid.Tuning(*how))
+
+    def once(state, index):
+        state, _ = algorithm(index == 0).step(jax.random.fold_in(jax.random.key(0), index), state)
+        return state, state.position
+
+    drawn = jax.lax.scan(once, algorithm(True).init(labels[0]), jnp.arange(100_000))[1]
+    exact = oracles.partition_posterior(oracles.partition_prior(GRAPH), gaussian_marginal)
+    assert total_variation(frequencies(np.asarray(drawn)), exact) < 0.02
+
+
+@pytest.mark.slow
 def test_the_prior():
     # A single observation has the same marginal likelihood under every partition.
     series = np.full((6, 3), np.nan)
@@ -181,8 +205,10 @@ def test_each_form_tempered_and_not(case, tempered, form, recompiled):
     recompiled.setattr(tempering, "_agree", lambda *shares: np.bool_(not tempered))
     if tempered == "in patches":
         recompiled.setattr(large_maps, "LEAST_REGIONS", 1)
-        for name, value in {"SIZES": (1, 4), "STEPS": (1, 3), "MEAN_MOVES": 100}.items():
-            recompiled.setattr(patches, name, value)
+        recompiled.setattr(large_maps, "MEAN_MOVES", 100)
+        recompiled.setattr(hybrid, "BURST", 2)
+        recompiled.setattr(patches, "SIZES", (1, 4))
+        recompiled.setattr(patches, "STEPS", (1, 3))
     if form == "jax":
         recompiled.setenv("STCLUSTER_PURE_JAX", "1")
         for name in ("LEAST", "FIRST", "MOST"):  # its moves are slow
