@@ -21,7 +21,7 @@ from .grids import grids
 from .laplace import LaplaceClusters
 from .levels import LevelledModel, Levels
 
-LEAST_DOUBT = 1.0  # about a count's curve, on the link scale
+LEAST_DOUBT, MOST_DOUBT = 1.0, 5.0  # about a count's curve, on the link scale
 LOW_COUNT, LEAST_LOW_SHARE = 3, 0.05  # from which share of low counts the exponentials pay
 
 
@@ -57,16 +57,21 @@ class StandIn(LaplaceClusters):
         def of_region(given: tuple[Rows, Array, Array, Array]) -> Statistics:
             rows, mean, _, offset = given
             own = jax.vmap(lambda theta: self._sums(theta, *given), out_axes=1)(self.noise_grid)
-            if own.heights is not None:
-                weight = rows.weight / (1 + rows.link_variance) + 1e-3
-                pairs = jnp.stack([weight, weight * (mean - offset)], axis=1).ravel()
-                own = own._replace(
-                    start=jnp.pad(pairs, (0, -len(pairs) % LANES)).reshape(-1, LANES)
-                )
             is_finite = jnp.isfinite(sum(part.sum() for part in jax.tree.leaves(own)))
-            return jax.tree.map(lambda part: jnp.where(is_finite, part, 0.0), own)  # or no sum is
+            # If not, the region counts as one without data, or it would spoil every sum.
+            own = jax.tree.map(lambda part: jnp.where(is_finite, part, 0.0), own)
+            if isinstance(model, LevelledModel):
+                least = model.information(jnp.zeros(1))
+                own = own._replace(information=jnp.maximum(own.information, least))
+            if own.heights is None:
+                return own
+            weight = is_finite * rows.weight / (1 + rows.link_variance) + 1e-3
+            pairs = jnp.stack(
+                [weight, jnp.where(is_finite, weight * (mean - offset), 0)], 1
+            ).ravel()
+            return own._replace(start=jnp.pad(pairs, (0, -len(pairs) % LANES)).reshape(-1, LANES))
 
-        given = model.rows, mean, variance + LEAST_DOUBT**2, offset
+        given = model.rows, mean, jnp.minimum(variance + LEAST_DOUBT**2, MOST_DOUBT**2), offset
         return self.priors.holding(jax.lax.map(of_region, given))
 
     def _sums(

@@ -119,7 +119,7 @@ def test_gaussian_data_match_enumeration():
 
 @pytest.mark.slow
 def test_low_counts_match_enumeration():
-    distance, fit, exact = error_of(poisson_model(), poisson_marginal)
+    distance, fit, exact = error_of(poisson_model(), poisson_marginal, 60_000)
     assert distance < 0.02
 
     (log_prior, marginals, means), levels = poisson_grid(), np.zeros(6)

@@ -114,3 +114,12 @@ def test_the_surrogate_is_near_the_laplace_marginal(latent, settings):
         # With two hyperparameters the series has only four shapes.
         most = 1.0 if "few" in settings.get("formula", "") else 0.5
         assert abs(gap) < (most if latent in (None, "rw1") else 2.5)
+
+
+@pytest.mark.thorough
+def test_a_region_whose_sums_overflow_still_has_a_score():
+    target = with_stand_in(clusters_of(None, "few ~ 1", family="poisson", region_levels=True))
+    curves = np.where(np.arange(6)[:, None] == 0, np.inf, target.first_curves)
+    surrogate = jax.jit(type(target).surrogate)(target, curves, 0 * X)
+    alone = jax.jit(lambda *given: run(score, given, 0.0))(surrogate, surrogate.statistics[0])
+    assert abs(alone) < 5  # as for a region without data

@@ -47,7 +47,12 @@ def test_the_density_that_the_kernel_uses_is_the_model_functions(family):
     parameters = 0.3 * rng.normal(size=(6, target.num_parameters))[labels]
     thetas, fields = np.split(parameters, [target.num_hyperparameters], axis=1)
 
-    values = {**jax.jit(jax.vmap(target.sites))(parameters), "label": labels}
+    values = {
+        **jax.jit(jax.vmap(target.model.sites))(
+            *np.split(parameters, [target.num_hyperparameters], 1)
+        ),
+        "label": labels,
+    }
     log_probs = jax.jit(lambda v: compute_log_probs(model, (), {}, v, sum_log_prob=False)[0])(
         values
     )
