@@ -169,7 +169,6 @@ def test_regions_of_any_level_group_by_shape():
         values = {
             name: draw[name].values for name in ("label", "intercept", "cell_sd", "rw1_sd", "rw1")
         }
-        values["label"] = np.unique(values["label"], return_index=True)[1][values["label"]]
         trace = log_density(model, (), {}, values)[1]
         np.testing.assert_allclose(trace["curve"]["value"], draw.curve, atol=1e-9)
 
