@@ -31,6 +31,10 @@ def log_integral(m: Machine, lanes: Number) -> Number:
         slope = c[1] + at * (2 * c[2] + at * (3 * c[3] + at * 4 * c[4]))
         at = m.clip(at + slope / bend, start - 0.6, start + 0.6)
     height = c[0] + at * (c[1] + at * (c[2] + at * (c[3] + at * c[4])))
-    is_narrow = (bend > _NARROW**-2) & (height >= 0) & (height < bend) & (sum(near) > 0.5 * LOWEST)
+    # Beside a steep wall the quartic swings far too high. A parabola's peak says how far is sound.
+    below, above = (peak - lanes[m.clip(top + side, 0, LANES - 1)] for side in (-1, 1))
+    most = (below - above) * (below - above) / (4 * (below + above)) + 0.02 * (below + above)
+    is_sound = (top > 0) & (top < LANES - 1) & (height >= 0) & (height < most)
+    is_narrow = is_sound & (bend > _NARROW**-2) & (sum(near) > 0.5 * LOWEST)
     mass = m.where(is_narrow, m.sqrt(2 * math.pi / bend), m.sum(m.exp(lanes - peak)))
     return peak + m.where(is_narrow, height, 0.0) + m.log(mass)

@@ -1,5 +1,7 @@
 """The banded root and the surrogate's score, against dense algebra."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from tiny_models import tuned_part
 
 import stcluster as stc
 from stcluster.kernels.routines import run
+from stcluster.samplers.partition.lanes import log_integral
 from stcluster.zoo.spanning_tree import bands
 from stcluster.zoo.spanning_tree.stand_in import with_stand_in
 
@@ -75,6 +78,20 @@ def test_the_root_is_that_of_the_log_densitys_hessian(latent):
     np.testing.assert_allclose(coloured.T @ coloured, linalg.inv(precision), atol=1e-7)
     np.testing.assert_allclose(whitened, coloured.T, atol=1e-8)
     assert 2 * log_determinant == pytest.approx(np.linalg.slogdet(precision)[1], abs=1e-6)
+
+
+@pytest.mark.parametrize(("cells", "step", "most"), [(1000, 0.2, 0.3), (50, 1.0, 25.0)])
+def test_the_integral_over_a_grid_of_noise_levels(cells, step, most):
+    """The likelihood of a log standard deviation is a wall on one side."""
+
+    def integrate(m, lanes, result):
+        result[()] = log_integral(m, lanes[()])
+
+    exact, integral = 0.5 * np.log(np.pi / cells) - np.log(step), jax.jit(partial(run, integrate))
+    for peak in np.arange(2.0, 15.2, 0.1):
+        gap = step * (np.arange(16) - peak)
+        error = integral(-cells * (gap + 0.5 * np.expm1(-2 * gap)), 0.0) - exact
+        assert error < most + 2 * (peak > 13) and (error > -most or peak > 13)
 
 
 def score(m, given, result):

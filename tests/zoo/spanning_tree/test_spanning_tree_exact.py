@@ -109,7 +109,8 @@ def test_gaussian_data():
 @pytest.mark.usefixtures("double_precision")
 def test_the_exact_chain_alone_by_blackjaxs_protocol():
     target = jax.device_put(with_stand_in(tuned_part(gaussian_model(SERIES))))
-    space, labels = replicas.space_of(target.model.body.partition), jnp.zeros((4, 6), jnp.int32)
+    space = jax.device_put(replicas.space_of(target.model.body.partition))
+    labels = jnp.zeros((4, 6), jnp.int32)
     surrogate = target.surrogate(target.first_curves, 0 * target.first_curves)
     scores = replicas.first_replicas(space, labels, surrogate).tempered.kernel.shared
 
