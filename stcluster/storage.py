@@ -75,7 +75,9 @@ def load(path: str | os.PathLike[str]) -> Fit:
         raise FileNotFoundError(f"There is no file {source}. Give a path written by stc.save.")
     try:
         with ExitStack() as closing:
-            tree = xr.open_datatree(source, engine="h5netcdf", decode_times=_DATES, cache=False)
+            # Given a path, xarray may reuse a file that is open, though a new one has its name.
+            file = closing.enter_context(source.open("rb"))
+            tree = xr.open_datatree(file, engine="h5netcdf", decode_times=_DATES, cache=False)
             closing.enter_context(tree)
             attrs = _decode_attrs(tree.attrs)
             version = attrs.pop(_VERSION_ATTR, FORMAT_VERSION)  # ArviZ's own files have none
@@ -132,13 +134,34 @@ def _plain(labels: pd.Index) -> np.ndarray:
 def _from_stored(stored: xr.Dataset) -> xr.Dataset:
     dataset = _without_encoding(stored)
     dataset.attrs = _decode_attrs(dataset.attrs)
-    for variable in dataset.variables.values():
+    for name, variable in dataset.variables.items():
         variable.attrs = _decode_attrs(variable.attrs)
-        if not _stays_in_file(variable):
+        if name in dataset.data_vars and _stays_in_file(variable):
+            reader = _Reader(variable.copy(deep=False))
+            variable.data = lazy.LazyArray(variable.shape, variable.dtype, reader).for_xarray()
+        else:
             variable.load()
     order = json.loads(dataset.attrs.pop(_ORDER_ATTR, "[]"))
     last = {name: dataset.variables[name] for name in order if name in dataset}
     return dataset.drop_vars(last).assign(last)
+
+
+class _Reader:
+    """A pickle holds the values, since the file may be gone or replaced when it is opened."""
+
+    def __init__(self, variable: xr.Variable) -> None:
+        self._variable = variable
+
+    def __call__(self, *positions: np.ndarray) -> np.ndarray:
+        runs = (slice(at[0], at[-1] + 1) if _is_run(at) else at for at in positions)
+        return self._variable[tuple(runs)].to_numpy()
+
+    def __reduce__(self) -> tuple:
+        return _Reader, (xr.Variable(self._variable.dims, self._variable.to_numpy()),)
+
+
+def _is_run(positions: np.ndarray) -> bool:
+    return len(positions) > 0 and bool((np.diff(positions) == 1).all())
 
 
 def _stays_in_file(variable: xr.Variable) -> bool:

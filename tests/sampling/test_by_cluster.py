@@ -179,7 +179,7 @@ def test_replicates_keep_to_the_budget(fit, whole, model):
     assert replicates(fit.sel(draw=slice(1, 7))).sizes["draw"] == 7
 
 
-def test_it_is_saved_in_pieces_as_plain_netcdf(fit, whole, in_pieces, tmp_path):
+def test_it_is_saved_in_pieces_as_plain_netcdf(fit, whole, in_pieces, tmp_path, monkeypatch):
     path = tmp_path / "fit.nc"
     stc.save(fit, path)
     for name in DRAWN:
@@ -187,6 +187,8 @@ def test_it_is_saved_in_pieces_as_plain_netcdf(fit, whole, in_pieces, tmp_path):
     loaded = stc.load(path)
     assert not group(loaded, "posterior")["curve"].variable._in_memory
     stc.save(loaded.sel(chain=[1]), path)
+    monkeypatch.undo()  # the comparisons read it whole
+    assert_same_draws(pickle.loads(pickle.dumps(loaded)), whole)
     assert_same_draws(loaded, whole)
     assert_same_draws(stc.load(path), whole.sel(chain=[1]))
     assert group(loaded, "posterior").attrs == group(fit, "posterior").attrs
