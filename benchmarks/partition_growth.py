@@ -16,12 +16,13 @@ from common import alone, cpu_seconds, peak_gb
 from panels import model_of
 
 import stcluster as stc
+from stcluster.kernels.subtrees.hybrid import sweep
 from stcluster.samplers import tempering
 from stcluster.samplers.chains import shared_copy, without_weak_types
 from stcluster.samplers.cores import one_blas_thread
 from stcluster.samplers.description import description_of
 from stcluster.samplers.keys import chain_keys
-from stcluster.samplers.partition import effort, replicas
+from stcluster.samplers.partition import effort, large_maps, replicas
 from stcluster.samplers.partition.sampler import first_state
 from stcluster.samplers.planning import plan
 from stcluster.util.compilation import compiled
@@ -40,7 +41,7 @@ def milliseconds(function: Callable, *arguments: Any) -> float:
 @compiled
 def sweeps(key: jax.Array, state: tuple, space: Any) -> tuple:
     def once(index: jax.Array, state: tuple) -> tuple:
-        return replicas.sweep(jax.random.fold_in(key, index), *state, space, jnp.ones(1), 1)
+        return sweep(jax.random.fold_in(key, index), *state, space, jnp.ones(1), 1)
 
     return jax.lax.fori_loop(0, TIMED, once, state)
 
@@ -48,7 +49,8 @@ def sweeps(key: jax.Array, state: tuple, space: Any) -> tuple:
 @one_blas_thread()
 def cost_of(regions: int, periods: int) -> np.ndarray:
     warnings.simplefilter("ignore")
-    effort.LEAST = effort.FIRST = effort.MOST = 0.0  # the cheap moves are timed apart
+    # The cheap moves are timed apart.
+    effort.LEAST, replicas.BUDGET, large_maps.BUDGET = 0.0, *[effort.Budget(0.0, 0.0)] * 2
     model, blocks = model_of("spanning_tree", regions, periods)
     sampler, key = shared_copy(plan(description_of(model), None, 0.9, 10)), chain_keys(0, 0)[1]
     labels = np.unique(blocks, return_index=True)[1][blocks].astype(np.int32)
@@ -61,7 +63,8 @@ def cost_of(regions: int, periods: int) -> np.ndarray:
             state, _ = sampler.advance(state, key, iteration, 1, WARMUP)
         return state
 
-    forests, scores, _ = state.replicas.tempered.kernel
+    forests = jax.tree.map(lambda row: row[None], state.exact.forest)
+    scores = state.explorer.scores
     warm = jax.block_until_ready(sweeps(chain_keys(0, 1)[1], (forests, scores), sampler.space))
     return np.array([milliseconds(sweeps, key, warm, sampler.space), milliseconds(steps, state)])
 

@@ -5,7 +5,8 @@ to agree, the ladder keeps one rung. If not, the first of them fills the ladder,
 then moved, in rounds, until each is as far from the next.
 
 Probes can all fall into one mode. So where rungs are cheap, the ladder is built in any case, and
-is dropped only if it finds nothing that the probes missed.
+is dropped only if it finds nothing that the probes missed. It is halved if the probes did cross
+every mode that it finds, though too slowly: the barriers are then low.
 """
 
 from collections.abc import Callable
@@ -30,6 +31,7 @@ ROUND_ENDS = np.array([0.05, 0.2, 0.24, 0.3, 0.4, 0.55, 0.75])
 TRIAL_END, SECOND_LOOK = 1, 5
 MOST_SPREAD, FEW_BORDERS = 1.25, 0.1
 MOST_GAP, MOST_SECOND_GAP = 0.7, 0.2  # between two shares of one indicator
+IN_DOUBT, LEAST_CROSSING = 0.2, 0.05  # a share, and the part of its variance that a probe must show
 
 
 class Tempered(NamedTuple):
@@ -38,7 +40,8 @@ class Tempered(NamedTuple):
     scans: Array
     watched: Array  # for each probe, sums over the trial, and then over the iterations since
     iterations: Array
-    agreed: Array  # the trial's shares, or NaN
+    probed: Array  # each probe's shares in the trial
+    most_rungs: Array
 
     def holding(self, **parts: Any) -> "Tempered":
         return self._replace(kernel=self.kernel._replace(**parts))
@@ -49,7 +52,7 @@ def start(probes: Any, shared: Any, num_watched: int, rungs: int, parts: int = 1
     replicas = jax.tree.map(lambda rows: rows[np.arange(rungs) % PROBES], probes)
     kernel = TemperingState(replicas, shared, new_ladder(jnp.ones(rungs), PROBES, parts))
     zero, watched = jnp.zeros(()), jnp.zeros((PROBES, num_watched))
-    return Tempered(kernel, jnp.zeros(rungs - 1), zero, watched, zero, watched[0])
+    return Tempered(kernel, jnp.zeros(rungs - 1), zero, watched, zero, watched, jnp.int32(rungs))
 
 
 def round_ends(warmup: Array) -> Array:
@@ -99,16 +102,16 @@ def adapt(
 
     size = min(FIRST_RUNGS, len(rungs))
     first = new_ladder(HOTTEST ** (rungs / (size - 1)), size, ladder.marks.shape[1])
-    spaced, nearest = _respaced(ladder, state.squares / state.scans, widest)
+    is_needless, most_rungs = is_decided & _agree(shares, MOST_GAP), state.most_rungs
+    if is_cheap:
+        is_due, pooled = ~was_trial & (iteration + 1 == ends[SECOND_LOOK]), state.probed.mean(0)
+        is_needless = is_due & _agree(state.probed, MOST_GAP)
+        is_needless &= _agree(jnp.stack([pooled, shares[0]]), MOST_SECOND_GAP)
+        most_rungs //= 1 + (is_due & _have_crossed(state.probed, shares[0]))
+    spaced, nearest = _respaced(ladder, state.squares / state.scans, widest, most_rungs)
     is_spaced = has_ended & ~was_trial & (ladder.size > 1) & (state.scans > 0)
     ladder = select(is_decided, first, select(is_spaced, spaced, ladder))
     order = jnp.where(is_decided, 0, jnp.where(is_spaced, nearest, rungs))
-
-    do_agree = _agree(shares, MOST_GAP)
-    is_needless = is_decided & do_agree
-    if is_cheap:
-        is_needless = _agree(jnp.stack([state.agreed, shares[0]]), MOST_SECOND_GAP)
-        is_needless &= ~was_trial & (iteration + 1 == ends[SECOND_LOOK])
     ladder = ladder._replace(size=jnp.where(is_needless, 1, ladder.size))
     return Tempered(
         TemperingState(jax.tree.map(itemgetter(order), replicas), state.kernel.shared, ladder),
@@ -116,7 +119,8 @@ def adapt(
         scans=jnp.where(has_ended, 0.0, state.scans),
         watched=jnp.where(has_ended & was_trial, 0.0, watched),
         iterations=jnp.where(has_ended & was_trial, 0.0, state.iterations + 1),
-        agreed=jnp.where(is_decided, jnp.where(do_agree, shares.mean(0), jnp.nan), state.agreed),
+        probed=jnp.where(is_decided, shares, state.probed),
+        most_rungs=most_rungs,
     ), order
 
 
@@ -128,8 +132,14 @@ def _agree(shares: Array, most_gap: float) -> Array:
     return (between <= (MOST_SPREAD - 1) * within + FEW_BORDERS) & (jnp.abs(gaps).max() < most_gap)
 
 
+def _have_crossed(probed: Array, shares: Array) -> Array:
+    """Whether each indicator that these shares leave in doubt has changed within the probes."""
+    in_doubt, within = jnp.abs(shares - 0.5) < 0.5 - IN_DOUBT, (probed * (1 - probed)).mean(axis=0)
+    return in_doubt.any() & (~in_doubt | (within > LEAST_CROSSING * shares * (1 - shares))).all()
+
+
 def _respaced(
-    ladder: tempering.Ladder, mean_squares: Array, widest: float
+    ladder: tempering.Ladder, mean_squares: Array, widest: float, most_rungs: Array
 ) -> tuple[tempering.Ladder, Array]:
     """A ladder of equal steps, and for each of its rungs the nearest old one.
 
@@ -143,7 +153,7 @@ def _respaced(
     last = ladder.size - 1
     rate = distances[last - 1] / (logs[last - 1] - logs[last])
     along += (rungs > last) * rate * (logs[last] - np.log(HOTTEST))
-    size = jnp.clip(jnp.ceil(along[-1] / SPACING) + 1, 2, len(rungs))
+    size = jnp.clip(jnp.ceil(along[-1] / SPACING) + 1, 2, most_rungs)
     places = rungs * jnp.minimum(along[-1] / (size - 1), widest)
     nearest = jnp.minimum(jnp.round(jnp.interp(places, along, 1.0 * rungs)).astype(int), last)
     return new_ladder(

@@ -18,7 +18,8 @@ from stcluster.kernels import tempering
 from stcluster.kernels.subtrees import exchange, moves, patches
 from stcluster.kernels.subtrees.hybrid import sweep, temper_patches
 from stcluster.samplers.keys import chain_keys
-from stcluster.samplers.partition.replicas import explore, first_replicas, space_of
+from stcluster.samplers.partition.exploring import first_scores, space_of
+from stcluster.samplers.partition.replicas import explore, first_replicas
 from stcluster.samplers.partition.starts import scattered_labels
 from stcluster.util.compilation import compiled
 
@@ -94,9 +95,10 @@ def path(step, graph=CONNECTED, least=1, most=6, steps=STEPS, shifts=0.05, tree=
     prior = SpanningTreePartition(graph, min_clusters=least, max_clusters=most, slots=6, tree=tree)
     space = replace(space_of(prior), shift_share=np.float64(shifts))
     labels = scattered_labels(prior, 0, 4, np.random.default_rng(0))
-    forests, scores, _ = first_replicas(space, jnp.asarray(labels), Means()).tempered.kernel
-    forests = jax.tree.map(lambda rows: rows[:4], forests)
-    start = tempering.TemperingState(forests, scores, tempering.new_ladder(BETAS, 4, 6))
+    scores = first_scores(Means(), 6)
+    forests = first_replicas(space, jnp.asarray(labels), scores).tempered.kernel.position
+    start = tempering.init(jax.tree.map(lambda rows: rows[:4], forests), explore, BETAS, scores)
+    start = start._replace(ladder=tempering.new_ladder(BETAS, 4, 6))
 
     def run(key, start, space):
         def once(state, index):

@@ -57,6 +57,19 @@ def test_a_cheap_ladder_stays_if_it_finds_what_the_probes_missed():
 
 
 @pytest.mark.usefixtures("double_precision")
+@pytest.mark.parametrize("do_cross", [True, False])
+def test_a_cheap_ladder_is_halved_only_if_the_probes_crossed_its_modes(do_cross):
+    def watch(replica):
+        probe, squares, is_tempered = replica
+        # Half the probes are in each mode, and leave it for a tenth of the time or never.
+        in_trial = (probe > 1) ^ (do_cross & (squares > 645))
+        return jnp.where(is_tempered, squares > 600, in_trial)[None]
+
+    rungs = warmed_up(600, watch, is_cheap=True)[0].size
+    assert rungs == (12 if do_cross else 24)
+
+
+@pytest.mark.usefixtures("double_precision")
 def test_probes_that_disagree_get_a_ladder_of_equal_steps():
     ladder, trips = warmed_up(50, lambda replica: replica[0][None] > 1)
     # The energy's sd is 5 / beta, so the whole ladder is 5 log(10) = 11.5 long.
@@ -68,12 +81,26 @@ def test_probes_that_disagree_get_a_ladder_of_equal_steps():
 
 
 @pytest.mark.usefixtures("double_precision")
-@pytest.mark.parametrize(("staying", "factor"), [(0.5, 0.25), (0.85, 1.0), (0.99, 2.5), (1, 0.25)])
-def test_effort_follows_the_borders_autocorrelation(staying, factor):
+@pytest.mark.parametrize(
+    ("staying", "warmup", "factor"),
+    [
+        (0.5, 400, 0.25),
+        (0.8, 400, 1),
+        (0.87, 400, 2),
+        (0.99, 400, 4),
+        (1, 400, 0.25),
+        (0.5, 728, 0.25),  # in the middle of warm-up it may fall, but not rise
+        (0.99, 728, 1),
+    ],
+)
+def test_effort_follows_the_borders_autocorrelation(staying, warmup, factor):
     borders = (np.random.default_rng(0).random((400, 100)) > staying).cumsum(axis=0) % 2
-    state = effort.first_effort(100)._replace(allowed=jnp.asarray(80.0))
-    ends = np.arange(400) == 399
-    end, _ = jax.lax.scan(lambda e, given: (effort.observe(e, *given), 0), state, (borders, ends))
+    budget = effort.Budget(80.0, 1000.0)
+
+    def observe(state, given):
+        return effort.observe(state, *given, warmup, budget), None
+
+    end, _ = jax.lax.scan(observe, effort.first_effort(100, budget), (borders, np.arange(400)))
     assert end.allowed == pytest.approx(80 * factor, rel=0.3)
 
 

@@ -1,7 +1,8 @@
 """The exact chain: it takes clusters from a replica, walks in windows, and then runs NUTS.
 
-The replica is a draw under the cheap scores, which tempering may supply. Every proposal is judged
-by the true density of the few clusters that it changes, so acceptance does not fall on large maps.
+The replica is a draw under the cheap scores, which tempering may supply. A chain without one
+tempers patches itself. Every proposal is judged by the true density of the few clusters that it
+changes, so acceptance does not fall on large maps.
 """
 
 from collections.abc import Callable
@@ -25,7 +26,6 @@ from .patches import TEMPERINGS, Patches
 from .walk import WALKS, Walk
 
 MOVES_PER_NODE = 6
-MOST_WINDOW_SWEEPS = 4
 BURST = 4  # tempered transitions around one node, which are judged together
 
 
@@ -47,23 +47,24 @@ class Scores(NamedTuple):
 
 
 class Tuning(NamedTuple):
-    """With ``adopts`` the chain just takes the replica's partition, as it must in its first step.
-    Without ``exact`` it does nothing else.
+    """With ``adopts`` the chain just takes the replica's partition, or else its own forest's, as
+    it must in its first step. Without ``exact`` it does nothing else.
     """
 
     step_size: Array
-    num_windows: Array
-    swap_share: Array  # a bound on the count can leave a swap of whole maps as the only exchange
     adopts: Array
     exact: Array
-    num_bursts: Array | None = None  # if given, they take the place of exchanges with the replica
+    num_windows: Array
+    window_sweeps: Array | float = 2.0  # their mean
+    swap_share: Array | float = 0.0  # under a bound on the count, only whole maps may be swappable
+    num_bursts: Array | int = 0  # without a replica
 
 
 class HybridState(NamedTuple):
     forest: Forest
     clusters: Clusters
-    replica: Any  # a `Forest`. These two may be None between steps, if the caller keeps them
-    scores: Any
+    scores: Any  # None between steps, if the caller keeps them
+    replica: Forest | None = None
 
     @property
     def position(self) -> Array:
@@ -75,10 +76,18 @@ class Counts(NamedTuple):
     accepted: Array
     swaps: Array  # those among them that swap whole maps
     swaps_accepted: Array
+    windows: Array
     window_nodes: Array
     patch_nodes: Array  # in the tempered transitions that were kept
     fits: Array
     failed_fits: Array
+
+    @classmethod
+    def none(cls) -> "Counts":
+        return cls(*jnp.zeros(len(cls._fields), jnp.int32))
+
+    def plus(self, other: "Counts") -> "Counts":
+        return jax.tree.map(lambda total, more: total + jnp.int32(more), self, other)
 
 
 class HybridInfo(NamedTuple):
@@ -90,7 +99,7 @@ def init(position: Array, target: ListedTarget, scores: Scores | None = None) ->
     """From contiguous labels, each of which is its cluster's first member."""
     size, labels = len(position), jnp.asarray(position, jnp.int32)
     forest = Forest(labels, labels, jnp.zeros(size), (labels == jnp.arange(size)).sum())
-    return HybridState(forest, no_clusters(target, size), scores and forest, scores)
+    return HybridState(forest, no_clusters(target, size), scores)
 
 
 def build_kernel(max_num_doublings: int = 10) -> Callable:
@@ -98,7 +107,7 @@ def build_kernel(max_num_doublings: int = 10) -> Callable:
         rng_key: Array, state: HybridState, target: ListedTarget, space: Space, tuning: Tuning
     ) -> tuple[HybridState, HybridInfo]:
         move_key, nuts_key = jax.random.split(rng_key)
-        state, counts = _move_partition(move_key, state, target, space, tuning)
+        state, counts = move_partition(move_key, state, target, space, tuning)
         clusters, nuts = update_parameters(
             nuts_key, state.clusters, target, tuning.step_size, max_num_doublings, tuning.exact
         )
@@ -154,109 +163,107 @@ def temper_patches(
 
 class _Turn(NamedTuple):
     number: Array
-    windows_left: Array  # bursts among them
+    walks_left: Array  # bursts, and then windows
     search: Offer
-    pair: Forest  # the chain's and the replica's
+    forests: Forest  # the chain's, and any replica's
     clusters: Clusters
     scores: Scores
     counts: Counts
 
 
-def _move_partition(
+def move_partition(
     key: Array, state: HybridState, target: ListedTarget, space: Space, tuning: Tuning
 ) -> tuple[HybridState, Counts]:
     """One loop makes every kind of proposal, so that the cluster fit is compiled once.
 
-    Its first turn draws both forests afresh, from the same roots, and may swap them whole. If it
+    Its first turn draws the forests afresh, from the same roots, and may swap them whole. If it
     does not try that, the next turns offer blocks. The last are bursts, and then windows.
     """
     swap_key, key = jax.random.split(key)
-    size, is_alone = len(space.nearest), tuning.num_bursts is not None
-    is_whole = (jax.random.uniform(swap_key) < tuning.swap_share) & (not is_alone)
+    size, held = len(space.nearest), [f for f in (state.forest, state.replica) if f is not None]
+    is_whole = jax.random.uniform(swap_key) < tuning.swap_share
 
     def propose(turn: _Turn) -> _Turn:
-        walk_key, window_key, correct_key = jax.random.split(
-            jax.random.fold_in(key, turn.number), 3
-        )
+        keys = jax.random.split(jax.random.fold_in(key, turn.number), 4)
         is_first = turn.number == 0
         is_walk = ~is_first & (turn.search.node == size)
-        is_window = is_walk & (turn.windows_left <= tuning.num_windows)
-        anchors, sweeps = _window(window_key, space)
-        walked, scores = sweep(
-            walk_key,
-            turn.pair,
+        is_window = is_walk & (turn.walks_left <= tuning.num_windows)
+        anchors, sweeps = _window(keys[0], space, tuning.window_sweeps)
+        offered, scores = sweep(
+            keys[1],
+            turn.forests,
             turn.scores,
             space,
-            betas=jnp.ones(2),
-            rows=jnp.where(is_first, 2, is_window),
+            betas=jnp.ones(len(held)),
+            rows=jnp.where(is_first, len(held), is_window),
             anchors=is_first | (jnp.arange(size) == anchors[:, None]).any(axis=0),
             is_window=is_window,
             sweeps=jnp.where(is_first, 1, sweeps),
             moves=jnp.where(is_first, 0, MOVES_PER_NODE),
         )
-        pair, heated = select(is_first, walked, turn.pair), jnp.int64(0)
-        if is_alone:
-            burst, burst_key = BURST * (is_walk & ~is_window), jax.random.fold_in(walk_key, 1)
-            walked, scores, heated = temper_patches(
-                burst_key, walked, scores, space, burst, anchors[0]
+        before, search = select(is_first, offered, turn.forests), turn.search
+        is_swap, heated, log_ratio = jnp.bool_(False), jnp.int64(0), jnp.zeros(())
+        if state.replica is None:
+            burst = BURST * (is_walk & ~is_window)
+            offered, scores, heated = temper_patches(
+                keys[2], offered, scores, space, burst, anchors[0]
             )
-        search = turn.search._replace(node=jnp.where(is_first, size, turn.search.node))
-        offered, search = run(offer, (space.graph, space.prior), (walked, search))
-        is_swap = is_first & (is_whole | tuning.adopts)
-        order = jnp.array([is_swap, ~is_swap | tuning.adopts], int)
-        offered = jax.tree.map(itemgetter(order), offered)
+        else:
+            is_swap = is_first & (is_whole | tuning.adopts)
+            offered, search, log_ratio = _with_next_block(offered, search, space, ~is_first)
+            order = jnp.array([is_swap, ~is_swap | tuning.adopts], int)
+            offered = jax.tree.map(itemgetter(order), offered)
 
-        log_ratio = jnp.where(search.log_ratio > -jnp.inf, search.log_ratio, 0.0)
-        log_ratio -= (offered.score[0] - pair.score[0]).sum()
-        clusters, info = correct(
-            correct_key,
-            turn.clusters,
-            target,
-            offered.top[0],
-            space.graph.word,
-            log_ratio,
-            tuning.adopts,
+        log_ratio -= (offered.score[0] - before.score[0]).sum()
+        proposal = offered.top[0], space.graph.word, log_ratio, tuning.adopts
+        clusters, info = correct(keys[3], turn.clusters, target, *proposal)
+        is_kept, top = info.is_moved & info.is_accepted, before.top[0]
+        counts = Counts(
+            proposed=info.is_moved,
+            accepted=is_kept,
+            swaps=is_swap & info.is_moved,
+            swaps_accepted=is_swap & is_kept,
+            windows=is_window,
+            window_nodes=is_window * (top == top[anchors, None]).any(axis=0).sum(),
+            patch_nodes=info.is_accepted * heated,
+            fits=info.num_fits,
+            failed_fits=info.num_failed_fits,
         )
-        is_kept, top = info.is_moved & info.is_accepted, pair.top[0]
-        in_window = is_window * (top == top[anchors, None]).any(axis=0).sum()
-        new = (
-            info.is_moved,
-            is_kept,
-            is_swap & info.is_moved,
-            is_swap & is_kept,
-            in_window,
-            info.is_accepted * heated,
-            *info[2:],
-        )
-        return _Turn(
-            turn.number + 1,
-            turn.windows_left - is_walk,
-            select(is_first, turn.search, search),
-            select(info.is_accepted, offered, pair),
-            clusters,
-            scores,
-            Counts(
-                *(total + jnp.int32(more) for total, more in zip(turn.counts, new, strict=True))
-            ),
-        )
+        kept = select(info.is_accepted, offered, before), clusters, scores, turn.counts.plus(counts)
+        return _Turn(turn.number + 1, turn.walks_left - is_walk, search, *kept)
 
     def goes_on(turn: _Turn) -> Array:
-        has_more = ~tuning.adopts & ((turn.search.node < size) | (turn.windows_left > 0))
+        has_more = ~tuning.adopts & ((turn.search.node < size) | (turn.walks_left > 0))
         return jnp.where(turn.number == 0, tuning.adopts | tuning.exact, has_more)
 
-    search = Offer(jnp.zeros(size, bool), jnp.int64(size * (is_whole | is_alone)), jnp.zeros(()))
-    pair = jax.tree.map(lambda *both: jnp.stack(both), state.forest, state.replica)
-    counts = Counts(*jnp.zeros(len(Counts._fields), jnp.int32))
-    walks = tuning.num_windows + (0 if tuning.num_bursts is None else tuning.num_bursts)
-    start = _Turn(jnp.int32(0), walks, search, pair, state.clusters, state.scores, counts)
+    first_block = jnp.int64(size * (is_whole | (state.replica is None)))
+    start = _Turn(
+        jnp.int32(0),
+        tuning.num_windows + tuning.num_bursts,
+        Offer(jnp.zeros(size, bool), first_block, jnp.zeros(())),
+        jax.tree.map(lambda *rows: jnp.stack(rows), *held),
+        state.clusters,
+        state.scores,
+        Counts.none(),
+    )
     end = jax.lax.while_loop(goes_on, propose, start)
-    forest, replica = (jax.tree.map(itemgetter(row), end.pair) for row in range(2))
-    return HybridState(forest, end.clusters, replica, end.scores), end.counts
+    forest, *replica = (jax.tree.map(itemgetter(row), end.forests) for row in range(len(held)))
+    return HybridState(forest, end.clusters, end.scores, *replica), end.counts
 
 
-def _window(key: Array, space: Space) -> tuple[Array, Array]:
+def _with_next_block(
+    pair: Forest, search: Offer, space: Space, applies: Array
+) -> tuple[Forest, Offer, Array]:
+    """The pair with that block exchanged, if one is left, and the exchange's log ratio."""
+    asked = search._replace(node=jnp.where(applies, search.node, len(space.nearest)))
+    pair, found = run(offer, (space.graph, space.prior), (pair, asked))
+    log_ratio = jnp.where(found.log_ratio > -jnp.inf, found.log_ratio, 0.0)
+    return pair, select(applies, found, search), log_ratio
+
+
+def _window(key: Array, space: Space, mean_sweeps: Array | float) -> tuple[Array, Array]:
     """Anchors, which are a ball of nodes with repeats, and a number of sweeps."""
     centre, reach, length = jax.random.uniform(key, (3,))
     ball = space.nearest[(centre * len(space.nearest)).astype(int)]
     anchors = jnp.where(jnp.arange(len(ball)) <= len(ball) ** reach, ball, ball[0])
-    return anchors, (MOST_WINDOW_SWEEPS**length).astype(int)
+    return anchors, 1 + (length * (2 * mean_sweeps - 1)).astype(int)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from jax import Array
 
 from ..routines import Machine, Memory, Number, Stored
 from .forests import Forest, Map, Window
@@ -19,6 +20,9 @@ class AdditiveScore(Protocol):
 
     def scorer(self, machine: Machine) -> Callable[[Memory], Number]:
         """From a sum over (row, lane) to a finite score."""
+
+    def sweep_cost(self, scores: Array) -> Array:
+        """Rough microseconds for each node, if this many scores are computed for each."""
 
 
 class Cache(NamedTuple):
@@ -48,8 +52,9 @@ class Ledger:
             lambda: self.result.__setitem__((), scorer(self.total))
         )
         self.word = machine.scratch(graph.word.shape, np.int64)
-        self.size, self.anchors, self.waiting = (
-            machine.scratch(graph.word.shape, np.int32) for _ in range(3)
+        # A node's children within its cluster are a list: the first, its sibling, and so on to -1.
+        self.size, self.anchors, self.waiting, self.child, self.sibling = (
+            machine.scratch(graph.word.shape, np.int32) for _ in range(5)
         )
 
     def score(self, forest: Forest, cluster: Number, sign: Number, node: Number) -> Number:
@@ -66,7 +71,8 @@ class Ledger:
             @m.when(~is_whole & (self.spare_word.value != self.word[node]))
             def _() -> None:
                 self.spare_word.value = self.word[node]
-                self._visit(forest, node, lambda each: totals.add(totals.spare, each, each == node))
+                totals.begin(totals.spare, node)
+                self._visit_below(node, lambda each: totals.add(totals.spare, each))
 
             part = m.where(is_whole, totals.row[node], totals.spare)
             first = m.where(sign == 0, part, totals.row[cluster])
@@ -85,7 +91,7 @@ class Ledger:
         def _(node: Number) -> None:
             self.word[node], self.size[node] = self.graph.word[node], 1
             self.anchors[node] = 1 if self.is_anchor is None else self.is_anchor[node]
-            children[node], forest.score[node] = 0, 0.0
+            children[node], self.child[node], forest.score[node] = 0, -1, 0.0
 
         @window.each(m)
         def _(node: Number) -> None:
@@ -99,6 +105,7 @@ class Ledger:
             def _() -> None:
                 node, above = at.value, parent[at.value]
                 self._add(above, 1, node)
+                self._link(node, above)
                 children[node] = -1
                 children[above] -= 1
                 at.value = above
@@ -145,28 +152,38 @@ class Ledger:
             top[each] = new
             self.totals.move(each, row.value)
 
-        self._visit(forest, node, move)
+        move(node)
+        self._visit_below(node, move)
+        m.when(old != node)(lambda: self._unlink(node, parent[node]))
+        m.when(new != node)(lambda: self._link(node, other))
         parent[node] = other
 
-    def _visit(self, forest: Forest, node: Number, action: Callable[[Number], None]) -> None:
-        """Each node of a subtree, its own first."""
-        m, cluster, depth = self.machine, forest.top[node], self.machine.variable(1)
-        self.waiting[0] = node
+    def _link(self, node: Number, above: Number) -> None:
+        self.sibling[node], self.child[above] = self.child[above], node
 
-        @m.repeat_while(lambda: depth.value > 0)
+    def _unlink(self, node: Number, above: Number) -> None:
+        m, sibling = self.machine, self.sibling
+        before = m.variable(self.child[above])
+        self.child[above] = m.where(before.value == node, sibling[node], before.value)
+
+        @m.repeat_while(lambda: (before.value != node) & (sibling[before.value] != node))
         def _() -> None:
-            depth.value -= 1
-            above = self.waiting[depth.value]
-            action(above)
+            before.value = sibling[before.value]
 
-            @m.each(
-                self.graph.first[above],
-                m.where(self.size[above] > 1, self.graph.first[above + 1], 0),
-            )
-            def _(arc: Number) -> None:
-                below = self.graph.target[arc]
-                self.waiting[depth.value] = below
-                depth.value += (forest.parent[below] == above) & (forest.top[below] == cluster)
+        sibling[before.value] = sibling[node]
+
+    def _visit_below(self, node: Number, action: Callable[[Number], None]) -> None:
+        """The rest of a subtree. Its size is known, so the loop has no branch to guess."""
+        queue, end = self.waiting, self.machine.variable(1)
+        queue[0] = self.child[node]
+
+        @self.machine.each(0, self.size[node] - 1)
+        def _(index: Number) -> None:
+            at = queue[index]
+            action(at)
+            for following in self.child[at], self.sibling[at]:
+                queue[end.value] = following
+                end.value += following >= 0
 
     def _pass_up(
         self, forest: Forest, applies: Number, start: Number, sign: int, node: Number

@@ -116,7 +116,7 @@ class Mover(NamedTuple):
         """If a subtree moved to ``new``'s cluster, or its own: what it leaves, makes, and gains."""
         m, old = self.machine, self.forest.top[node]
         left, made = m.variable(0.0), m.variable(0.0)
-        side = m.variable(1 * (old == node))  # a loop, so that the scorer's code stands once
+        side = m.variable(1 * (old == node))  # a loop, so that the ledger's code stands once
 
         @m.repeat_while(lambda: side.value < 2)
         def _() -> None:

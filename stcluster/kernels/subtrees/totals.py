@@ -56,17 +56,19 @@ class Totals:
 
             @m.when((old != new) & (old >= 0))
             def _() -> None:
-                m.add(self.sums.row(old), self.sums.row(old), -1.0, self.own.row(node))
+                self.add(old, node, -1.0)
                 self.held[old] -= 1
 
             @m.when(old != new)
             def _() -> None:
-                self.add(new, node, self.held[new] == 0)
+                m.when(self.held[new] == 0)(lambda: self.begin(new, node))
+                m.when(self.held[new] > 0)(lambda: self.add(new, node))
                 self.held[new] += 1
 
         self.num_moved.value = 0
 
-    def add(self, row: Number, node: Number, is_first: Number) -> None:
-        m, total, own = self.machine, self.sums.row(row), self.own.row(node)
-        m.when(is_first)(lambda: m.add(total, own, 0.0, own))
-        m.when(~is_first)(lambda: m.add(total, total, 1.0, own))
+    def begin(self, row: Number, node: Number) -> None:
+        self.machine.add(self.sums.row(row), self.own.row(node), 0.0, self.own.row(node))
+
+    def add(self, row: Number, node: Number, sign: float = 1.0) -> None:
+        self.machine.add(self.sums.row(row), self.sums.row(row), sign, self.own.row(node))

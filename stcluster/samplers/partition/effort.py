@@ -10,12 +10,23 @@ import numpy as np
 from jax import Array
 
 from stcluster.kernels.choices import select
+from stcluster.samplers.tempering import SECOND_LOOK, round_ends
 
-LEAST, FIRST, MOST = 15.0, 100.0, 300.0  # for each region
+LEAST = 15.0  # for each region
 BATCH, LEAST_BATCHES = 16, 8
 IN_DOUBT, SLOWEST = 0.05, 0.05
 WANTED_TIME = 6.0  # the autocorrelation time, in iterations, of the slowest borders in doubt
-FACTORS = 2.0 ** np.arange(-2, 1.6, 0.25)
+FACTORS = 2.0 ** np.arange(-2, 2.1, 0.25)
+# Short batches understate a long time. This is what they show of a chain with two states.
+_TIMES = WANTED_TIME * FACTORS
+_SHOWN_TIMES = _TIMES * (1 + _TIMES / (2 * BATCH) * np.expm1(-2 * BATCH / _TIMES))
+
+
+class Budget(NamedTuple):
+    """The most for each region."""
+
+    in_warmup: float
+    in_sampling: float
 
 
 class Effort(NamedTuple):
@@ -28,11 +39,11 @@ class Effort(NamedTuple):
     squares: Array
 
 
-def first_effort(num_borders: int) -> Effort:
-    return Effort(*jnp.array([FIRST, 2.0, 1.0, 0.0]), *jnp.zeros((3, num_borders)))
+def first_effort(num_borders: int, budget: Budget) -> Effort:
+    return Effort(*jnp.array([budget.in_warmup, 2.0, 1.0, 0.0]), *jnp.zeros((3, num_borders)))
 
 
-def spend(effort: Effort, rungs: Array) -> tuple[Effort, Array]:
+def spend(effort: Effort, rungs: Array | int) -> tuple[Effort, Array]:
     """Also gives this iteration's number of scans."""
     credit = effort.credit + effort.allowed / (effort.sweep_cost * rungs)
     return effort._replace(credit=credit % 1), credit.astype(jnp.int32)
@@ -44,7 +55,12 @@ def with_cost(effort: Effort, cost: Array) -> Effort:
     return effort._replace(sweep_cost=jnp.where(jnp.isfinite(cost), mean, effort.sweep_cost))
 
 
-def observe(effort: Effort, borders: Array, ends_round: Array) -> Effort:
+def observe(
+    effort: Effort, borders: Array, iteration: Array, warmup: Array, budget: Budget
+) -> Effort:
+    """The effort changes only twice, since a short run in one mode looks like one that mixes."""
+    is_last = iteration + 1 == warmup
+    ends_round = is_last | (iteration + 1 == round_ends(warmup)[SECOND_LOOK])
     effort = effort._replace(iterations=effort.iterations + 1, batch=effort.batch + borders / BATCH)
     mean = effort.batch
     closed = effort._replace(
@@ -56,10 +72,11 @@ def observe(effort: Effort, borders: Array, ends_round: Array) -> Effort:
     share = effort.total / batches
     times = BATCH * (effort.squares - batches * share**2) / (batches - 1) / (share * (1 - share))
     in_doubt = jnp.abs(share - 0.5) < 0.5 - IN_DOUBT
-    is_slow = in_doubt & (times > WANTED_TIME * FACTORS[:, None])
+    is_slow = in_doubt & (times > _SHOWN_TIMES[:, None])
     factor = jnp.where(is_slow.sum(axis=1) > SLOWEST * in_doubt.sum(), FACTORS, FACTORS[0]).max()
     # Quick exchanges between rungs hide part of a slow mode, so only clear evidence lowers it.
     factor = jnp.where((factor > 0.45) & (factor < 1), 1.0, factor)
-    allowed = jnp.clip(effort.allowed * factor, LEAST, MOST)
+    most = jnp.where(is_last, budget.in_sampling, budget.in_warmup)
+    allowed = jnp.clip(effort.allowed * factor, LEAST, most)
     renewed = Effort(allowed, effort.sweep_cost, effort.credit, *(0 * each for each in effort[3:]))
     return select(ends_round & (batches >= LEAST_BATCHES), renewed, effort)

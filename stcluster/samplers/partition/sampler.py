@@ -1,11 +1,10 @@
 """The sampler of a partition whose clusters own their parameters.
 
-Replicas explore on a surrogate's scores, and the exact chain takes from the coldest what the true
-density accepts. Early in warm-up it only follows that replica, to show where the curves lie.
+Cheap moves explore on a surrogate's scores, and the exact chain takes from them what the true
+density accepts. Early in warm-up it only follows them, to show where the curves lie.
 """
 
 from dataclasses import dataclass, field
-from operator import itemgetter
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -18,7 +17,7 @@ from numpyro import handlers
 from stcluster.distributions import SpanningTreePartition
 from stcluster.kernels.choices import select
 from stcluster.kernels.subtrees import hybrid
-from stcluster.kernels.subtrees.correction import ListedTarget, Rows
+from stcluster.kernels.subtrees.correction import ListedTarget, Rows, update_parameters
 from stcluster.kernels.subtrees.hybrid import HybridInfo, HybridState, Scores, Space, Tuning
 from stcluster.samplers import tempering
 from stcluster.samplers.adaptation import start_averaging, step_size_of, update_averaging
@@ -28,8 +27,9 @@ from stcluster.samplers.sampler import Draw, Model, Task, read_trace
 from stcluster.util.arrays import STATIC, Arrays, Values
 from stcluster.util.compilation import compiled
 
-from . import large_maps, replicas
-from .replicas import Replicas
+from . import large_maps
+from .exploring import Explorer, Plan, first_scores, space_of
+from .replicas import first_replicas
 from .starts import scattered_labels
 from .surrogate import Surrogate
 
@@ -72,7 +72,7 @@ class Tuner(NamedTuple):
 
 class ChainState(NamedTuple):
     exact: HybridState
-    replicas: Replicas
+    explorer: Explorer
     tuner: Tuner
     own: Any
 
@@ -101,57 +101,39 @@ class PartitionSampler(TracedSampler):
         return first_state(self, labels)
 
     def taken_over(self, saved: Arrays, first: ChainState) -> ChainState:
-        labels = np.array(first.replicas.tempered.kernel.position.top[: tempering.PROBES])
+        labels = scattered_labels(self.prior, 0, tempering.PROBES, np.random.default_rng(0))
         labels[0] = saved[".kernel.position"]
         return jax.tree.map(np.array, first_state(self, labels))
 
     def step(
         self, key: Array, state: ChainState, iteration: Array, warmup: Array
     ) -> tuple[ChainState, dict]:
-        replicas_key, exact_key = jax.random.split(key)
+        move_key, nuts_key = jax.random.split(key)
         ends, warming = tempering.round_ends(warmup), iteration < warmup
         is_new, is_exact = ~state.exact.clusters.listing.count.any(), iteration >= ends[-1]
         state = self._refitted(state, is_new | (warming & (iteration == ends).any()))
-        size, bursts = len(self.space.nearest), None
-        given = replicas_key, state.replicas, self.space, iteration, warmup
-        if size < large_maps.LEAST_REGIONS:
-            moved, stats = replicas.step(*given)
-        else:
-            moved, stats, bursts = large_maps.step(*given, is_exact)
-
-        forests, scores, _ = moved.tempered.kernel
-        tuner = state.tuner
-        widest = size if bursts is None else large_maps.REGIONS_PER_WINDOW
+        tuner, target = state.tuner, self.target.given(state.own)
         tuning = Tuning(
             step_size=step_size_of(tuner.step_size, warming),
-            num_windows=jnp.ceil(size / jnp.minimum(tuner.window_size, widest)).astype(jnp.int32),
-            swap_share=tuner.swap_rate.clip(*SWAP_SHARES),
             adopts=is_new | (~is_exact & ((ends[-1] - iteration) % ADOPT_EVERY == 1)),
             exact=is_exact,
-            num_bursts=bursts,
+            num_windows=jnp.ceil(len(self.space.nearest) / tuner.window_size).astype(jnp.int32),
+            swap_share=tuner.swap_rate.clip(*SWAP_SHARES),
         )
-        coldest = jax.tree.map(itemgetter(0), forests)
-        exact, info = hybrid.build_kernel(self.max_tree_depth)(
-            exact_key,
-            state.exact._replace(replica=coldest, scores=scores),
-            self.target.given(state.own),
-            self.space,
-            tuning,
+
+        def move(key: Array, exact: HybridState, tuning: Tuning) -> tuple:
+            return hybrid.move_partition(key, exact, target, self.space, tuning)
+
+        plan = Plan(self.space, iteration, warmup, tuning, tuner.window_size, move)
+        explorer, exact, counts, stats = state.explorer.step(move_key, state.exact, plan)
+        clusters, nuts = update_parameters(
+            nuts_key, exact.clusters, target, tuning.step_size, self.max_tree_depth, is_exact
         )
-        coldest = exact.replica
-        if bursts is not None:
-            coldest = select(is_exact, exact.forest, coldest)
-            stats["round_trips"] = info.counts.patch_nodes / size
-        forests = jax.tree.map(lambda rows, row: rows.at[0].set(row), forests, coldest)
-        moved = moved._replace(
-            tempered=moved.tempered.holding(position=forests, shared=exact.scores)
-        )
-        exact = exact._replace(replica=None, scores=None)
-        state = state._replace(exact=exact, replicas=moved)
+        state = state._replace(exact=exact._replace(clusters=clusters), explorer=explorer)
+        info = HybridInfo(nuts, counts)
         if state.own is not None:
             state = self._with_own_updated(jax.random.fold_in(key, 2**20), state, tuning)
         tuner = jax.lax.cond(warming, lambda: self._tuned(state, info, tuning), lambda: tuner)
-        nuts, counts = info
         return state._replace(tuner=tuner), stats | {
             "acceptance_rate": nuts.acceptance_rate,
             "diverging": nuts.is_divergent,
@@ -182,7 +164,7 @@ class PartitionSampler(TracedSampler):
         wanted = 1 - (1 - self.target_accept) / caution
         tuned = (
             update_averaging(tuner.step_size, nuts.acceptance_rate, wanted),
-            0.9 * tuner.window_size + 0.1 * counts.window_nodes / tuning.num_windows,
+            0.9 * tuner.window_size + 0.1 * counts.window_nodes / counts.windows,
             tuner.swap_rate + 0.05 * (counts.swaps_accepted - counts.swaps * tuner.swap_rate),
         )
         curves = self.target.given(own).curves(exact.clusters.by_node.parameters)
@@ -202,12 +184,12 @@ class PartitionSampler(TracedSampler):
             cache, sums = jax.tree.map(jnp.zeros_like, (scores.cache, sums))
             return Scores(self.target.surrogate(mean, variance), cache), sums
 
-        tempered, tuner = state.replicas.tempered, state.tuner
+        explorer, tuner = state.explorer, state.tuner
         scores, sums = jax.lax.cond(
-            is_due, refit, lambda *same: same, tempered.kernel.shared, tuner.curves
+            is_due, refit, lambda *same: same, explorer.scores, tuner.curves
         )
-        refitted = state.replicas._replace(tempered=tempered.holding(shared=scores))
-        return state._replace(replicas=refitted, tuner=tuner._replace(curves=sums))
+        tuner = tuner._replace(curves=sums)
+        return state._replace(explorer=explorer.with_scores(scores), tuner=tuner)
 
     def record(self, state: ChainState, stats: dict) -> Draw:
         # A cluster's slot is its first region, so values by region are also values by slot.
@@ -227,7 +209,7 @@ class PartitionSampler(TracedSampler):
 def partition_sampler(target: PartitionTarget, task: Task) -> PartitionSampler:
     ((site, prior),) = task.partitions.items()
     settings = task.target_accept, task.max_tree_depth
-    return PartitionSampler(task.body, target, prior, replicas.space_of(prior), *settings, site)
+    return PartitionSampler(task.body, target, prior, space_of(prior), *settings, site)
 
 
 @compiled
@@ -235,10 +217,12 @@ def first_state(sampler: PartitionSampler, labels: Array) -> ChainState:
     """The first step fills in the scores and the parameters."""
     target, curves = sampler.target, sampler.target.first_curves
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(target.surrogate, curves, curves))
-    sums = (jnp.zeros_like(curves),) * 3
+    sums, scores = (jnp.zeros_like(curves),) * 3, first_scores(blank, len(curves))
     return ChainState(
         hybrid.init(labels[0], target),
-        replicas.first_replicas(sampler.space, labels, blank),
+        first_replicas(sampler.space, labels, scores)
+        if len(curves) < large_maps.LEAST_REGIONS
+        else large_maps.first_patchwork(sampler.space, scores),
         Tuner(start_averaging(0.3), jnp.asarray(1.0 * len(curves)), jnp.asarray(0.5), sums),
         target.own,
     )

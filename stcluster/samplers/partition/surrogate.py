@@ -61,8 +61,8 @@ class Surrogate(NamedTuple):
         products, passes = times * ((lags + columns) ** 2 / 2 + 4) + columns**3 / 6, shapes + 1
         if self.exponentials is not None:
             products += len(self.exponentials.design) * (columns**2 / 2 + lags + 8)
-            passes += 2
-        return 0.5 + 0.002 * rows + scores * (0.01 * rows + passes * (0.12 + 0.0015 * products))
+            passes *= 2  # of Newton's method
+        return 0.5 + 0.002 * rows + scores * (0.01 * rows + passes * (0.12 + 0.0025 * products))
 
 
 class _Scorer:

@@ -36,13 +36,13 @@ class StandIn(LaplaceClusters):
 
     @property
     def own(self) -> Levels | None:
-        return self.model.levels if isinstance(self.model, LevelledModel) else None
+        return None
 
     def given(self, own: Levels | None) -> "StandIn":
-        return self if own is None else replace(self, model=replace(self.model, levels=own))  # type: ignore[call-arg]
+        return self
 
-    def update_own(self, key: Array, clusters: ClusterRows) -> tuple[Levels, Array]:
-        return self.model.update_levels(key, clusters.record, clusters.parameters)  # type: ignore[attr-defined]
+    def update_own(self, key: Array, clusters: ClusterRows) -> tuple[Levels | None, Array]:
+        return None, jnp.zeros(len(clusters.log_weight))
 
     def sites(self, parameters: Array) -> tuple[Values, Values]:
         return self.model.sites_by_region(*jnp.split(parameters, [self.num_hyperparameters], 1))
@@ -60,8 +60,8 @@ class StandIn(LaplaceClusters):
             is_finite = jnp.isfinite(sum(part.sum() for part in jax.tree.leaves(own)))
             # If not, the region counts as one without data, or it would spoil every sum.
             own = jax.tree.map(lambda part: jnp.where(is_finite, part, 0.0), own)
-            if isinstance(model, LevelledModel):
-                least = model.information(jnp.zeros(1))
+            if own.information is not None:  # that of its level's prior, at least
+                least = model.fixed_root[0, 0] ** 2
                 own = own._replace(information=jnp.maximum(own.information, least))
             if own.heights is None:
                 return own
@@ -84,11 +84,8 @@ class StandIn(LaplaceClusters):
         weighted = jnp.vstack([shape.curvature * design, shape.slope + shape.curvature * at])
         triangle = np.triu_indices(len(design), 0, len(weighted))
         constant, guide = shape.parabola(offset).sum(), shape.log_likelihood(mean).sum()
-        information = None
-        if isinstance(model, LevelledModel):
-            information = model.information(model.terms_at(theta, mean, rows)[2])[None]
-            volume = model.log_level_prior(mean) - 0.5 * jnp.log(information[0] / (2 * np.pi))
-            constant, guide = constant + volume, guide + volume
+        information, volume = self._own_integral(theta, rows, mean)
+        constant, guide = constant + volume, guide + volume
         has_series = bool(model.body.terms)
         return Statistics(
             by_time=jnp.vstack([shape.curvature, weighted]).T.ravel() if has_series else None,
@@ -100,6 +97,33 @@ class StandIn(LaplaceClusters):
             heights=shape.height * jnp.exp(-shape.rate * at) if is_bent else None,
             start=None,
         )
+
+    def _own_integral(
+        self, theta: Array, rows: Rows, curve: Array
+    ) -> tuple[Array | None, Array | float]:
+        """The information about a region's own level, and the log volume that the level adds."""
+        return None, 0.0
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LevelledStandIn(StandIn):
+    model: LevelledModel
+
+    @property
+    def own(self) -> Levels:
+        return self.model.levels
+
+    def given(self, own: Levels | None) -> StandIn:
+        return self if own is None else replace(self, model=replace(self.model, levels=own))
+
+    def update_own(self, key: Array, clusters: ClusterRows) -> tuple[Levels, Array]:
+        return self.model.update_levels(key, clusters.record, clusters.parameters)
+
+    def _own_integral(self, theta: Array, rows: Rows, curve: Array) -> tuple[Array, Array]:
+        information = self.model.information(self.model.terms_at(theta, curve, rows)[2])
+        volume = self.model.log_level_prior(curve) - 0.5 * jnp.log(information / (2 * np.pi))
+        return information[None], volume
 
 
 @compiled
@@ -127,6 +151,7 @@ def with_stand_in(clusters: LaplaceClusters) -> StandIn:
             rates = np.asarray(_rates(placed.model, noise_grid))
             priors = priors._replace(exponentials=Exponentials(common[:, model.joined :], rates))
     curves = _first_curves(placed.model, typical, alone[:, -model.field_size :])
-    return StandIn(
-        model, clusters.prior_median, typical, clusters.roughness, noise_grid, priors, curves
-    )
+    rest = clusters.prior_median, typical, clusters.roughness, noise_grid, priors, curves
+    if isinstance(model, LevelledModel):
+        return LevelledStandIn(model, *rest)
+    return StandIn(model, *rest)

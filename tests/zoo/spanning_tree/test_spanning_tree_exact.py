@@ -16,7 +16,7 @@ from tiny_models import tuned_part
 import stcluster as stc
 from stcluster.kernels.subtrees import correction, hybrid, moves, patches
 from stcluster.samplers import tempering
-from stcluster.samplers.partition import effort, large_maps, replicas
+from stcluster.samplers.partition import effort, exploring, large_maps, replicas
 from stcluster.zoo.spanning_tree.stand_in import StandIn, with_stand_in
 
 pytestmark = pytest.mark.filterwarnings("ignore::stcluster.SamplingWarning")
@@ -109,20 +109,19 @@ def test_gaussian_data():
 @pytest.mark.usefixtures("double_precision")
 def test_the_exact_chain_alone_by_blackjaxs_protocol():
     target = jax.device_put(with_stand_in(tuned_part(gaussian_model(SERIES))))
-    space = jax.device_put(replicas.space_of(target.model.body.partition))
-    labels = jnp.zeros((4, 6), jnp.int32)
+    space = jax.device_put(exploring.space_of(target.model.body.partition))
     surrogate = target.surrogate(target.first_curves, 0 * target.first_curves)
-    scores = replicas.first_replicas(space, labels, surrogate).tempered.kernel.shared
+    scores = exploring.first_scores(surrogate, 6)
 
     def algorithm(is_first):
-        how = 0.5, jnp.int32(2), jnp.asarray(0.0), is_first, jnp.bool_(True), jnp.int32(0)
-        return hybrid.as_top_level_api(target, scores, space, hybrid.Tuning(*how))
+        tuning = hybrid.Tuning(0.5, is_first, jnp.bool_(True), num_windows=jnp.int32(2))
+        return hybrid.as_top_level_api(target, scores, space, tuning)
 
     def once(state, index):
         state, _ = algorithm(index == 0).step(jax.random.fold_in(jax.random.key(0), index), state)
         return state, state.position
 
-    drawn = jax.lax.scan(once, algorithm(True).init(labels[0]), jnp.arange(100_000))[1]
+    drawn = jax.lax.scan(once, algorithm(True).init(np.zeros(6)), jnp.arange(100_000))[1]
     exact = oracles.partition_posterior(oracles.partition_prior(GRAPH), gaussian_marginal)
     assert total_variation(frequencies(np.asarray(drawn)), exact) < 0.02
 
@@ -210,10 +209,13 @@ def test_each_form_tempered_and_not(case, tempered, form, recompiled):
         recompiled.setattr(hybrid, "BURST", 2)
         recompiled.setattr(patches, "SIZES", (1, 4))
         recompiled.setattr(patches, "STEPS", (1, 3))
+    elif tempered:
+        recompiled.setattr(replicas, "SCANS_PER_ROUND", 1)
     if form == "jax":
         recompiled.setenv("STCLUSTER_PURE_JAX", "1")
-        for name in ("LEAST", "FIRST", "MOST"):  # its moves are slow
-            recompiled.setattr(effort, name, 4.0)
+        recompiled.setattr(effort, "LEAST", 4.0)  # its moves are slow
+        for explorer in replicas, large_maps:
+            recompiled.setattr(explorer, "BUDGET", effort.Budget(4.0, 4.0))
     model, exact = (make() for make in CASES[case])
     fit = draw(model, 20_000)
     distance = total_variation(frequencies(fit.posterior.label), exact)
