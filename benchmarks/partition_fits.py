@@ -21,6 +21,7 @@ from common import compile_seconds, cpu_seconds, data_folder, peak_gb
 import stcluster as stc
 
 ROOT, FIRST_RELEASE = Path(__file__).parents[1], "cd29c89"
+SEEDS = 0, 1, 2
 POISSON = {"family": "poisson", "expected": "expected"}
 MODELS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "glasgow": ("glasgow_respiratory", "observed ~ time", POISSON),
@@ -65,18 +66,17 @@ def _fit(name: str, settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def main() -> None:
-    print(
-        "| data | CPU s | version 0.1 | ratio | ARI between the estimates |\n" + "| --- " * 5 + "|"
-    )
+    print("| data | seed | CPU s | version 0.1, seed 0 | ratio | ARI between the estimates |")
+    print("| --- " * 6 + "|")
     with first_release() as folder:
         for name in ("covid", "binomial"):
-            new, old = (fitted(name, {"seed": 0}, source) for source in (ROOT, folder))
-            ours, theirs = new["seconds"], old["seconds"]
-            times = f"{ours:.0f} | {theirs:.0f} | {ours / theirs:.2f}"
-            print(
-                f"| {name} | {times} | {stc.ari(new['estimate'], old['estimate']):.2f} |",
-                flush=True,
-            )
+            old = fitted(name, {"seed": 0}, folder)
+            for seed in SEEDS:
+                new = fitted(name, {"seed": seed})
+                ours, theirs = new["seconds"], old["seconds"]
+                times = f"{ours:.0f} | {theirs:.0f} | {ours / theirs:.2f}"
+                agreement = stc.ari(new["estimate"], old["estimate"])
+                print(f"| {name} | {seed} | {times} | {agreement:.2f} |", flush=True)
 
 
 if __name__ == "__main__":

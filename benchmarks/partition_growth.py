@@ -28,7 +28,7 @@ from stcluster.samplers.planning import plan
 from stcluster.util.compilation import compiled
 
 SIZES = (200, 50), (2000, 50), (200, 500)
-WARMUP, TIMED = 60, 20
+WARMUP, TIMED, REPEATS = 60, 20, 15
 NATIONAL, NATIONAL_ITERATIONS = (5570, 104), 20
 
 
@@ -66,7 +66,9 @@ def cost_of(regions: int, periods: int) -> np.ndarray:
     forests = jax.tree.map(lambda row: row[None], state.exact.forest)
     scores = state.explorer.scores
     warm = jax.block_until_ready(sweeps(chain_keys(0, 1)[1], (forests, scores), sampler.space))
-    return np.array([milliseconds(sweeps, key, warm, sampler.space), milliseconds(steps, state)])
+    keys = jax.random.split(key, REPEATS)  # sweeps are short, and the machine's speed varies
+    sweep_time = np.median([milliseconds(sweeps, each, warm, sampler.space) for each in keys])
+    return np.array([sweep_time, milliseconds(steps, state)])
 
 
 def national() -> str:

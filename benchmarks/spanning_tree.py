@@ -4,17 +4,21 @@ Each runs two chains, and is charged all its CPU time. The ESS is the tenth perc
 borders that are in doubt in our fit. Where chains disagree, the estimate of it is no guide, so it
 is bounded from above, with 95% confidence, by how far their means lie apart. No run can show less
 than about two draws a chain, so Algorithm 1's is long.
+
+Run by itself, this fits only ours, as for ``STCLUSTER_PURE_JAX=1``.
 """
 
 import itertools
 import time
 from typing import Any
 
+from common import Row, alone, compile_seconds, peak_gb
+
+# isort: split
 import numpy as np
 import xarray as xr
 from algorithm_1 import algorithm_1
-from common import Row, alone, compile_seconds, peak_gb
-from partition_fits import first_release, fitted, model_of
+from partition_fits import SEEDS, first_release, fitted, model_of
 from scipy import stats
 
 import stcluster as stc
@@ -24,8 +28,9 @@ from stcluster.samplers.description import description_of
 from stcluster.zoo.spanning_tree.stand_in import with_stand_in
 
 CHAINS, LENGTH, FIRST_CLUSTERS = 2, 500, 10
-BASELINE_SECONDS = 900  # for each chain, of which the first half is warm-up
+BASELINE_SECONDS = 1500  # for each chain, of which the first half is warm-up
 MOST_SPREAD = 1.1
+SETTINGS = {"chains": CHAINS, "warmup": LENGTH, "draws": LENGTH, "seed": 0}
 
 
 def baseline() -> dict[str, Any]:
@@ -78,9 +83,17 @@ def row_of(
 
 
 def compare() -> list[Row]:
-    settings = {"chains": CHAINS, "warmup": LENGTH, "draws": LENGTH, "seed": 0}
-    ours, in_doubt = row_of("stcluster", fitted("glasgow", settings), None)
+    """Our slowest seed comes first, and so gives the ratios."""
+    ours = [
+        row_of(f"stcluster, seed {seed}", fitted("glasgow", SETTINGS | {"seed": seed}), None)
+        for seed in SEEDS
+    ]
+    ours.sort(key=lambda result: result[0].speed)
     with first_release() as folder:
-        old = fitted("glasgow", settings, folder)
-    others = {"Algorithm 1": alone(baseline), "stcluster 0.1": old}
-    return [ours, *(row_of(name, result, in_doubt)[0] for name, result in others.items())]
+        old, _ = row_of("stcluster 0.1", fitted("glasgow", SETTINGS, folder), ours[0][1])
+    paper, _ = row_of("Algorithm 1", alone(baseline), ours[0][1])
+    return [*(row for row, _ in ours), old, paper]
+
+
+if __name__ == "__main__":
+    row_of("stcluster", fitted("glasgow", SETTINGS), None)
