@@ -4,9 +4,10 @@ The chain is at the true clusters, of 25 regions each. A sweep of cheap moves vi
 and so does the exact chain's step, with its windows and its update of every cluster's parameters.
 """
 
-import time
 import warnings
 from collections.abc import Callable
+from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -32,18 +33,27 @@ WARMUP, TIMED, REPEATS = 60, 20, 15
 NATIONAL, NATIONAL_ITERATIONS = (5570, 104), 20
 
 
-def milliseconds(function: Callable, *arguments: Any) -> float:
-    started = time.process_time()
-    jax.block_until_ready(function(*arguments))
-    return 1000 * (time.process_time() - started) / TIMED
+def milliseconds(function: Callable, *arguments: Any) -> tuple[float, Any]:
+    seconds, state = cpu_seconds(lambda: jax.block_until_ready(function(*arguments)))
+    return 1000 * seconds / TIMED, state
 
 
-@compiled
+# Like the sampler's loop, it works in place.
+@partial(compiled, donate_argnames="state")
 def sweeps(key: jax.Array, state: tuple, space: Any) -> tuple:
     def once(index: jax.Array, state: tuple) -> tuple:
         return sweep(jax.random.fold_in(key, index), *state, space, jnp.ones(1), 1)
 
     return jax.lax.fori_loop(0, TIMED, once, state)
+
+
+def sweep_time(state: tuple, space: Any) -> float:
+    """A median, since sweeps are short and the machine's speed varies. The first run compiles."""
+    times, state = [], without_weak_types(state)
+    for key in jax.random.split(chain_keys(0, 1)[1], 1 + REPEATS):
+        taken, state = milliseconds(sweeps, key, state, space)
+        times.append(taken)
+    return float(np.median(times[1:]))
 
 
 @one_blas_thread()
@@ -63,12 +73,8 @@ def cost_of(regions: int, periods: int) -> np.ndarray:
             state, _ = sampler.advance(state, key, iteration, 1, WARMUP)
         return state
 
-    forests = jax.tree.map(lambda row: row[None], state.exact.forest)
-    scores = state.explorer.scores
-    warm = jax.block_until_ready(sweeps(chain_keys(0, 1)[1], (forests, scores), sampler.space))
-    keys = jax.random.split(key, REPEATS)  # sweeps are short, and the machine's speed varies
-    sweep_time = np.median([milliseconds(sweeps, each, warm, sampler.space) for each in keys])
-    return np.array([sweep_time, milliseconds(steps, state)])
+    walked = jax.tree.map(itemgetter(None), state.exact.forest), state.explorer.scores
+    return np.array([sweep_time(walked, sampler.space), milliseconds(steps, state)[0]])
 
 
 def national() -> str:

@@ -1,7 +1,8 @@
-"""The cheap moves, tempering and the exchange of blocks, against enumeration."""
+"""The cheap moves, tempering, jumps and the exchange of blocks, against enumeration."""
 
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -15,8 +16,9 @@ from scipy import stats
 
 from stcluster.distributions import SpanningTreePartition
 from stcluster.kernels import tempering
-from stcluster.kernels.subtrees import exchange, moves, patches
-from stcluster.kernels.subtrees.hybrid import sweep, temper_patches
+from stcluster.kernels.subtrees import exchange, forests, moves, patches, rivals, tree_counts
+from stcluster.kernels.subtrees.hybrid import sweep
+from stcluster.kernels.subtrees.patches import Task, temper_patches
 from stcluster.samplers.keys import chain_keys
 from stcluster.samplers.partition.exploring import first_scores, space_of
 from stcluster.samplers.partition.replicas import explore, first_replicas
@@ -56,8 +58,8 @@ def exact(graph, least=1, most=6):
 
 
 def sweeps(key, state, space):
-    forests, scores = sweep(key, *state[:2], space, state.ladder.betas, 1)
-    return state._replace(position=forests, shared=scores)
+    rows, scores = sweep(key, *state[:2], space, state.ladder.betas, 1)
+    return state._replace(position=rows, shared=scores)
 
 
 def windows(key, state, space):
@@ -67,15 +69,45 @@ def windows(key, state, space):
     # Two anchors or three. With pairs alone, a fixed count leaves a partition out of reach.
     centre, last = jax.random.randint(anchor_key, (2,), np.array([0, 1]), np.array([6, 3]))
     anchors = space.nearest[centre][jnp.minimum(np.arange(3), last)]
-    forests, scores = sweep(key, *drawn, *at, jnp.isin(np.arange(6), anchors), True, 2)
-    return state._replace(position=forests, shared=scores)
+    rows, scores = sweep(key, *drawn, *at, jnp.isin(np.arange(6), anchors), True, 2)
+    return state._replace(position=rows, shared=scores)
+
+
+def in_first_row(key, state, space, move):
+    """``move`` takes and gives a forest with new trees, the scores and the rivals."""
+    first_key, key = jax.random.split(key)
+    rows, scores = sweep(first_key, state.position, state.shared[0], space, BETAS, 1, moves=0)
+    forest, *shared = move(key, jax.tree.map(itemgetter(0), rows), scores, state.shared[1])[:3]
+    rows = jax.tree.map(lambda rows, row: rows.at[0].set(row), rows, forest)
+    return state._replace(position=rows, shared=tuple(shared))
+
+
+def searches(key, state, space):
+    return in_first_row(
+        key, state, space, partial(temper_patches, space=space, task=Task(2, 0, True))
+    )
 
 
 def in_patches(key, state, space):
-    first_key, key = jax.random.split(key)
-    drawn = sweep(first_key, *state[:2], space, state.ladder.betas, 1, moves=0)
-    forests, scores, _ = temper_patches(key, *drawn, space, 2)
-    return state._replace(position=forests, shared=scores)
+    task = Task(2, 0, False)
+    return in_first_row(key, state, space, partial(temper_patches, space=space, task=task))
+
+
+def jumps(key, state, space):
+    """Nothing but a scan of the rivals, whose odds are out of date."""
+
+    def scan(key, forest, scores, known):
+        def once(carry):
+            *held, pair = carry
+            task = Task(0, pair, False)
+            *held, done = temper_patches(jax.random.fold_in(key, pair), *held, space, task)
+            return *held, done.next_pair
+
+        stale = known._replace(log_odds=3.0 * jnp.cos(np.arange(len(known.tries))))
+        start = forest, scores, stale, jnp.int64(0)
+        return jax.lax.while_loop(lambda carry: carry[3] < known.count, once, start)
+
+    return in_first_row(key, state, space, scan)
 
 
 @pytest.fixture(autouse=True)
@@ -84,6 +116,7 @@ def small_patches_and_subtrees(monkeypatch):
     monkeypatch.setattr(patches, "SIZES", (1, 3))
     monkeypatch.setattr(patches, "STEPS", (1, 3))
     monkeypatch.setattr(patches, "MOVES_PER_NODE", 4)
+    monkeypatch.setattr(rivals, "LEAST_NODES", 1)
     monkeypatch.setattr(moves, "SMALL_SUBTREE", 1.5)
 
 
@@ -96,18 +129,21 @@ def path(step, graph=CONNECTED, least=1, most=6, steps=STEPS, shifts=0.05, tree=
     space = replace(space_of(prior), shift_share=np.float64(shifts))
     labels = scattered_labels(prior, 0, 4, np.random.default_rng(0))
     scores = first_scores(Means(), 6)
-    forests = first_replicas(space, jnp.asarray(labels), scores).tempered.kernel.position
-    start = tempering.init(jax.tree.map(lambda rows: rows[:4], forests), explore, BETAS, scores)
+    rows = first_replicas(space, jnp.asarray(labels), scores).tempered.kernel.position
+    shared = (scores, rivals.no_rivals(6)) if step in (searches, in_patches, jumps) else scores
+    start = tempering.init(jax.tree.map(lambda rows: rows[:4], rows), explore, BETAS, shared)
     start = start._replace(ladder=tempering.new_ladder(BETAS, 4, 6))
 
-    def run(key, start, space):
+    def run(step, steps, key, start, space):
         def once(state, index):
             state = step(jax.random.fold_in(key, index), state, space)
             return state, state.position.top[0]
 
-        return jax.lax.scan(once, start, jnp.arange(steps))[1]
+        return jax.lax.scan(once, start, jnp.arange(steps))
 
-    return np.asarray(compiled(run)(chain_keys(0, 0)[1], start, space))
+    if step is jumps:
+        start = compiled(partial(run, searches, 300))(chain_keys(0, 1)[1], start, space)[0]
+    return np.asarray(compiled(partial(run, step, steps))(chain_keys(0, 0)[1], start, space)[1])
 
 
 def error(step, graph=CONNECTED, least=1, most=6, **settings):
@@ -118,7 +154,7 @@ def error(step, graph=CONNECTED, least=1, most=6, **settings):
     return distance
 
 
-@pytest.mark.parametrize("step", [sweeps, windows, tempered, in_patches])
+@pytest.mark.parametrize("step", [sweeps, windows, tempered, in_patches, jumps])
 def test_each_step_matches_enumeration(step):
     assert error(step) < 0.012
 
@@ -131,6 +167,7 @@ def test_each_step_matches_enumeration(step):
     [
         pytest.param(windows, marks=pytest.mark.slow),
         pytest.param(in_patches, marks=pytest.mark.slow),
+        pytest.param(jumps, marks=pytest.mark.slow),
         tempered,
     ],
 )
@@ -155,7 +192,10 @@ def test_the_papers_tree_move_is_close():
     assert error(sweeps, tree="mst") < 0.03
 
 
-@pytest.mark.parametrize("step", [tempered, pytest.param(in_patches, marks=pytest.mark.thorough)])
+@pytest.mark.parametrize(
+    "step",
+    [tempered, *(pytest.param(s, marks=pytest.mark.thorough) for s in (in_patches, searches))],
+)
 def test_the_pure_jax_form_takes_the_same_steps(step, monkeypatch):
     native = path(step, steps=300)
     monkeypatch.setenv("STCLUSTER_PURE_JAX", "1")
@@ -167,10 +207,16 @@ def without_scores(find):
     return lambda self, pair, betas, *rest: find(self, pair, (betas[0], betas[0]), *rest)
 
 
+def without_screen(jump):
+    return lambda self, forest, pair, side, _: jump(self, forest, pair, side, 0.0)
+
+
 FAULTS = {
     "Hastings": (sweeps, moves, "BIRTH_LOG_HASTINGS", 0.0),
     "anchors": (windows, moves.Mover, "_keeps_anchors", lambda self, node, _: node >= 0),
-    "work": (in_patches, patches, "_energy", lambda *_: 0.0),
+    "work": (in_patches, forests.Window, "total", lambda *_: 0.0),
+    "trees": (jumps, tree_counts.TreeCounter, "_pivot", lambda self, i, *_: 0 * i + 1.0),
+    "screen": (jumps, rivals.Jumps, "_jump", without_screen(rivals.Jumps._jump)),
     "swap": (tempered, tempering, "swap_log_ratios", lambda betas, _: 0 * betas[1:]),
     "block": (tempered, exchange._Blocks, "find", without_scores(exchange._Blocks.find)),
 }

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..routines import Machine, Memory, Number, Random, Stored
-from .forests import Forest, Map
+from .forests import Cycles, Forest, Map
 from .moves import CountPrior
 
 
@@ -87,8 +87,7 @@ class _Blocks:
         self.machine, self.graph, self.is_seen = machine, graph, is_seen
         self.nodes, self.size = machine.scratch(is_seen.shape, np.int32), machine.variable(0)
         self.births = machine.variable(0)  # the clusters that the first forest would gain
-        self.visit, self.visits = machine.scratch(is_seen.shape, np.int64), machine.variable(0)
-        machine.fill(self.visit, 0)
+        self.cycles = Cycles(machine, is_seen.shape[0])
 
     def find(
         self, pair: tuple[Forest, Forest], betas: tuple, prior: CountPrior, start: Number
@@ -125,7 +124,8 @@ class _Blocks:
 
     def try_swap(self, pair: tuple[Forest, Forest]) -> Number:
         self._swap(pair)
-        has_cycle = self._has_cycle(pair[0]) | self._has_cycle(pair[1])
+        one, two = (self.cycles.has_any(forest, self.nodes, self.size.value) for forest in pair)
+        has_cycle = one | two
         self.machine.when(has_cycle)(lambda: self._swap(pair))
         return ~has_cycle
 
@@ -141,22 +141,3 @@ class _Blocks:
         pair[0].count[()] += self.births.value
         pair[1].count[()] -= self.births.value
         self.births.value *= -1
-
-    def _has_cycle(self, forest: Forest) -> Number:
-        """Follow the exits from each of the block's clusters, up to one that has been visited."""
-        m, earlier, found = self.machine, self.visits.value, self.machine.variable(False)
-
-        @m.each(0, self.size.value)
-        def _(index: Number) -> None:
-            self.visits.value += 1
-            at = m.variable(forest.top[self.nodes[index]])
-
-            @m.repeat_while(lambda: self.visit[at.value] <= earlier)
-            def _() -> None:
-                self.visit[at.value] = self.visits.value
-                at.value = forest.top[forest.parent[at.value]]
-
-            is_root = forest.parent[at.value] == at.value
-            found.value |= (self.visit[at.value] == self.visits.value) & ~is_root
-
-        return found.value

@@ -61,6 +61,54 @@ class Window(NamedTuple):
     def each(self, machine: Machine) -> Callable[[Callable[[Number], None]], None]:
         return lambda body: machine.each(0, self.size)(lambda index: body(self.nodes[index]))
 
+    def total(self, machine: Machine, values: Memory) -> Number:
+        total = machine.variable(0.0)
+
+        @self.each(machine)
+        def _(node: Number) -> None:
+            total.value += values[node]
+
+        return total.value
+
+    def copy(self, machine: Machine, source: Forest, copy: Forest) -> None:
+        copy.count[()] = source.count[()]
+
+        @self.each(machine)
+        def _(node: Number) -> None:
+            for old, new in zip(source[:3], copy[:3], strict=True):
+                new[node] = old[node]
+
+
+def spare_forest(machine: Machine, size: int) -> Forest:
+    tops, parents = (machine.scratch((size,), np.int32) for _ in range(2))
+    return Forest(tops, parents, machine.scratch((size,), float), machine.scratch((), np.int64))
+
+
+class Cycles:
+    def __init__(self, machine: Machine, size: int) -> None:
+        self.machine, self.visits = machine, machine.variable(0)
+        self.visit = machine.scratch((size,), np.int64)
+        machine.fill(self.visit, 0)
+
+    def has_any(self, forest: Forest, nodes: Memory, count: Number) -> Number:
+        """Follow the exits from these nodes' clusters, each up to one that has been visited."""
+        m, earlier, found = self.machine, self.visits.value, self.machine.variable(False)
+
+        @m.each(0, count)
+        def _(index: Number) -> None:
+            self.visits.value += 1
+            at = m.variable(forest.top[nodes[index]])
+
+            @m.repeat_while(lambda: self.visit[at.value] <= earlier)
+            def _() -> None:
+                self.visit[at.value] = self.visits.value
+                at.value = forest.top[forest.parent[at.value]]
+
+            is_root = forest.parent[at.value] == at.value
+            found.value |= (self.visit[at.value] == self.visits.value) & ~is_root
+
+        return found.value
+
 
 class Wilson:
     """Draws a window's part of a forest uniformly: first the exits, then each cluster's tree."""
@@ -95,17 +143,7 @@ class Wilson:
     def draw_exits(self, forest: Forest, window: Window) -> None:
         """On the multigraph of the clusters. It changes the tops, and leaves the trees undone."""
         m, graph, top, parent = self.machine, self.graph, forest.top, forest.parent
-        self._list_borders(top, window)
-
-        @window.each(m)
-        def _(node: Number) -> None:
-            @m.when(parent[node] == node)
-            def _() -> None:
-                self.is_done[top[node]], self.exit[top[node]] = True, graph.first[node]
-
-        def step(cluster: Number) -> None:
-            first = self.first[cluster]
-            self.exit[cluster] = self.borders[first + self.random.below(self.last[cluster] - first)]
+        self._open_exits(forest, window)
 
         def following(cluster: Number) -> Number:
             at = m.variable(top[graph.target[self.exit[cluster]]])
@@ -116,7 +154,38 @@ class Wilson:
 
             return at.value
 
-        window.each(m)(lambda node: self._join(top[node], step, following))
+        window.each(m)(lambda node: self._join(top[node], self._pick_exit, following))
+        self._take_exits(forest, window)
+
+    def guess_exits(self, forest: Forest, window: Window) -> None:
+        """The same, but each on its own, so that they may close a cycle."""
+        self._open_exits(forest, window)
+
+        @window.each(self.machine)
+        def _(node: Number) -> None:
+            is_due = (forest.top[node] == node) & ~self.is_done[node]
+            self.machine.when(is_due)(lambda: self._pick_exit(node))
+            self.is_done[node] = True
+
+        self._take_exits(forest, window)
+
+    def _open_exits(self, forest: Forest, window: Window) -> None:
+        """A root's cluster is done from the start."""
+        m, top = self.machine, forest.top
+        self._list_borders(top, window)
+
+        @window.each(m)
+        def _(node: Number) -> None:
+            @m.when(forest.parent[node] == node)
+            def _() -> None:
+                self.is_done[top[node]], self.exit[top[node]] = True, self.graph.first[node]
+
+    def _pick_exit(self, cluster: Number) -> None:
+        first = self.first[cluster]
+        self.exit[cluster] = self.borders[first + self.random.below(self.last[cluster] - first)]
+
+    def _take_exits(self, forest: Forest, window: Window) -> None:
+        m, graph, top, parent = self.machine, self.graph, forest.top, forest.parent
 
         @window.each(m)
         def _(node: Number) -> None:

@@ -1,8 +1,7 @@
 """The exact chain: it takes clusters from a replica, walks in windows, and then runs NUTS.
 
-The replica is a draw under the cheap scores, which tempering may supply. A chain without one
-tempers patches itself. Every proposal is judged by the true density of the few clusters that it
-changes, so acceptance does not fall on large maps.
+The replica is a draw under the cheap scores, which tempering may supply. Every proposal is judged
+by the true density of the few clusters that it changes, so acceptance does not fall on large maps.
 """
 
 from collections.abc import Callable
@@ -17,16 +16,22 @@ from jax import Array
 
 from ..choices import select
 from ..routines import run, seed_of
-from .correction import Clusters, ListedTarget, NutsInfo, correct, no_clusters, update_parameters
+from .correction import (
+    Clusters,
+    Correction,
+    ListedTarget,
+    NutsInfo,
+    correct,
+    no_clusters,
+    update_parameters,
+)
 from .exchange import Offer, offer
 from .forests import Forest, Map
 from .ledger import AdditiveScore, Cache
 from .moves import CountPrior
-from .patches import TEMPERINGS, Patches
 from .walk import WALKS, Walk
 
-MOVES_PER_NODE = 6
-BURST = 4  # tempered transitions around one node, which are judged together
+MOVES_PER_NODE, MOST_WINDOW_SWEEPS = 6, 3
 
 
 @jax.tree_util.register_dataclass
@@ -55,9 +60,12 @@ class Tuning(NamedTuple):
     adopts: Array
     exact: Array
     num_windows: Array
-    window_sweeps: Array | float = 2.0  # their mean
     swap_share: Array | float = 0.0  # under a bound on the count, only whole maps may be swappable
-    num_bursts: Array | int = 0  # without a replica
+    runs_nuts: Array | bool = True
+
+    @property
+    def judges(self) -> Array:
+        return self.exact & ~self.adopts
 
 
 class HybridState(NamedTuple):
@@ -74,13 +82,17 @@ class HybridState(NamedTuple):
 class Counts(NamedTuple):
     proposed: Array  # that would change the partition
     accepted: Array
-    swaps: Array  # those among them that swap whole maps
-    swaps_accepted: Array
-    windows: Array
-    window_nodes: Array
-    patch_nodes: Array  # in the tempered transitions that were kept
     fits: Array
     failed_fits: Array
+    swaps: Array | int = 0  # the proposals that swap whole maps
+    swaps_accepted: Array | int = 0
+    windows: Array | int = 0
+    window_nodes: Array | int = 0
+
+    @classmethod
+    def of(cls, result: Correction) -> "Counts":
+        is_kept = result.is_moved & result.is_accepted
+        return cls(result.is_moved, is_kept, result.num_fits, result.num_failed_fits)
 
     @classmethod
     def none(cls) -> "Counts":
@@ -93,6 +105,15 @@ class Counts(NamedTuple):
 class HybridInfo(NamedTuple):
     nuts: NutsInfo
     counts: Counts
+
+    @classmethod
+    def none(cls) -> "HybridInfo":
+        return cls(
+            NutsInfo(jnp.zeros(()), jnp.bool_(False), *jnp.zeros(2, jnp.int32)), Counts.none()
+        )
+
+    def counting(self, more: Counts) -> "HybridInfo":
+        return self._replace(counts=self.counts.plus(more))
 
 
 def init(position: Array, target: ListedTarget, scores: Scores | None = None) -> HybridState:
@@ -107,9 +128,10 @@ def build_kernel(max_num_doublings: int = 10) -> Callable:
         rng_key: Array, state: HybridState, target: ListedTarget, space: Space, tuning: Tuning
     ) -> tuple[HybridState, HybridInfo]:
         move_key, nuts_key = jax.random.split(rng_key)
-        state, counts = move_partition(move_key, state, target, space, tuning)
+        state, counts = _move_partition(move_key, state, target, space, tuning)
+        is_due = tuning.exact & tuning.runs_nuts
         clusters, nuts = update_parameters(
-            nuts_key, state.clusters, target, tuning.step_size, max_num_doublings, tuning.exact
+            nuts_key, state.clusters, target, tuning.step_size, max_num_doublings, is_due
         )
         return state._replace(clusters=clusters), HybridInfo(nuts, counts)
 
@@ -144,26 +166,9 @@ def sweep(
     return forests, scores._replace(cache=cache)
 
 
-def temper_patches(
-    key: Array,
-    forests: Forest,
-    scores: Scores,
-    space: Space,
-    count: Array | int,
-    centre: Array | int = -1,
-) -> tuple[Forest, Scores, Array]:
-    """In the first forest. Also gives the total size of the patches that were accepted."""
-    how = space.shift_share, jnp.int64(count), jnp.int64(centre), seed_of(key)
-    given = Patches(space.graph, scores.target, space.prior, *how)
-    forests, cache, nodes = run(
-        TEMPERINGS[space.tree], given, (forests, scores.cache, jnp.int64(0))
-    )
-    return forests, scores._replace(cache=cache), nodes
-
-
 class _Turn(NamedTuple):
     number: Array
-    walks_left: Array  # bursts, and then windows
+    windows_left: Array
     search: Offer
     forests: Forest  # the chain's, and any replica's
     clusters: Clusters
@@ -171,24 +176,23 @@ class _Turn(NamedTuple):
     counts: Counts
 
 
-def move_partition(
+def _move_partition(
     key: Array, state: HybridState, target: ListedTarget, space: Space, tuning: Tuning
 ) -> tuple[HybridState, Counts]:
     """One loop makes every kind of proposal, so that the cluster fit is compiled once.
 
     Its first turn draws the forests afresh, from the same roots, and may swap them whole. If it
-    does not try that, the next turns offer blocks. The last are bursts, and then windows.
+    does not try that, the next turns offer blocks. The last are windows.
     """
     swap_key, key = jax.random.split(key)
     size, held = len(space.nearest), [f for f in (state.forest, state.replica) if f is not None]
     is_whole = jax.random.uniform(swap_key) < tuning.swap_share
 
     def propose(turn: _Turn) -> _Turn:
-        keys = jax.random.split(jax.random.fold_in(key, turn.number), 4)
+        keys = jax.random.split(jax.random.fold_in(key, turn.number), 3)
         is_first = turn.number == 0
-        is_walk = ~is_first & (turn.search.node == size)
-        is_window = is_walk & (turn.walks_left <= tuning.num_windows)
-        anchors, sweeps = _window(keys[0], space, tuning.window_sweeps)
+        is_window = ~is_first & (turn.search.node == size)
+        anchors, sweeps = _window(keys[0], space)
         offered, scores = sweep(
             keys[1],
             turn.forests,
@@ -202,13 +206,8 @@ def move_partition(
             moves=jnp.where(is_first, 0, MOVES_PER_NODE),
         )
         before, search = select(is_first, offered, turn.forests), turn.search
-        is_swap, heated, log_ratio = jnp.bool_(False), jnp.int64(0), jnp.zeros(())
-        if state.replica is None:
-            burst = BURST * (is_walk & ~is_window)
-            offered, scores, heated = temper_patches(
-                keys[2], offered, scores, space, burst, anchors[0]
-            )
-        else:
+        is_swap, log_ratio = jnp.bool_(False), jnp.zeros(())
+        if state.replica is not None:
             is_swap = is_first & (is_whole | tuning.adopts)
             offered, search, log_ratio = _with_next_block(offered, search, space, ~is_first)
             order = jnp.array([is_swap, ~is_swap | tuning.adopts], int)
@@ -216,30 +215,25 @@ def move_partition(
 
         log_ratio -= (offered.score[0] - before.score[0]).sum()
         proposal = offered.top[0], space.graph.word, log_ratio, tuning.adopts
-        clusters, info = correct(keys[3], turn.clusters, target, *proposal)
-        is_kept, top = info.is_moved & info.is_accepted, before.top[0]
-        counts = Counts(
-            proposed=info.is_moved,
-            accepted=is_kept,
-            swaps=is_swap & info.is_moved,
-            swaps_accepted=is_swap & is_kept,
+        clusters, info = correct(keys[2], turn.clusters, target, *proposal)
+        counts, top = Counts.of(info), before.top[0]
+        counts = counts._replace(
+            swaps=is_swap & counts.proposed,
+            swaps_accepted=is_swap & counts.accepted,
             windows=is_window,
             window_nodes=is_window * (top == top[anchors, None]).any(axis=0).sum(),
-            patch_nodes=info.is_accepted * heated,
-            fits=info.num_fits,
-            failed_fits=info.num_failed_fits,
         )
         kept = select(info.is_accepted, offered, before), clusters, scores, turn.counts.plus(counts)
-        return _Turn(turn.number + 1, turn.walks_left - is_walk, search, *kept)
+        return _Turn(turn.number + 1, turn.windows_left - is_window, search, *kept)
 
     def goes_on(turn: _Turn) -> Array:
-        has_more = ~tuning.adopts & ((turn.search.node < size) | (turn.walks_left > 0))
+        has_more = ~tuning.adopts & ((turn.search.node < size) | (turn.windows_left > 0))
         return jnp.where(turn.number == 0, tuning.adopts | tuning.exact, has_more)
 
     first_block = jnp.int64(size * (is_whole | (state.replica is None)))
     start = _Turn(
         jnp.int32(0),
-        tuning.num_windows + tuning.num_bursts,
+        tuning.num_windows,
         Offer(jnp.zeros(size, bool), first_block, jnp.zeros(())),
         jax.tree.map(lambda *rows: jnp.stack(rows), *held),
         state.clusters,
@@ -261,9 +255,9 @@ def _with_next_block(
     return pair, select(applies, found, search), log_ratio
 
 
-def _window(key: Array, space: Space, mean_sweeps: Array | float) -> tuple[Array, Array]:
+def _window(key: Array, space: Space) -> tuple[Array, Array]:
     """Anchors, which are a ball of nodes with repeats, and a number of sweeps."""
     centre, reach, length = jax.random.uniform(key, (3,))
     ball = space.nearest[(centre * len(space.nearest)).astype(int)]
     anchors = jnp.where(jnp.arange(len(ball)) <= len(ball) ** reach, ball, ball[0])
-    return anchors, 1 + (length * (2 * mean_sweeps - 1)).astype(int)
+    return anchors, 1 + (length * MOST_WINDOW_SWEEPS).astype(int)

@@ -2,73 +2,94 @@
 
 A large map has many rival modes, each of them local. The patch is heated and cooled again by
 steps, and the work done on the way decides whether its new state is kept. Only its own nodes are
-hung anew, and it is a ball that does not depend on the partition. A transition reads the same
-backwards, so it is reversible, and so is a run of them.
+hung anew, and it is a ball that does not depend on the partition.
+
+That work refuses most of the modes that cooling finds. So a search only cools, and keeps what it
+finds as rivals to jump between.
 """
 
 import math
 from functools import partial
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from ..routines import Machine, Memory, Number, Random, Stored
-from .forests import Forest, Kruskal, Map, Wilson, Window
+from ..routines import Machine, Memory, Number, Random, Stored, run, seed_of
+from .differences import Differences
+from .forests import Forest, Kruskal, Map, Wilson, Window, spare_forest
+from .hybrid import Scores, Space
 from .ledger import AdditiveScore, Cache, Ledger
 from .moves import CountPrior, Mover
+from .rivals import Jumps, Rivals
 
 # Each transition draws its own. Every doubling of the steps gets the same share of the work.
-SIZES, STEPS, HOTTEST = (16, 80), (5, 60), (0.15, 0.4)
+SIZES, STEPS, HOTTEST = (16, 128), (5, 80), (0.12, 0.55)
 MOVES_PER_NODE = 12
 _MEAN_SIZE = (SIZES[1] - SIZES[0]) / math.log(SIZES[1] / SIZES[0])
 _MEAN_STEPS = math.log(STEPS[1] / STEPS[0]) / (1 / STEPS[0] - 1 / STEPS[1])
 MEAN_MOVES = MOVES_PER_NODE * _MEAN_SIZE * 2 * _MEAN_STEPS
 
 
-class Patches(NamedTuple):
-    """What to do with the first forest, whose scores must be up to date."""
+class Task(NamedTuple):
+    """Some patches, and then jumps. Unless it is a search, it ends with the first that is kept."""
 
+    num_patches: Stored
+    first_pair: Stored
+    is_search: Stored
+
+
+class Done(NamedTuple):
+    patch_nodes: Stored  # of the transitions that were kept
+    next_pair: Stored
+
+
+class _Patches(NamedTuple):
     graph: Map
     target: AdditiveScore
     prior: CountPrior
     shift_share: Stored
-    count: Stored  # type: ignore[assignment]
-    centre: Stored  # of them all, or -1 for a random one each
+    task: Task
     seed: Stored
 
 
 def _temper(
-    drawing: type[Wilson], m: Machine, given: Patches, changed: tuple[Forest, Cache, Memory]
+    drawing: type[Wilson], m: Machine, given: _Patches, changed: tuple[Forest, Cache, Rivals, Done]
 ) -> None:
-    """It adds the sizes of the patches that are accepted to the last of ``changed``."""
-    forests, cache, accepted = changed
-    forest, random, size = forests.row(0), Random(m, given.seed[()]), given.graph.word.shape[0]
+    forest, cache, rivals, done = changed
+    random, size = Random(m, given.seed[()]), given.graph.word.shape[0]
     wilson, ledger = drawing(m, random, given.graph), Ledger(m, given.graph, given.target, cache)
     nodes, is_inside = m.scratch((size,), np.int32), m.scratch((size,), bool)
-    tops, parents = (m.scratch((size,), np.int32) for _ in range(2))
-    saved = Forest(tops, parents, m.scratch((size,), float), m.scratch((), np.int64))
+    saved, found, is_search = (
+        spare_forest(m, size),
+        Differences(m, given.graph),
+        given.task.is_search[()],
+    )
+    jumps = Jumps(random, ledger, given.prior, rivals, is_search)
     m.fill(is_inside, False)
 
     def between(least: float, most: float) -> Number:
         return math.log(least) + random.uniform() * math.log(most / least)
 
-    @m.each(0, given.count[()])
+    @m.each(0, given.task.num_patches[()])
     def _(_patch: Number) -> None:
-        centre = m.where(given.centre[()] < 0, random.below(size), given.centre[()])
-        wanted = m.exp(between(*SIZES))
+        centre, wanted = random.below(size), m.exp(between(*SIZES))
         patch, window = _ball(m, given.graph, forest, centre, wanted, nodes, is_inside)
         steps = _whole(m, 1 / (1 / STEPS[1] + random.uniform() * (1 / STEPS[0] - 1 / STEPS[1])))
-        log_step, log_ratio = between(*HOTTEST) / steps, m.variable(0.0)
+        log_hottest, log_ratio = between(*HOTTEST), m.variable(0.0)
         ledger.totals.open(forest, window)
-        _copy(m, window, forest, saved)
+        window.copy(m, forest, saved)
 
         def beta_at(turn: Number) -> Number:
-            return m.exp(log_step * m.where(turn > steps, 2 * steps - turn, turn))
+            cooled = m.where(turn > steps, turn - steps, steps - turn) / (steps + 0.0)
+            return m.exp(log_hottest * (1 - cooled * m.sqrt(cooled)))
 
-        @m.each(0, 2 * steps)
+        @m.each(is_search * (steps - 1), 2 * steps)
         def _(turn: Number) -> None:
             beta = beta_at(turn + 1)
-            log_ratio.value += (beta - beta_at(turn)) * _energy(m, window, forest, given.prior)
+            energy = given.prior.penalty[forest.count[()]] + window.total(m, forest.score)
+            log_ratio.value += (beta - beta_at(turn)) * energy
             wilson.draw_exits(forest, window)
             wilson.draw_trees(forest, window)
             ledger.tally(forest, window)
@@ -76,13 +97,28 @@ def _temper(
             mover, moves = Mover(m, random, *how), MOVES_PER_NODE * patch * (turn < 2 * steps - 1)
             m.each(0, moves)(lambda _: mover.move(nodes, patch))
 
-        is_kept = m.log(random.uniform()) < log_ratio.value
-        m.when(~is_kept)(lambda: _copy(m, window, saved, forest))
-        accepted[()] += is_kept * patch
+        is_kept = ~is_search & (m.log(random.uniform()) < log_ratio.value)
+        m.when(is_search)(lambda: found.compare((saved.top, forest.top), window))
+        m.when(~is_kept)(lambda: window.copy(m, saved, forest))
+        done.patch_nodes[()] += is_kept * patch
         window.each(m)(lambda node: is_inside.__setitem__(node, False))
+        found.each_group(partial(jumps.learn, forest, found.nodes, found.anchors))
+
+    done.next_pair[()] = jumps.scan(forest, given.task.first_pair[()])
 
 
-TEMPERINGS = {"uniform": partial(_temper, Wilson), "mst": partial(_temper, Kruskal)}
+_ROUTINES = {"uniform": partial(_temper, Wilson), "mst": partial(_temper, Kruskal)}
+
+
+def temper_patches(
+    key: Array, forest: Forest, scores: Scores, rivals: Rivals, space: Space, task: Task
+) -> tuple[Forest, Scores, Rivals, Done]:
+    """The forest's scores must be up to date."""
+    task = Task(jnp.int64(task.num_patches), jnp.int64(task.first_pair), jnp.bool_(task.is_search))
+    given = _Patches(space.graph, scores.target, space.prior, space.shift_share, task, seed_of(key))
+    changed = forest, scores.cache, rivals, Done(jnp.int64(0), jnp.int64(0))
+    forest, cache, rivals, done = run(_ROUTINES[space.tree], given, changed)
+    return forest, scores._replace(cache=cache), rivals, done
 
 
 def _ball(
@@ -129,22 +165,3 @@ def _whole(m: Machine, value: Number) -> Number:
         whole.value += 1
 
     return whole.value
-
-
-def _energy(m: Machine, window: Window, forest: Forest, prior: CountPrior) -> Number:
-    total = m.variable(prior.penalty[forest.count[()]])
-
-    @window.each(m)
-    def _(node: Number) -> None:
-        total.value += forest.score[node]
-
-    return total.value
-
-
-def _copy(m: Machine, window: Window, source: Forest, copy: Forest) -> None:
-    copy.count[()] = source.count[()]
-
-    @window.each(m)
-    def _(node: Number) -> None:
-        for old, new in zip(source[:3], copy[:3], strict=True):
-            new[node] = old[node]

@@ -43,24 +43,36 @@ def first_effort(num_borders: int, budget: Budget) -> Effort:
     return Effort(*jnp.array([budget.in_warmup, 2.0, 1.0, 0.0]), *jnp.zeros((3, num_borders)))
 
 
-def spend(effort: Effort, rungs: Array | int) -> tuple[Effort, Array]:
-    """Also gives this iteration's number of scans."""
-    credit = effort.credit + effort.allowed / (effort.sweep_cost * rungs)
+def spend(effort: Effort, sweeps: Array | float) -> tuple[Effort, Array]:
+    """Also gives this iteration's number of scans, each of which costs that many sweeps."""
+    credit = effort.credit + effort.allowed / (effort.sweep_cost * sweeps)
     return effort._replace(credit=credit % 1), credit.astype(jnp.int32)
 
 
-def with_cost(effort: Effort, cost: Array) -> Effort:
-    """``cost`` is what a sweep has just taken for each region, or NaN if there was none."""
-    mean = 0.8 * effort.sweep_cost + 0.2 * cost
-    return effort._replace(sweep_cost=jnp.where(jnp.isfinite(cost), mean, effort.sweep_cost))
+class Evidence(NamedTuple):
+    """What an iteration has shown."""
+
+    cost: Array  # of a sweep, for each region, or NaN if there was none
+    borders: Array
+    is_telling: Array  # whether they move as they will in the draws
+    has_barriers: Array  # which may hide modes, however fast the borders mix
 
 
-def observe(
-    effort: Effort, borders: Array, iteration: Array, warmup: Array, budget: Budget
+def adapted(
+    effort: Effort, seen: Evidence, iteration: Array, warmup: Array, budget: Budget
 ) -> Effort:
-    """The effort changes only twice, since a short run in one mode looks like one that mixes."""
+    """The allowance changes only twice: a short run in one mode looks like one that mixes."""
     is_last = iteration + 1 == warmup
     ends_round = is_last | (iteration + 1 == round_ends(warmup)[SECOND_LOOK])
+    most = jnp.where(is_last, budget.in_sampling, budget.in_warmup)
+    cost = jnp.where(jnp.isfinite(seen.cost), seen.cost, effort.sweep_cost)
+    tuned = effort._replace(sweep_cost=0.8 * effort.sweep_cost + 0.2 * cost)
+    tuned = select(seen.is_telling, _observed(tuned, seen.borders, ends_round, most), tuned)
+    tuned = tuned._replace(allowed=jnp.where(ends_round & seen.has_barriers, most, tuned.allowed))
+    return select(iteration < warmup, tuned, effort)
+
+
+def _observed(effort: Effort, borders: Array, ends_round: Array, most: Array) -> Effort:
     effort = effort._replace(iterations=effort.iterations + 1, batch=effort.batch + borders / BATCH)
     mean = effort.batch
     closed = effort._replace(
@@ -76,7 +88,6 @@ def observe(
     factor = jnp.where(is_slow.sum(axis=1) > SLOWEST * in_doubt.sum(), FACTORS, FACTORS[0]).max()
     # Quick exchanges between rungs hide part of a slow mode, so only clear evidence lowers it.
     factor = jnp.where((factor > 0.45) & (factor < 1), 1.0, factor)
-    most = jnp.where(is_last, budget.in_sampling, budget.in_warmup)
     allowed = jnp.clip(effort.allowed * factor, LEAST, most)
     renewed = Effort(allowed, effort.sweep_cost, effort.credit, *(0 * each for each in effort[3:]))
     return select(ends_round & (batches >= LEAST_BATCHES), renewed, effort)

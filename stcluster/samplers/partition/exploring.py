@@ -1,6 +1,5 @@
 """What the two ways to explore share: a ladder of replicas, and patches on large maps."""
 
-from collections.abc import Callable
 from itertools import islice
 from typing import NamedTuple, Protocol, Self
 
@@ -10,8 +9,16 @@ import numpy as np
 from jax import Array
 
 from stcluster.distributions import SpanningTreePartition
+from stcluster.kernels.subtrees.correction import ListedTarget
 from stcluster.kernels.subtrees.forests import Forest, map_of
-from stcluster.kernels.subtrees.hybrid import Counts, HybridState, Scores, Space, Tuning
+from stcluster.kernels.subtrees.hybrid import (
+    HybridInfo,
+    HybridState,
+    Scores,
+    Space,
+    Tuning,
+    build_kernel,
+)
 from stcluster.kernels.subtrees.ledger import Cache
 from stcluster.kernels.subtrees.moves import CountPrior
 from stcluster.util.compilation import compiled
@@ -24,14 +31,20 @@ CACHE_ROWS_PER_NODE, MOST_CACHE_BITS = 512, 20
 
 
 class Plan(NamedTuple):
-    """An iteration's settings. An explorer adds its own to the tuning, and calls ``move``."""
+    """An iteration's settings. An explorer adds its own to the tuning, and calls ``kernel``."""
 
+    target: ListedTarget
     space: Space
     iteration: Array
     warmup: Array
     tuning: Tuning
-    window_size: Array
-    move: Callable[[Array, HybridState, Tuning], tuple[HybridState, Counts]]
+    max_tree_depth: int
+
+    def kernel(
+        self, key: Array, exact: HybridState, **own: Array
+    ) -> tuple[HybridState, HybridInfo]:
+        tuning = self.tuning._replace(**own)
+        return build_kernel(self.max_tree_depth)(key, exact, self.target, self.space, tuning)
 
 
 class Explorer(Protocol):
@@ -44,8 +57,8 @@ class Explorer(Protocol):
 
     def step(
         self, key: Array, exact: HybridState, plan: Plan
-    ) -> tuple[Self, HybridState, Counts, dict[str, Array]]:
-        """Moves the partition for one iteration. The last result is its sample stats."""
+    ) -> tuple[Self, HybridState, HybridInfo, dict[str, Array]]:
+        """One iteration, with the exact chain's. The last result is its sample stats."""
 
 
 def borders_of(space: Space, forest: Forest) -> Array:

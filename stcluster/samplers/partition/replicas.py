@@ -9,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stcluster.kernels.choices import select
 from stcluster.kernels.routines import run, seed_of
 from stcluster.kernels.subtrees.exchange import Exchange, exchange
 from stcluster.kernels.subtrees.forests import Forest
 from stcluster.kernels.subtrees.hybrid import (
     MOVES_PER_NODE,
-    Counts,
+    HybridInfo,
     HybridState,
     Scores,
     Space,
@@ -24,7 +23,7 @@ from stcluster.kernels.subtrees.hybrid import (
 from stcluster.kernels.tempering import Ladder
 from stcluster.samplers import tempering
 
-from .effort import Budget, Effort, first_effort, observe, spend, with_cost
+from .effort import Budget, Effort, Evidence, adapted, first_effort, spend
 from .exploring import Plan, borders_of
 
 BUDGET = Budget(in_warmup=50.0, in_sampling=170.0)
@@ -48,32 +47,33 @@ class Replicas(NamedTuple):
 
     def step(
         self, key: Array, exact: HybridState, plan: Plan
-    ) -> tuple["Replicas", HybridState, Counts, dict[str, Array]]:
+    ) -> tuple["Replicas", HybridState, HybridInfo, dict[str, Array]]:
         space, ladder, tuning = plan.space, self.tempered.kernel.ladder, plan.tuning
         effort, scans = spend(self.effort, ladder.size)
-        rounds = jnp.where(tuning.adopts, 1, (scans // SCANS_PER_ROUND).clip(1, MOST_ROUNDS))
+        rounds = (scans // SCANS_PER_ROUND).clip(1, jnp.where(tuning.judges, MOST_ROUNDS, 1))
 
         def once(index: Array, carry: tuple) -> tuple:
-            tempered, exact, counts, trips = carry
-            scan_key, move_key = jax.random.split(jax.random.fold_in(key, index))
-            share = (scans + index) // rounds
+            tempered, exact, before, trips = carry
+            scan_key, exact_key = jax.random.split(jax.random.fold_in(key, index))
+            share, is_last = (scans + index) // rounds, index + 1 == rounds
             tempered, more_trips = tempering.scan(
                 scan_key, tempered, partial(explore, space), share
             )
             forests, scores, _ = tempered.kernel
             exact = exact._replace(scores=scores, replica=jax.tree.map(itemgetter(0), forests))
-            own = tuning._replace(num_windows=tuning.num_windows * (index == 0))
-            exact, more = plan.move(move_key, exact, own)
+            exact, info = plan.kernel(
+                exact_key, exact, num_windows=is_last * tuning.num_windows, runs_nuts=is_last
+            )
             forests = jax.tree.map(lambda rows, row: rows.at[0].set(row), forests, exact.replica)
             tempered = tempered.holding(position=forests, shared=exact.scores)
             exact = exact._replace(scores=None, replica=None)
-            return tempered, exact, counts.plus(more), trips + more_trips
+            return tempered, exact, info.counting(before.counts), trips + more_trips
 
-        start = self.tempered, exact, Counts.none(), jnp.zeros(())
-        tempered, exact, counts, trips = jax.lax.fori_loop(0, rounds, once, start)
+        start = self.tempered, exact, HybridInfo.none(), jnp.zeros(())
+        tempered, exact, info, trips = jax.lax.fori_loop(0, rounds, once, start)
         moved, visits = Replicas(tempered, effort), scans * ladder.size * len(space.nearest)
         misses = (moved.scores.cache.misses - self.scores.cache.misses) / visits
-        adapted = jax.lax.cond(
+        tuned = jax.lax.cond(
             (plan.iteration < plan.warmup) | tempering.in_trial(ladder),
             lambda bare: bare._adapted(plan, moved.scores.target.sweep_cost(misses)),
             lambda same: same,
@@ -84,19 +84,16 @@ class Replicas(NamedTuple):
             "rungs": ladder.size,
             "round_trips": trips,
         }
-        return adapted.with_scores(moved.scores), exact, counts, stats
+        return tuned.with_scores(moved.scores), exact, info, stats
 
     def _adapted(self, plan: Plan, cost: Array) -> "Replicas":
         borders, (forests, _, ladder) = partial(borders_of, plan.space), self.tempered.kernel
-        when, tuned = (plan.iteration, plan.warmup), with_cost(self.effort, cost)
-        watched = observe(tuned, borders(jax.tree.map(itemgetter(0), forests)), *when, BUDGET)
-        tuned = select(tempering.in_trial(ladder), tuned, watched)
+        when, coldest = (plan.iteration, plan.warmup), jax.tree.map(itemgetter(0), forests)
         tempered, _ = tempering.adapt(self.tempered, borders, *when, True, WIDEST_SPACING)
         # Swaps between rungs hide how seldom a high barrier is crossed.
         is_steep = (tempered.kernel.ladder.size > 1) & (tempered.most_rungs == MOST_RUNGS)
-        most = tuned._replace(allowed=jnp.full_like(tuned.allowed, BUDGET.in_sampling))
-        tuned = select(is_steep & (plan.iteration + 1 == plan.warmup), most, tuned)
-        return Replicas(tempered, select(plan.iteration < plan.warmup, tuned, self.effort))
+        seen = Evidence(cost, borders(coldest), ~tempering.in_trial(ladder), is_steep)
+        return Replicas(tempered, adapted(self.effort, seen, *when, BUDGET))
 
 
 def first_replicas(space: Space, labels: Array, scores: Scores) -> Replicas:

@@ -17,7 +17,7 @@ from numpyro import handlers
 from stcluster.distributions import SpanningTreePartition
 from stcluster.kernels.choices import select
 from stcluster.kernels.subtrees import hybrid
-from stcluster.kernels.subtrees.correction import ListedTarget, Rows, update_parameters
+from stcluster.kernels.subtrees.correction import ListedTarget, Rows
 from stcluster.kernels.subtrees.hybrid import HybridInfo, HybridState, Scores, Space, Tuning
 from stcluster.samplers import tempering
 from stcluster.samplers.adaptation import start_averaging, step_size_of, update_averaging
@@ -108,7 +108,7 @@ class PartitionSampler(TracedSampler):
     def step(
         self, key: Array, state: ChainState, iteration: Array, warmup: Array
     ) -> tuple[ChainState, dict]:
-        move_key, nuts_key = jax.random.split(key)
+        step_key, own_key = jax.random.split(key)
         ends, warming = tempering.round_ends(warmup), iteration < warmup
         is_new, is_exact = ~state.exact.clusters.listing.count.any(), iteration >= ends[-1]
         state = self._refitted(state, is_new | (warming & (iteration == ends).any()))
@@ -120,19 +120,11 @@ class PartitionSampler(TracedSampler):
             num_windows=jnp.ceil(len(self.space.nearest) / tuner.window_size).astype(jnp.int32),
             swap_share=tuner.swap_rate.clip(*SWAP_SHARES),
         )
-
-        def move(key: Array, exact: HybridState, tuning: Tuning) -> tuple:
-            return hybrid.move_partition(key, exact, target, self.space, tuning)
-
-        plan = Plan(self.space, iteration, warmup, tuning, tuner.window_size, move)
-        explorer, exact, counts, stats = state.explorer.step(move_key, state.exact, plan)
-        clusters, nuts = update_parameters(
-            nuts_key, exact.clusters, target, tuning.step_size, self.max_tree_depth, is_exact
-        )
-        state = state._replace(exact=exact._replace(clusters=clusters), explorer=explorer)
-        info = HybridInfo(nuts, counts)
+        plan = Plan(target, self.space, iteration, warmup, tuning, self.max_tree_depth)
+        explorer, exact, info, stats = state.explorer.step(step_key, state.exact, plan)
+        state, (nuts, counts) = state._replace(exact=exact, explorer=explorer), info
         if state.own is not None:
-            state = self._with_own_updated(jax.random.fold_in(key, 2**20), state, tuning)
+            state = self._with_own_updated(own_key, state, tuning)
         tuner = jax.lax.cond(warming, lambda: self._tuned(state, info, tuning), lambda: tuner)
         return state._replace(tuner=tuner), stats | {
             "acceptance_rate": nuts.acceptance_rate,
@@ -169,7 +161,7 @@ class PartitionSampler(TracedSampler):
         )
         curves = self.target.given(own).curves(exact.clusters.by_node.parameters)
         sums = tuple(total + curves**power for power, total in enumerate(tuner.curves))
-        return Tuner(*select(tuning.exact & ~tuning.adopts, tuned, tuner[:-1]), sums)
+        return Tuner(*select(tuning.judges, tuned, tuner[:-1]), sums)
 
     def _refitted(self, state: ChainState, is_due: Array) -> ChainState:
         """With the cheap scores made afresh, around the curves of the last round."""

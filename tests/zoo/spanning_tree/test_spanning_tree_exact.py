@@ -14,7 +14,7 @@ from scipy import special, stats
 from tiny_models import tuned_part
 
 import stcluster as stc
-from stcluster.kernels.subtrees import correction, hybrid, moves, patches
+from stcluster.kernels.subtrees import correction, hybrid, moves, patches, rivals
 from stcluster.samplers import tempering
 from stcluster.samplers.partition import effort, exploring, large_maps, replicas
 from stcluster.zoo.spanning_tree.stand_in import StandIn, with_stand_in
@@ -206,9 +206,10 @@ def test_each_form_tempered_and_not(case, tempered, form, recompiled):
     if tempered == "in patches":
         recompiled.setattr(large_maps, "LEAST_REGIONS", 1)
         recompiled.setattr(large_maps, "MEAN_MOVES", 100)
-        recompiled.setattr(hybrid, "BURST", 2)
+        recompiled.setattr(rivals, "LEAST_NODES", 1)
         recompiled.setattr(patches, "SIZES", (1, 4))
         recompiled.setattr(patches, "STEPS", (1, 3))
+        recompiled.setattr(large_maps, "BUDGET", effort.Budget(20.0, 10.0))
     elif tempered:
         recompiled.setattr(replicas, "SCANS_PER_ROUND", 1)
     if form == "jax":
