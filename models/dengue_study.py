@@ -17,7 +17,7 @@ from study import data_folder, main, measured, picture
 import stcluster as stc
 
 SETTINGS = {"family": "poisson", "expected": "expected", "log_penalty": np.log(1e-6)}
-LENGTHS = {"warmup": 1000, "draws": 250, "progress": False}
+LENGTHS = {"warmup": 1000, "draws": 600, "progress": False}
 TRUE_CLUSTERS = 30
 
 

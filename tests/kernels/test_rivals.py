@@ -1,5 +1,11 @@
-"""The parts of a jump on maps too large to enumerate, against dense algebra."""
+"""The search for rivals, and the parts of a jump on maps too large to enumerate."""
 
+from dataclasses import replace
+from functools import partial
+from operator import itemgetter
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 import networkx as nx
 import numpy as np
@@ -7,9 +13,14 @@ import pytest
 
 from stcluster.distributions import SpanningTreePartition
 from stcluster.kernels.routines import run
-from stcluster.kernels.subtrees import tree_counts
+from stcluster.kernels.subtrees import rivals, tree_counts
 from stcluster.kernels.subtrees.differences import Differences
-from stcluster.kernels.subtrees.forests import Window, map_of
+from stcluster.kernels.subtrees.forests import Forest, Window, map_of
+from stcluster.kernels.subtrees.hybrid import sweep
+from stcluster.kernels.subtrees.patches import Task, temper_patches
+from stcluster.kernels.subtrees.rivals import no_rivals
+from stcluster.samplers.partition.exploring import first_scores, space_of
+from stcluster.util.compilation import compiled
 
 pytestmark = pytest.mark.usefixtures("double_precision")
 
@@ -84,3 +95,43 @@ def test_differences_come_by_shared_clusters_and_then_by_touch():
     groups = [np.flatnonzero(row).tolist() for row in members if row.any()]
     assert groups[:2] == [[0, 1, 7], [14, 15]] and sorted(groups[2:]) == [[0, 1], [7], [14, 15]]
     assert anchors[:, [0, 7, 15]].T.tolist() == [[5, 1], [5, 9], [12, 15]]
+
+
+class Triples(NamedTuple):
+    """On a ring of six, only two clusters of three will do. They gain a nat if 0 is with 1."""
+
+    statistics: np.ndarray = np.stack([np.ones(6), np.arange(6) < 2], axis=1)[:, None]
+
+    def scorer(self, m):
+        return lambda total: m.where(total[0, 0] == 3, 0.0, -30.0) + (total[0, 1] == 2)
+
+
+@pytest.mark.parametrize("searched", [True, False])
+def test_a_search_opens_a_barrier_that_sweeps_never_cross(searched, recompiled):
+    recompiled.setattr(rivals, "LEAST_NODES", 2)
+    prior = SpanningTreePartition(nx.cycle_graph(6), slots=6)
+    space = replace(space_of(prior), shift_share=np.float64(0.0))
+    top = np.int32([[0, 0, 0, 3, 3, 3]])
+
+    def once(space, carry, index):
+        (forests, scores, known), keys = carry, jax.random.split(jax.random.key(index))
+        forests, scores = sweep(keys[0], forests, scores, space, jnp.ones(1), 1)
+        is_search, forest = searched & (index < 200), jax.tree.map(itemgetter(0), forests)
+
+        def jump(carry):
+            *held, pair, turn = carry
+            task = Task(is_search, pair, is_search)
+            *held, done = temper_patches(jax.random.fold_in(keys[1], turn), *held, space, task)
+            return *held, done.next_pair, turn + 1
+
+        start = forest, scores, known, jnp.int64(0), 0
+        forest, *rest = jax.lax.while_loop(lambda c: (c[4] == 0) | (c[3] < c[2].count), jump, start)
+        return (jax.tree.map(itemgetter(None), forest), *rest[:2]), forest.top
+
+    def path(space, start):
+        return jax.lax.scan(partial(once, space), start, jnp.arange(30_000))[1][200:]
+
+    forests = Forest(top, top, np.zeros((1, 6)), np.array([2]))
+    tops = compiled(path)(space, (forests, first_scores(Triples(), 6), no_rivals(6)))
+    apart = np.mean(tops[:, 0] != tops[:, 1])
+    assert apart == pytest.approx(searched / (1 + 2 * np.e), abs=0.02)

@@ -33,7 +33,7 @@ MEAN_MOVES = MOVES_PER_NODE * _MEAN_SIZE * 2 * _MEAN_STEPS
 
 
 class Task(NamedTuple):
-    """Some patches, and then jumps. Unless it is a search, it ends with the first that is kept."""
+    """Some patches, and then the pairs of rivals from ``first_pair`` on, up to a jump."""
 
     num_patches: Stored
     first_pair: Stored
@@ -61,11 +61,8 @@ def _temper(
     random, size = Random(m, given.seed[()]), given.graph.word.shape[0]
     wilson, ledger = drawing(m, random, given.graph), Ledger(m, given.graph, given.target, cache)
     nodes, is_inside = m.scratch((size,), np.int32), m.scratch((size,), bool)
-    saved, found, is_search = (
-        spare_forest(m, size),
-        Differences(m, given.graph),
-        given.task.is_search[()],
-    )
+    saved, found = spare_forest(m, size), Differences(m, given.graph)
+    is_search = given.task.is_search[()]
     jumps = Jumps(random, ledger, given.prior, rivals, is_search)
     m.fill(is_inside, False)
 

@@ -1,8 +1,8 @@
 """Jumps between rival ways to place a few nodes, which a search has found beforehand.
 
 A pair of rivals names each of its nodes an anchor on either side: a node of the cluster that it
-then belongs to. A cluster whose anchor is among those nodes exists on that side alone. The jump
-from one side to the other is its own reverse, and crosses no barrier.
+then belongs to. An anchor that is itself among those nodes is its own anchor, and its cluster
+exists on that side alone. The jump between the sides is its own reverse, and crosses no barrier.
 """
 
 import math

@@ -31,7 +31,7 @@ from .exploring import Plan, borders_of
 
 LEAST_REGIONS = 400
 BUDGET = Budget(in_warmup=250.0, in_sampling=250.0)
-# A scan's work in sweeps, and the part of it that goes to patches.
+# A scan's work in sweeps, and the part of it that goes to patches in the search and afterwards.
 SCAN_WORK, SEARCH_WORK, TEMPERING_WORK = 6, 5.0, 1.0
 WINDOW_COVERS = 2  # of the map, in a scan of the exact chain
 FEW_RIVALS = 0.1  # pairs for each region. With more, the search gets extra, and the draws all
@@ -73,17 +73,17 @@ class Patchwork(NamedTuple):
         scans = jnp.maximum(scans, 1)
         # A search does not heat its patches, which halves their moves.
         work = jnp.where(tuning.exact, TEMPERING_WORK, ~is_cooling * 2 * SEARCH_WORK)
-        patches = (tuning.judges | ~tuning.exact) * work * MOVES_PER_NODE * size / MEAN_MOVES
-        how = {
-            "sweeps": jnp.where(is_cooling, SCAN_WORK, 1),
-            "moves": ~tuning.exact * MOVES_PER_NODE,
-        }
+        has_begun = exact.clusters.listing.count.any()
+        patches = has_begun * work * MOVES_PER_NODE * size / MEAN_MOVES
+        sweeps, moves = jnp.where(is_cooling, SCAN_WORK, 1), ~tuning.exact * MOVES_PER_NODE
 
         def scan(index: Array, walker: _Walker) -> _Walker:
             sweep_key, patch_key, exact_key = jax.random.split(jax.random.fold_in(key, index), 3)
             exact, is_last = walker.exact, index + 1 == scans
             forests = jax.tree.map(itemgetter(None), exact.forest)
-            forests, scores = sweep(sweep_key, forests, exact.scores, space, beta[None], 1, **how)
+            forests, scores = sweep(
+                sweep_key, forests, exact.scores, space, beta[None], 1, sweeps=sweeps, moves=moves
+            )
             exact = exact._replace(forest=jax.tree.map(itemgetter(0), forests), scores=scores)
             walker = _patches_and_jumps(patch_key, walker._replace(exact=exact), plan, patches)
             exact, info = plan.kernel(
@@ -128,28 +128,16 @@ def _patches_and_jumps(key: Array, walker: _Walker, plan: Plan, patches: Array) 
             move_key, before, exact.scores, rivals, plan.space, task
         )
         names = jnp.where(judges, offered.top, exact.position)  # no change, and so no fits
-        log_ratio = (before.score - offered.score).sum()
-        clusters, result = correct(
-            accept_key,
-            exact.clusters,
-            plan.target,
-            names,
-            plan.space.graph.word,
-            log_ratio,
-            ~judges,
-        )
+        proposal = names, plan.space.graph.word, (before.score - offered.score).sum()
+        clusters, result = correct(accept_key, exact.clusters, plan.target, *proposal, ~judges)
         exact = HybridState(select(result.is_accepted, offered, before), clusters, scores)
-        info, patch_nodes = (
-            info.counting(Counts.of(result)),
-            patch_nodes + result.is_accepted * done.patch_nodes,
-        )
+        info = info.counting(Counts.of(result))
+        patch_nodes += result.is_accepted * done.patch_nodes
         return _Walker(exact, rivals, info, patch_nodes), turn + 1, ~is_first * done.next_pair
 
     def goes_on(carry: tuple) -> Array:
         walker, turn, pair = carry
-        return jnp.where(
-            turn == 0, (count > 0) | (walker.rivals.count > 0), pair < walker.rivals.count
-        )
+        return (pair < walker.rivals.count) | ((turn == 0) & (count > 0))
 
     return jax.lax.while_loop(goes_on, propose, (walker, jnp.int32(0), jnp.int64(0)))[0]
 
