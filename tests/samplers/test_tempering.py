@@ -81,6 +81,17 @@ def test_probes_that_disagree_get_a_ladder_of_equal_steps():
 
 
 @pytest.mark.usefixtures("double_precision")
+def allowance_after(staying, warmup, has_barriers):
+    borders = (np.random.default_rng(0).random((400, 100)) > staying).cumsum(axis=0) % 2
+    budget = effort.Budget(80.0, 1000.0)
+
+    def adapt(state, iteration):
+        seen = effort.Evidence(np.nan, jax.numpy.asarray(borders)[iteration], True, has_barriers)
+        return effort.adapted(state, seen, iteration, warmup, budget), None
+
+    return jax.lax.scan(adapt, effort.first_effort(100, budget), np.arange(400))[0].allowed
+
+
 @pytest.mark.parametrize(
     ("staying", "warmup", "factor"),
     [
@@ -94,14 +105,12 @@ def test_probes_that_disagree_get_a_ladder_of_equal_steps():
     ],
 )
 def test_effort_follows_the_borders_autocorrelation(staying, warmup, factor):
-    borders = (np.random.default_rng(0).random((400, 100)) > staying).cumsum(axis=0) % 2
-    budget = effort.Budget(80.0, 1000.0)
+    assert allowance_after(staying, warmup, False) == pytest.approx(80 * factor, rel=0.3)
 
-    def observe(state, given):
-        return effort.observe(state, *given, warmup, budget), None
 
-    end, _ = jax.lax.scan(observe, effort.first_effort(100, budget), (borders, np.arange(400)))
-    assert end.allowed == pytest.approx(80 * factor, rel=0.3)
+@pytest.mark.parametrize(("warmup", "most"), [(400, 1000), (728, 80)])
+def test_barriers_keep_the_whole_budget_however_fast_the_borders_mix(warmup, most):
+    assert allowance_after(0.5, warmup, True) == most
 
 
 @pytest.mark.slow

@@ -18,7 +18,8 @@ from jax import Array
 
 from ..routines import Machine, Memory, Number, Random, Stored, run, seed_of
 from .differences import Differences
-from .forests import Forest, Kruskal, Map, Wilson, Window, spare_forest
+from .drawing import Kruskal, Wilson
+from .forests import Forest, Map, Window, spare_forest
 from .hybrid import Scores, Space
 from .ledger import AdditiveScore, Cache, Ledger
 from .moves import CountPrior, Mover

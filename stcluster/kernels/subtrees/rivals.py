@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..routines import Memory, Number, Random, Stored
-from .forests import Cycles, Forest, Wilson, Window, spare_forest
+from .drawing import Wilson
+from .forests import Cycles, Forest, Window, spare_forest
 from .ledger import Ledger
 from .moves import CountPrior
 from .tree_counts import TreeCounter

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..routines import Machine, Memory, Number, Random, Stored
-from .forests import Forest, Kruskal, Map, Wilson, Window
+from .drawing import Kruskal, Wilson
+from .forests import Forest, Map, Window
 from .ledger import AdditiveScore, Cache, Ledger
 from .moves import CountPrior, Mover
 
