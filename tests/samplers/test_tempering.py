@@ -80,7 +80,6 @@ def test_probes_that_disagree_get_a_ladder_of_equal_steps():
     assert 0.025 < trips < 0.055
 
 
-@pytest.mark.usefixtures("double_precision")
 def allowance_after(staying, warmup, has_barriers):
     borders = (np.random.default_rng(0).random((400, 100)) > staying).cumsum(axis=0) % 2
     budget = effort.Budget(80.0, 1000.0)
@@ -92,6 +91,7 @@ def allowance_after(staying, warmup, has_barriers):
     return jax.lax.scan(adapt, effort.first_effort(100, budget), np.arange(400))[0].allowed
 
 
+@pytest.mark.usefixtures("double_precision")
 @pytest.mark.parametrize(
     ("staying", "warmup", "factor"),
     [
@@ -108,6 +108,7 @@ def test_effort_follows_the_borders_autocorrelation(staying, warmup, factor):
     assert allowance_after(staying, warmup, False) == pytest.approx(80 * factor, rel=0.3)
 
 
+@pytest.mark.usefixtures("double_precision")
 @pytest.mark.parametrize(("warmup", "most"), [(400, 1000), (728, 80)])
 def test_barriers_keep_the_whole_budget_however_fast_the_borders_mix(warmup, most):
     assert allowance_after(0.5, warmup, True) == most
