@@ -10,6 +10,8 @@ Run by itself, this fits only ours, as for ``STCLUSTER_PURE_JAX=1``.
 
 import itertools
 import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 from common import Row, alone, compile_seconds, peak_gb
@@ -28,26 +30,30 @@ from stcluster.samplers.description import description_of
 from stcluster.zoo.spanning_tree.stand_in import with_stand_in
 
 CHAINS, LENGTH, FIRST_CLUSTERS = 2, 500, 10
-BASELINE_SECONDS = 1500  # for each chain, of which the first half is warm-up
+BASELINE_SECONDS = 2000  # for each chain, of which the first half is warm-up
 MOST_SPREAD = 1.1
 SETTINGS = {"chains": CHAINS, "warmup": LENGTH, "draws": LENGTH, "seed": 0}
 
 
-def baseline() -> dict[str, Any]:
+def baseline_chain(seed: int) -> tuple[list[np.ndarray], float, float, float]:
     description, started = description_of(model_of("glasgow")), time.process_time()
     target = without_weak_types(with_stand_in(description.sampler.args[0]))
-    prior, chains = without_weak_types(description.body.partition), []
-    for seed in range(CHAINS):
-        path = algorithm_1(target, prior, seed, FIRST_CLUSTERS)
-        next(path)
-        end = time.process_time() + BASELINE_SECONDS
-        chains.append(
-            [z for _, z in itertools.takewhile(lambda _, end=end: time.process_time() < end, path)]
-        )
+    path = algorithm_1(target, without_weak_types(description.body.partition), seed, FIRST_CLUSTERS)
+    next(path)
+    end = time.process_time() + BASELINE_SECONDS
+    draws = [labels for _, labels in itertools.takewhile(lambda _: time.process_time() < end, path)]
+    return draws, time.process_time() - started, compile_seconds(), peak_gb()
+
+
+def baseline() -> dict[str, Any]:
+    """Its chains run side by side, as ours do."""
+    with ThreadPoolExecutor(CHAINS) as pool:
+        results = pool.map(partial(alone, baseline_chain), range(CHAINS))
+    chains, *costs = zip(*results, strict=True)
     length = min(map(len, chains))
     labels = np.array([chain[length // 2 : length] for chain in chains])
-    costs = {"compiling": compile_seconds(), "peak_gb": peak_gb()}
-    return {"labels": labels, "seconds": time.process_time() - started, **costs}
+    totals = zip(("seconds", "compiling", "peak_gb"), map(sum, costs), strict=True)
+    return {"labels": labels, **dict(totals)}
 
 
 def row_of(
@@ -91,7 +97,7 @@ def compare() -> list[Row]:
     ours.sort(key=lambda result: result[0].speed)
     with first_release() as folder:
         old, _ = row_of("stcluster 0.1", fitted("glasgow", SETTINGS, folder), ours[0][1])
-    paper, _ = row_of("Algorithm 1", alone(baseline), ours[0][1])
+    paper, _ = row_of("Algorithm 1", baseline(), ours[0][1])
     return [*(row for row, _ in ours), old, paper]
 
 
