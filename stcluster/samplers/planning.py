@@ -10,7 +10,7 @@ from .description import Description
 from .sampler import Sampler, Task
 from .site_sampler import site_sampler
 from .sites import find_sites
-from .tempered_sites import TemperedSites
+from .tempered_sites import TemperedSites, has_clusters
 from .updates import check_choices
 
 
@@ -34,4 +34,7 @@ def plan(
             "arguments can say the same, as a narrow prior in priors= can, use those."
         )
     sampler = replace(site_sampler(task, choices), slots=description.slots)
-    return TemperedSites(sampler) if task.partitions.keys() - choices.keys() else sampler
+    is_tempered = any(
+        has_clusters(site) for name, site in task.sites.items() if name not in choices
+    )
+    return TemperedSites(sampler) if is_tempered else sampler

@@ -1,5 +1,6 @@
-"""The general sampler under parallel tempering, for a user's model with a partition."""
+"""The general sampler under parallel tempering, for a user's partition or mixture."""
 
+import math
 from dataclasses import dataclass, replace
 from operator import itemgetter
 from typing import NamedTuple
@@ -22,8 +23,14 @@ from .keys import numpy_generator
 from .partition.starts import scattered_labels
 from .sampler import Draw
 from .site_sampler import ChainState, SiteSampler
+from .sites import Site
 
 MOST_RUNGS = 16
+MOST_PAIRS = 2000  # of a mixture's units, watched for whether they share a cluster
+
+
+def has_clusters(site: Site) -> bool:
+    return site.kind == "partition" or (site.kind == "categorical" and math.prod(site.shape) > 1)
 
 
 class TemperedState(NamedTuple):
@@ -56,7 +63,7 @@ class TemperedSites(TracedSampler):
         ]
         probes = jax.tree.map(lambda *leaves: np.stack(leaves), *(each.kernel for each in states))
         tuning = jax.tree.map(lambda leaf: np.stack([leaf] * MOST_RUNGS), states[0].adaptation)
-        watched = len(self._borders(states[0].kernel))
+        watched = len(self._apart(states[0].kernel))
         return TemperedState(tempering.start(probes, tuning, watched, MOST_RUNGS))
 
     def taken_over(self, saved: Arrays, first: TemperedState) -> TemperedState:
@@ -66,11 +73,17 @@ class TemperedSites(TracedSampler):
         position = jax.tree.map_with_path(moved, first.replicas.kernel.position)
         return TemperedState(first.replicas.holding(position=position))
 
-    def _borders(self, replica: HybridState) -> Array:
-        ends = ((replica.position[1][name], prior.graph) for name, prior in self._priors.items())
-        return jnp.concatenate(
-            [labels[graph.source] != labels[graph.target] for labels, graph in ends]
-        )
+    def _apart(self, replica: HybridState) -> Array:
+        """Whether some pairs are in different clusters, which renaming those does not change."""
+        found = []
+        for kernel in self.sampler.site_kernels:
+            labels = jnp.ravel(replica.position[1][kernel.site.name])
+            if kernel.site.kind == "partition":
+                found.append(labels[kernel.data.graph.source] != labels[kernel.data.graph.target])
+            elif has_clusters(kernel.site):
+                units = np.random.default_rng(0).permutation(len(labels))[:MOST_PAIRS]
+                found.append(labels[units] != labels[np.roll(units, 1)])
+        return jnp.concatenate(found)
 
     def _energy(self, replica: HybridState) -> Array:
         density = self.sampler.density
@@ -103,7 +116,7 @@ class TemperedSites(TracedSampler):
         replicas = state.replicas.holding(shared=(tuning, jax.tree.map(jnp.zeros_like, form)))
         replicas, round_trips = tempering.scan(key, replicas, explore, 1)
         tuning, stats = replicas.kernel.shared
-        replicas, order = tempering.adapt(replicas, self._borders, iteration, warmup)
+        replicas, order = tempering.adapt(replicas, self._apart, iteration, warmup)
         tuning = jax.tree.map(itemgetter(order), tuning)
         stats |= {"rungs": ladder.size, "round_trips": round_trips}
         return TemperedState(replicas.holding(shared=tuning)), stats

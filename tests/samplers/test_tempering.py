@@ -1,5 +1,6 @@
 """Tempering turns itself on where chains stick, spaces its rungs, and stays exact."""
 
+import itertools
 from dataclasses import replace
 
 import jax
@@ -12,6 +13,7 @@ import oracles
 import pytest
 from oracles import frequencies, total_variation
 from scipy import stats
+from scipy.special import softmax
 
 import stcluster as stc
 from stcluster.kernels.hybrid import HybridState
@@ -138,6 +140,48 @@ def test_a_users_partition_crosses_its_modes(as_factor):
     distance = total_variation(frequencies(fit.posterior.label[is_tempered]), exact)
     print(f"Tempered chains {is_tempered}: total variation {distance:.4f}")
     assert is_tempered.sum() >= 3 and distance < 0.02 and max(exact.values()) < 0.6
+
+
+THREE_GROUPS = np.array([-1.0, -1.0, 0.0, 0.001, 1.0, 1.0])
+
+
+def rival_mixture(y=THREE_GROUPS):
+    """Two components for three groups: the middle one joins either of the others."""
+    means = numpyro.sample("means", dist.Normal().expand([2]).to_event(1))
+    with numpyro.plate("unit", len(y)):
+        label = numpyro.sample("label", dist.Categorical(probs=np.full(2, 0.5)))
+        numpyro.sample("y", dist.Normal(means[label], 0.08), obs=y)
+
+
+def rival_mixture_errors(**settings):
+    """Each chain's total variation, and whether it was tempered."""
+    fit = stc.sample(rival_mixture, draws=20_000, seed=0, progress=False, **settings)
+    labellings = np.array(list(itertools.product(range(2), repeat=5)))
+    labellings = np.pad(labellings, ((0, 0), (1, 0)))
+    covariances = (labellings[:, None] == labellings[..., None]) + 0.08**2 * np.eye(6)
+    exact = softmax([stats.multivariate_normal(cov=c).logpdf(THREE_GROUPS) for c in covariances])
+    assert exact.max() < 0.6
+    label = fit.posterior.label.values
+    codes = (label != label[..., :1]) @ 2 ** np.arange(6)[::-1]
+    shares = np.array([np.bincount(chain, minlength=32) / len(chain) for chain in codes])
+    rungs = fit.sample_stats.get("rungs", 0 * fit.sample_stats.lp + 1)
+    return shares - exact, (rungs > 1).all("draw").values
+
+
+@pytest.mark.slow
+def test_a_users_mixture_crosses_its_modes_only_if_it_is_tempered():
+    errors, is_tempered = rival_mixture_errors()
+    distance = np.abs(errors[is_tempered].mean(axis=0)).sum() / 2
+    print(f"Tempered chains {is_tempered}: total variation {distance:.4f}")
+    assert is_tempered.sum() >= 3 and distance < 0.02
+    errors, is_tempered = rival_mixture_errors(kernels={"label": "collapsed"})
+    assert not is_tempered.any() and (np.abs(errors).sum(axis=1) / 2 > 0.4).all()
+
+
+@pytest.mark.parametrize(("y", "has_rivals"), [(THREE_GROUPS, True), (THREE_GROUPS > 0.5, False)])
+def test_a_users_mixture_gets_a_ladder_for_rival_groupings_but_not_for_other_names(y, has_rivals):
+    fit = stc.sample(rival_mixture, 1.0 * y, warmup=300, draws=5, seed=0, progress=False)
+    assert (fit.sample_stats.rungs > 1).any() == has_rivals
 
 
 @pytest.mark.usefixtures("double_precision")

@@ -82,7 +82,8 @@ def test_a_mixture_matches_enumeration(given, chosen):
     fit = sample(mixture, Y, draws=20_000, coords={"unit": list("abcdef")}, kernels=given)
     log_joint, means = exact_mixture()
     print(f"Mixture: total variation {distance(fit.posterior.z, log_joint):.4f}")
-    assert fit.posterior.attrs["kernels"] == f"{chosen} for z; NUTS for weights, means"
+    assert fit.posterior.attrs["kernels"].startswith(f"{chosen} for z; NUTS for weights, means")
+    assert ("rungs" in fit.sample_stats) == (given is None)
     assert distance(fit.posterior.z, log_joint) < 0.02
     np.testing.assert_allclose(fit.posterior.means.mean(["chain", "draw"]), means, atol=0.02)
     np.testing.assert_allclose(fit.sample_stats.z_acceptance_rate, 1.0)
@@ -143,7 +144,7 @@ def potts_log_joint():
 def test_a_hidden_markov_chain_is_updated_one_label_at_a_time():
     fit = sample(hidden_markov, draws=20_000)
     stays = np.diff(LABELINGS, prepend=0) == 0
-    assert fit.posterior.attrs["kernels"] == "single_site for z"
+    assert fit.posterior.attrs["kernels"].startswith("single_site for z; tempering")
     assert (
         distance(fit.posterior.z, fit_of_labelings() + np.log(np.where(stays, 0.85, 0.15)).sum(1))
         < 0.02
@@ -152,7 +153,7 @@ def test_a_hidden_markov_chain_is_updated_one_label_at_a_time():
 
 def test_a_potts_field_is_too_and_allocation_is_refused():
     fit = sample(potts, draws=40_000)
-    assert fit.posterior.attrs["kernels"] == "single_site for z"
+    assert fit.posterior.attrs["kernels"].startswith("single_site for z; tempering")
     assert distance(fit.posterior.z, potts_log_joint()) < 0.02
     with pytest.raises(ValueError, match="depend on each other"):
         sample(potts, kernels={"z": kernels.allocation})
