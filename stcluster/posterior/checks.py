@@ -52,6 +52,16 @@ class Check(Enum):
     SINGLE_REGIONS = auto()
 
 
+_OF_CONVERGENCE = {
+    Check.ENOUGH_DRAWS,
+    Check.RHAT,
+    Check.FINITE,
+    Check.CHAINS_AGREE,
+    Check.BORDERS,
+    Check.SCORE,
+}
+
+
 class Problem(NamedTuple):
     check: Check
     message: str  # the finding and a remedy
@@ -69,6 +79,10 @@ def find_problems(fit: Fit) -> list[Problem]:
     if _has_partition(fit):
         found += [*_label_mixing(fit), *_fragmentation(fit), *_empty_clusters(fit)]
     return found
+
+
+def has_converged(problems: list[Problem]) -> bool:
+    return not any(problem.check in _OF_CONVERGENCE for problem in problems)
 
 
 def _divergences(fit: Fit) -> Iterator[Problem]:

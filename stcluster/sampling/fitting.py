@@ -7,6 +7,7 @@ from contextlib import ExitStack, closing, contextmanager
 from typing import NamedTuple
 
 from stcluster.fits import Fit, group
+from stcluster.posterior.checks import Check, Problem, find_problems, has_converged
 from stcluster.samplers.cores import one_blas_thread
 from stcluster.samplers.wrapping import describe
 from stcluster.util.compilation import TRACING
@@ -14,7 +15,7 @@ from stcluster.util.messages import warn_user
 from stcluster.util.precision import in_double_precision
 
 from .checkpoint import Checkpoint
-from .diagnostics import SamplingWarning, diagnose
+from .diagnostics import SamplingWarning
 from .executors import check_executor, is_local
 from .interrupts import counted_interrupts
 from .memory import require_memory
@@ -22,10 +23,11 @@ from .run import Run
 from .scheduler import Scheduler
 from .settings import Settings
 
-_UNCHECKED = [
+_UNCHECKED = Problem(
+    Check.RHAT,
     "The checks of convergence were interrupted. To run them, call "
-    "stcluster.sampling.diagnostics.diagnose(fit)."
-]
+    "stcluster.sampling.diagnostics.diagnose(fit).",
+)
 
 
 class Request(NamedTuple):
@@ -41,6 +43,7 @@ class Request(NamedTuple):
 class Outcome(NamedTuple):
     fit: Fit  # None if it was interrupted before its first draw
     problems: list[str]
+    converged: bool
 
     def warn(self) -> None:
         for message in self.problems:
@@ -79,7 +82,7 @@ def fit_all(requests: Sequence[Request], settings: Settings) -> list[Outcome]:
             message = f"Sampling was interrupted with {kept}. {advice}"
             warn_user(request.about(message))
     return [
-        Outcome(fit, [request.about(message) for message in problems])
+        Outcome(fit, [request.about(each.message) for each in problems], has_converged(problems))
         for request, fit, problems in zip(requests, fits, _diagnosed(fits), strict=True)
     ]
 
@@ -115,11 +118,11 @@ def _announce(request: Request, run: Run) -> None:
         warn_user(request.about(thinned))
 
 
-def _diagnosed(fits: Sequence[Fit]) -> list[list[str]]:
-    found: list[list[str]] = []
+def _diagnosed(fits: Sequence[Fit]) -> list[list[Problem]]:
+    found: list[list[Problem]] = []
     try:
         for fit in fits:
-            found.append([] if fit is None else diagnose(fit))
+            found.append([] if fit is None else find_problems(fit))
     except KeyboardInterrupt:
         pass  # the fits are worth more than their checks
-    return found + [[] if fit is None else _UNCHECKED for fit in fits[len(found) :]]
+    return found + [[] if fit is None else [_UNCHECKED] for fit in fits[len(found) :]]

@@ -7,7 +7,9 @@ from fake_fits import fake_dynamic_fit, fake_fit, path_edges
 from scipy.signal import lfilter
 
 from stcluster.fits import make_fit
+from stcluster.posterior.checks import Check, Problem, has_converged
 from stcluster.posterior.convergence import rhat_and_ess
+from stcluster.report.checks import UNSOUND, WORDING
 from stcluster.sampling.diagnostics import diagnose
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -56,6 +58,11 @@ def test_a_healthy_fit_has_no_messages_even_if_labels_are_renamed_between_chains
     )
     for part in (fit, fit.sel(chain=0), fit.sel(chain=[0])):
         assert diagnose(part) == []
+
+
+@pytest.mark.parametrize("check", Check)
+def test_a_fit_has_converged_unless_its_report_would_call_it_unsound(check):
+    assert has_converged([Problem(check, "")]) == (WORDING[check].outcome != UNSOUND)
 
 
 def test_divergences_are_counted_by_chain():

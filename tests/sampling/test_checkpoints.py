@@ -305,7 +305,7 @@ def test_ctrl_c_during_the_checks_still_returns_the_fit(unbroken, monkeypatch):
     def interrupted(fit):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(fitting, "diagnose", interrupted)
+    monkeypatch.setattr(fitting, "find_problems", interrupted)
     with pytest.warns(stc.SamplingWarning, match="checks of convergence were interrupted"):
         assert_same_fit(sample(trend()), unbroken)
 

@@ -67,7 +67,8 @@ def compare_cluster_counts(
             continue
         outcome.warn()
         row: dict[str, Any] = {"clusters": key[0], "assignment": key[1]}
-        row |= waic(fit).deviance_columns() | {"warnings": len(outcome.problems)}
+        row |= waic(fit).deviance_columns()
+        row |= {"warnings": len(outcome.problems), "converged": outcome.converged}
         if key[0] > 1:
             entropies[key] = entropy(fit)
             row["median_entropy"] = float(entropies[key].median())
@@ -75,4 +76,5 @@ def compare_cluster_counts(
         rows.append(row)
         fits[key] = fit
     columns = ["clusters", "assignment", "waic", "se", "p_waic", "median_entropy", "mean_entropy"]
-    return ClusterCounts(pd.DataFrame(rows, columns=[*columns, "warnings"]), entropies, fits)
+    table = pd.DataFrame(rows, columns=[*columns, "warnings", "converged"])
+    return ClusterCounts(table, entropies, fits)

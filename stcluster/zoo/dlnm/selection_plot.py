@@ -39,12 +39,19 @@ def cluster_counts(sweep: "ClusterCounts") -> Figure:
                 edges = np.linspace(0, np.log2(max(counts)) + 1e-9, _BINS + 1).tolist()
                 ax.hist(bits, edges, color=colour, alpha=0.45)
                 ax.axvline(float(np.median(bits)), color=colour, linestyle="--", linewidth=1.3)
-        ax.text(0.99, 0.95, f"{count} clusters", transform=ax.transAxes, ha="right", va="top")
+        failed = _not_converged(mixtures[mixtures["clusters"] == count])["assignment"]
+        title = "\n".join([f"{count} clusters", *(f"{kind}: did not converge" for kind in failed)])
+        ax.text(0.99, 0.95, title, transform=ax.transAxes, ha="right", va="top")
         ax.set_ylabel("Regions", fontsize=9)
         ax.tick_params(labelsize=8, labelbottom=count == counts[-1])
         ax.spines[["top", "right"]].set_visible(False)
     ax.set_xlabel("Entropy of membership, bits (dashed: median)")
     return figure
+
+
+def _not_converged(table: pd.DataFrame) -> pd.DataFrame:
+    """A table that the user has made may not say."""
+    return table[~table["converged"]] if "converged" in table else table[:0]
 
 
 def _draw_waic(ax: Axes, table: pd.DataFrame, mixtures: pd.DataFrame) -> None:
@@ -53,7 +60,9 @@ def _draw_waic(ax: Axes, table: pd.DataFrame, mixtures: pd.DataFrame) -> None:
     for assignment, rows in mixtures.groupby("assignment"):
         label = f"{str(assignment).capitalize()} assignment"
         ax.plot(rows["clusters"], rows["waic"], "o-", color=_COLOURS[str(assignment)], label=label)
-    ax.set_xticks(mixtures["clusters"].unique())
+    if len(failed := _not_converged(table)):
+        ax.plot(failed["clusters"], failed["waic"], "kx", markersize=13, label="Did not converge")
+    ax.set_xticks(np.union1d(mixtures["clusters"], failed["clusters"]))
     ax.set(xlabel="Clusters", ylabel="WAIC, deviance scale (lower is better)")
     ax.ticklabel_format(axis="y", useOffset=False, style="plain")
     ax.spines[["top", "right"]].set_visible(False)

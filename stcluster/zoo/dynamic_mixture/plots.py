@@ -101,11 +101,14 @@ def level_counts(table: pd.DataFrame, fits: Mapping[int, Fit], chosen: int, prob
         draws = DynamicFit(fits[count])
         _draw_levels(ax, draws.bands(prob))
         title = counted(count, "cluster") + " (chosen)" * (count == chosen)
-        if row["convergence"] != "ok":
+        if not (has_converged := row.get("converged", True)):
+            title += ", did not converge"
+        elif row["convergence"] != "ok":
             title += f", {row['convergence']}"
         title += f"\nOverlap {row['overlap']:.0%}, WAIC {row['waic']:,.0f}"
         weight = "bold" if count == chosen else "normal"
-        ax.set_title(title, loc="left", fontsize=10, fontweight=weight)
+        colour = "black" if has_converged else "#b2182b"
+        ax.set_title(title, loc="left", fontsize=10, fontweight=weight, color=colour)
         ax.tick_params(labelsize=8)
     figure.supylabel(draws.name, fontsize=10, parse_math=False)
     note = f"Posterior mean and {100 * prob:g}% band of each level"

@@ -14,7 +14,7 @@ from stcluster.figures.maps import counted
 from stcluster.fits import Fit, group
 from stcluster.posterior.scores.criterion import waic
 from stcluster.sampling.api import sample_named
-from stcluster.sampling.diagnostics import SamplingWarning
+from stcluster.sampling.fitting import Outcome
 from stcluster.util.messages import check_count, warn_user
 
 from .fit import DynamicFit
@@ -66,15 +66,14 @@ def choose_levels(
     candidates = {count: build(clusters=count) for count in range(2, most + 1)}
     rows, fits = [], {}
     for count, model in candidates.items():
-        fit, problems = sample_named(
+        outcome = sample_named(
             {count: model}, sampling or {}, "With clusters={}".format, keeps_log_likelihood=False
         )[count]
-        if group(fit, "posterior").attrs.get("interrupted"):
+        if group(outcome.fit, "posterior").attrs.get("interrupted"):
             raise KeyboardInterrupt  # half a fit cannot decide the rule
-        for message in problems:
-            warn_user(message, SamplingWarning)
-        fits[count] = fit
-        rows.append(_score(count, fit, problems))
+        outcome.warn()
+        fits[count] = outcome.fit
+        rows.append(_score(count, outcome))
         if rows[-1]["overlap"] > _MOST_OVERLAP:
             chosen = count - 1
             break
@@ -92,9 +91,11 @@ def choose_levels(
     return LevelChoice(pd.DataFrame(rows), chosen, fits)
 
 
-def _score(count: int, fit: Fit, problems: list[str]) -> dict[str, Any]:
+def _score(count: int, outcome: Outcome) -> dict[str, Any]:
+    fit, problems, converged = outcome
     row = {"clusters": count, "overlap": _overlap(fit), **waic(fit).deviance_columns()}
-    return row | {"convergence": counted(len(problems), "warning") if problems else "ok"}
+    warnings = counted(len(problems), "warning") if problems else "ok"
+    return row | {"convergence": warnings, "converged": converged}
 
 
 def _overlap(fit: Fit) -> float:

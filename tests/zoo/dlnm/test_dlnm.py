@@ -202,6 +202,7 @@ def test_a_sweep_over_cluster_counts_finds_the_simulated_mixture():
     assert stc.ari(stc.partition(fit), data.truth.label) > 0.8
     assert az.rhat(fit, var_names=["eta"]).eta.max() < 1.05
     assert fit.sample_stats.correction_accepted.mean() > 0.9
+    assert result.table.converged.dtype == bool
     assert result.plot().axes
 
 

@@ -84,5 +84,11 @@ def test_cluster_counts():
     waic, two, three = stc.plot.cluster_counts(SimpleNamespace(table=table, entropy=entropy)).axes
     assert [list(line.get_ydata()) for line in waic.lines] == [[90, 90], [75], [70, 60]]
     assert (len(two.lines), three.lines[0].get_xdata()[0]) == (2, 0.25)
+    marked = SimpleNamespace(table=table.assign(converged=[False, False, True, True]), entropy={})
+    waic, two, three = stc.plot.cluster_counts(marked).axes
+    assert waic.lines[-1].get_label() == "Did not converge"
+    assert waic.lines[-1].get_xydata().tolist() == [[1, 90], [3, 60]]
+    assert two.texts[0].get_text() == "2 clusters"
+    assert three.texts[0].get_text() == "3 clusters\nspatial: did not converge"
     with pytest.raises(ValueError, match="no mixture"):
         stc.plot.cluster_counts(SimpleNamespace(table=table[:1], entropy={}))

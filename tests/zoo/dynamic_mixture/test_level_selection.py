@@ -6,6 +6,7 @@ import pytest
 from fake_fits import fake_dynamic_fit
 
 import stcluster as stc
+from stcluster.sampling.fitting import Outcome
 from stcluster.zoo.dynamic_mixture import selection as level_selection
 from stcluster.zoo.dynamic_mixture.selection import choose_levels
 
@@ -31,7 +32,8 @@ def calls(monkeypatch):
         calls.append((model["clusters"], sampling))
         fit = fit_with(count, model["touching"].get(count, {}))
         fit.posterior.attrs |= model.get("attrs", {})
-        return {count: (fit, [f"{title(count)}: {text}" for text in model.get("problems", [])])}
+        problems = [f"{title(count)}: {text}" for text in model.get("problems", [])]
+        return {count: Outcome(fit, problems, converged=not problems)}
 
     monkeypatch.setattr(level_selection, "dynamic_mixture", lambda *_, **model: model)
     monkeypatch.setattr(level_selection, "sample_named", sample_named)
@@ -52,6 +54,7 @@ def test_it_stops_when_one_pair_overlaps_at_most_times(calls):
     figure = choice.plot()
     assert [len(ax.lines) for ax in figure.axes] == [2, 3, 4]
     assert ["chosen" in ax.get_title("left") for ax in figure.axes] == [False, True, False]
+    assert not any("converge" in ax.get_title("left") for ax in figure.axes)
     plt.close(figure)
 
 
@@ -70,6 +73,9 @@ def test_it_says_when_the_rule_did_not_stop_or_a_fit_has_problems(calls):
         choice = choose_levels("y ~ 1", None, None, most=2, touching={}, problems=["R-hat is up."])
     assert choice.chosen == 2
     assert choice.table["convergence"].tolist() == ["1 warning"]
+    assert choice.table["converged"].tolist() == [False]
+    assert "did not converge" in choice.plot().axes[0].get_title("left")
+    plt.close("all")
 
 
 def test_ctrl_c_stops_the_search(calls):
