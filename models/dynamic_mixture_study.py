@@ -132,6 +132,8 @@ def describe_airbase(fit: Any) -> None:
     )
     stc.plot.levels(fit).figure.savefig(picture("airbase_levels.png"))
     stc.plot.period_maps(fit).savefig(picture("airbase_maps.png"))
+    stc.plot.field_maps(fit).savefig(picture("airbase_fields.png"))
+    stc.plot.composition(fit, read("airbase_pm10")[1], "type").savefig(picture("airbase_types.png"))
 
 
 def germany(seed: int) -> None:

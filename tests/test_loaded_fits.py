@@ -21,6 +21,7 @@ SUMMARIES = {
 }
 KEYWORDS = {"attributable": {"reference": 0.5}, "geweke": {"first": 0.5}}
 OWN_LABELS = dict(zip(REGIONS, [TEXT] * 3 + ["_b"] * 3, strict=True))
+SITES = MAP.set_geometry(MAP.centroid)
 
 
 def on_map(draw, **keywords):
@@ -44,6 +45,8 @@ PLOTS = [
     ("dlnm", partial(plot.cumulative_risk), True),
     ("dlnm", partial(plot.lag_curves), True),
     ("dlnm", partial(plot.lag_surfaces), True),
+    ("dynamic_mixture", partial(plot.composition, sites=SITES, by="name"), True),
+    ("dynamic_mixture", partial(plot.field_maps), False),
     ("dynamic_mixture", partial(plot.levels), True),
     ("dynamic_mixture", partial(plot.period_maps), False),
     ("dynamic_mixture", partial(plot.transitions), False),

@@ -102,7 +102,19 @@ def dynamic_mixture():
     rng = np.random.default_rng(0)
     label = np.stack([np.zeros((*DRAWS, 6), int), _labels([0, 0, 1, 0, 0, 1])], axis=-1)
     level = np.array([[1.0], [5.0]]) + rng.normal(0, 0.1, (*DRAWS, 2, 2))
-    fit = fake_dynamic_fit(label, level, regions=REGIONS, time=YEARS)
+    fit = fake_dynamic_fit(label, level, regions=REGIONS, time=YEARS, crs="EPSG:4326")
+    constants = group(fit, "constant_data")
+    constants["knots"] = (("knot", "axis"), [[0.5, 0.5]])
+    constants["knot_projection"] = (("knot", "shared_mode"), [[1.0]])
+    fields = ("chain", "draw", "contrast")
+    fit = changed(
+        make_fit(
+            {name: group(fit, name) for name in group_names(fit)} | {"constant_data": constants}
+        ),
+        {"correlation": "exponential", "range_km": 50.0, "distances": "globe", "periods": 2},
+        field_modes=((*fields, "mode", "time"), rng.normal(size=(*DRAWS, 1, 1, 2))),
+        **dict.fromkeys(["sd_field", "rho_field"], (fields, np.full((*DRAWS, 1), 0.5))),
+    )
     return _named(fit, rng, "contrast", "covariate")
 
 

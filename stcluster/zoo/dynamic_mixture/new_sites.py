@@ -10,14 +10,13 @@ from stcluster.data.design.cells import cell_table, refuse_cells
 from stcluster.data.design.covariates import covariate_table
 from stcluster.data.design.formula import parse_formula
 from stcluster.data.design.matrix import design_at
-from stcluster.data.design.stations import Stations, station_points
 from stcluster.data.panels.panel import DIMS
-from stcluster.distributions.point_fields import Correlation
-from stcluster.fits import Fit, by_chain_and_draw, group, optional_group, posterior_with_fields
+from stcluster.fits import Fit, by_chain_and_draw, group
 from stcluster.old_fits import refuse_wrong_model
 from stcluster.posterior.cell_joins import match_times
 from stcluster.util.ids import match_ids
 
+from .fields import accumulated, loadings_at, stations_of, whole_posterior
 from .fit import DynamicFit
 
 MOST_DRAWS = 1000
@@ -35,13 +34,11 @@ def membership_at(
         sites: From ``read_sites``, with the formula's covariates as columns.
         panel: The covariates that vary in time, at the new sites and at the fit's times.
     """
-    clusters, posterior = DynamicFit(fit).n_clusters, posterior_with_fields(fit)
+    clusters, posterior = DynamicFit(fit).n_clusters, whole_posterior(fit)
     constants, attrs = group(fit, "constant_data"), posterior.attrs
-    refuse_wrong_model(attrs.get("wrong_model"))
-    _require_whole(fit, posterior, constants)
-    stations = station_points(sites, attrs["crs"], attrs.get("distances") == "globe")
+    stations = stations_of(sites, attrs)
     design = _design(attrs, constants, stations.table, panel)
-    loadings, left = _loadings(attrs, constants, stations)
+    loadings, left = loadings_at(stations, attrs, constants)
 
     names = ("intercept", "beta", "sd_field", "rho_field", "field_modes")
     values = {n: by_chain_and_draw(posterior[n]).to_numpy() for n in names if n in posterior}
@@ -57,9 +54,7 @@ def membership_at(
         if "field_modes" in own:
             field = loadings @ own["field_modes"][:, : loadings.shape[1]]
             field += left[:, None] * rng.standard_normal(field.shape)
-            for time in range(1, field.shape[-1]):
-                field[..., time] += own["rho_field"][:, None] * field[..., time - 1]
-            logits[1:] += own["sd_field"][:, None, None] * field
+            logits[1:] += accumulated(field, own)
         total += softmax(logits, axis=0)
     coords = [
         ("region", stations.table.index.to_numpy()),
@@ -67,32 +62,6 @@ def membership_at(
         ("cluster", np.arange(clusters)),
     ]
     return xr.DataArray(np.moveaxis(total, 0, -1) / len(draws), coords, name="membership")
-
-
-def _require_whole(fit: Fit, posterior: xr.Dataset, constants: xr.Dataset) -> None:
-    """The fields build up over all times, and centres and knots come from all stations."""
-    times = posterior.indexes.get("time")
-    is_complete = times is not None and len(times) == posterior.attrs["periods"]
-    if not (is_complete and posterior.indexes["time"].is_monotonic_increasing):
-        raise ValueError(
-            "This needs all the fit's times, in their order. Select times from the result instead."
-        )
-    regions = constants.indexes.get("region", pd.Index([]))
-    fitted = optional_group(fit, "observed_data").get("cell_region", xr.DataArray([]))
-    if len(regions) < posterior.attrs.get("regions", len(np.unique(fitted))):
-        raise ValueError("This needs all the fit's stations. Pass the fit as it was made.")
-
-
-def _loadings(
-    attrs: dict, constants: xr.Dataset, stations: Stations
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each new site's loadings on the shared modes, and the standard deviation that they leave."""
-    loadings = np.ones((len(stations.table), 1))
-    if "knots" in constants:
-        shape = Correlation(attrs["correlation"], attrs["range_km"], stations.spherical)
-        correlations = shape.between(stations.points, constants["knots"].to_numpy())
-        loadings = correlations @ constants["knot_projection"].to_numpy()
-    return loadings, np.sqrt(np.maximum(1 - (loadings**2).sum(axis=1), 0))
 
 
 def _design(

@@ -1,4 +1,4 @@
-"""Maps of a dynamic mixture's sites, one for each period."""
+"""Maps of a dynamic mixture's sites, period by period."""
 
 import math
 import os
@@ -10,8 +10,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import shapely
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import to_rgba_array
+from matplotlib.colors import Normalize, to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -24,9 +25,10 @@ from stcluster.figures.panels import rows_and_columns
 from stcluster.fits import Fit, group
 from stcluster.posterior.cell_joins import chosen_times
 
+from .fields import mean_fields
 from .fit import DynamicFit
 
-_MOST_MAPS = 24
+_MOST_MAPS, _FIELDS_IN_A_ROW = 24, 4
 _MARGIN = 0.06  # around the sites, as a share of their extent
 _TITLE_HEIGHT, _LEGEND_HEIGHT = 0.28, 0.75  # inches
 
@@ -46,36 +48,84 @@ def period_maps(
     draws = DynamicFit(fit)
     known = draws.coords["time"]
     shown = chosen_times(pd.Index(known), times, _MOST_MAPS)
-    x, y = (draws.constant(name).to_numpy().astype(float) for name in ("site_x", "site_y"))
-    sites = gpd.GeoSeries.from_xy(x, y, crs=group(fit, "posterior").attrs.get("crs") or None)
-    sites = side_by_side(sites)
-    x = sites.x.to_numpy()
-    bounds, aspect = _frame(sites)
-    west, south, east, north = bounds
-    outlines = [] if background is None else _outlines(background, sites, bounds)
+    canvas = _Canvas(fit, background)
     palette = to_rgba_array([numbered_colour(cluster) for cluster in range(draws.n_clusters)])
     colours = palette[draws.partition]
     missing = draws.constant("response").isnull().to_numpy()
 
-    figure, grid, width = _grid(len(shown), aspect * (north - south) / (east - west))
-    area = float(np.clip(450 * width**2 / len(sites), 2.5, 45))
+    figure, grid, width = _grid(len(shown), canvas.height_over_width)
     for index, time in enumerate(shown):
-        ax = figure.add_subplot(grid[index], xticks=[], yticks=[])
-        if outlines:
-            ax.add_collection(LineCollection(outlines, colors="#b4b4b4", linewidths=0.5, zorder=0))
         edges = colours[:, time]
         faces = np.where(missing[:, [time]], 0.0, edges)
-        ax.scatter(x, y, area, facecolors=faces, edgecolors=edges, linewidths=0.15 * area**0.5)
-        ax.set(xlim=(west, east), ylim=(south, north), aspect=aspect)
-        ax.spines[:].set_color("#dddddd")
-        size = 10 if width > 1.5 else 8
-        ax.set_title(coordinate_text(known[time]), fontsize=size, y=1, pad=3, parse_math=False)
+        ax, title = figure.add_subplot(grid[index]), coordinate_text(known[time])
+        canvas.draw(ax, width, title, facecolors=faces, edgecolors=edges)
 
     title = "Most probable cluster, from the lowest level"
     if times is None and len(shown) < len(known):
         title += f'. {len(shown)} of {len(known)} times shown; times="all" draws the rest'
     _add_legend(figure, draws.n_clusters, title, has_missing=bool(missing[:, shown].any()))
     return figure
+
+
+def field_maps(
+    fit: Fit, background: RegionsMap | gpd.GeoSeries | None = None, *, times: Any = None
+) -> Figure:
+    """Map the posterior mean of each cluster's latent field at the sites.
+
+    A field adds to the log odds of its cluster against cluster 0, beyond what the intercept and
+    the covariates give.
+
+    Args:
+        fit: The fit of ``stc.models.dynamic_mixture``, with a field in space.
+        background: As for `period_maps`.
+        times: One time, a list, or ``"all"``. By default up to four, evenly spaced.
+    """
+    known = DynamicFit(fit).coords["time"]
+    shown = chosen_times(pd.Index(known), times, _FIELDS_IN_A_ROW)
+    fields, canvas = mean_fields(fit), _Canvas(fit, background)
+    titles = {time: coordinate_text(known[time]) for time in shown}
+    if fields.shape[-1] < len(known):
+        titles = {0: "All times"}
+
+    columns = min(len(titles), _FIELDS_IN_A_ROW)
+    rows, width = math.ceil(len(titles) / columns), min(10 / columns, 4.5)
+    height = rows * (width * canvas.height_over_width + _TITLE_HEIGHT) + 0.4
+    figure = plt.figure(figsize=(width * columns + 1.2, height * len(fields)), layout="constrained")
+    parts = figure.subfigures(len(fields), 1, squeeze=False)[:, 0]
+    for cluster, (part, field) in enumerate(zip(parts, fields, strict=True), start=1):
+        limit = np.abs(field[:, list(titles)]).max()
+        style = {"norm": Normalize(-limit, limit), "cmap": "RdBu_r", "edgecolors": "#999999"}
+        for index, (time, title) in enumerate(titles.items()):
+            ax = part.add_subplot(rows, columns, index + 1)
+            canvas.draw(ax, width, title, c=field[:, time], **style)
+        part.colorbar(ax.collections[-1], ax=part.axes, label="Log odds", shrink=0.8, pad=0.02)
+        heading = f"Field of cluster {cluster} against cluster 0"
+        part.suptitle(heading, x=0.01, ha="left", color=numbered_colour(cluster), weight="bold")
+    return figure
+
+
+class _Canvas:
+    """What every map of a fit's sites has in common."""
+
+    def __init__(self, fit: Fit, background: Any) -> None:
+        x, y = (DynamicFit(fit).constant(name).astype(float) for name in ("site_x", "site_y"))
+        crs = group(fit, "posterior").attrs.get("crs") or None
+        self.sites = side_by_side(gpd.GeoSeries.from_xy(x.to_numpy(), y.to_numpy(), crs=crs))
+        self.bounds, self.aspect = _frame(self.sites)
+        self.outlines = [] if background is None else _outlines(background, self.sites, self.bounds)
+        west, south, east, north = self.bounds
+        self.height_over_width = self.aspect * (north - south) / (east - west)
+
+    def draw(self, ax: Axes, width: float, title: str, **colours: Any) -> None:
+        if self.outlines:
+            lines = LineCollection(self.outlines, colors="#b4b4b4", linewidths=0.5, zorder=0)
+            ax.add_collection(lines)
+        area = float(np.clip(450 * width**2 / len(self.sites), 2.5, 45))
+        ax.scatter(self.sites.x, self.sites.y, area, linewidths=0.15 * area**0.5, **colours)
+        ax.set(xlim=self.bounds[::2], ylim=self.bounds[1::2], xticks=[], yticks=[])
+        ax.set_aspect(self.aspect)
+        ax.spines[:].set_color("#dddddd")
+        ax.set_title(title, fontsize=10 if width > 1.5 else 8, y=1, pad=3, parse_math=False)
 
 
 def _frame(sites: gpd.GeoSeries) -> tuple[tuple[float, float, float, float], float]:

@@ -1,6 +1,9 @@
 """What the plots of a dynamic mixture draw."""
 
+from functools import partial
+
 import geopandas as gpd
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -10,7 +13,11 @@ from fake_fits import fake_dynamic_fit
 from matplotlib.colors import to_rgba_array
 
 import stcluster as stc
+from stcluster.distributions.point_fields import point_field
 from stcluster.figures.colours import numbered_colour
+from stcluster.fits import make_fit
+from stcluster.samplers.description import description_of
+from stcluster.zoo.dynamic_mixture import model as model_module
 
 LABEL = np.array([[0, 0, 1], [2, 2, 2], [2, 1, 1], [2, 2, 2]])
 LEVEL = np.array([[1.0, 2, 3], [5, 6, 7], [9, 10, 11]])
@@ -73,6 +80,65 @@ def test_a_long_series_is_thinned_with_a_note():
     assert [figure.axes[index].get_title() for index in (0, 23)] == ["0", "143"]
     assert "24 of 144" in figure.legends[0].get_title().get_text()
     assert len(stc.plot.period_maps(long.isel(time=slice(26)), times="all").axes) == 26
+
+
+def sites_with(**columns):
+    table = {"region": range(4), **columns}
+    return gpd.GeoDataFrame(table, geometry=shapely.points(XY), crs=4326).iloc[::-1]
+
+
+def test_composition_counts_sites_by_a_column_joined_by_id(fit):
+    figure = stc.plot.composition(fit, sites_with(kind=[NAME, NAME, None, "traffic"]), "kind")
+    figure.canvas.draw()
+    heights = [[bars.datavalues for bars in ax.containers] for ax in figure.axes]
+    np.testing.assert_allclose(heights[0], [[1, 1, 0], [0, 0, 0], [0, 0, 0]])
+    np.testing.assert_allclose(heights[2], [[1, 1, 1], [1, 1, 1], [1, 0, 0]])
+    assert [bar.get_y() for bar in figure.axes[2].containers[2]] == [2, 2, 2]
+    names = [text.get_text() for text in figure.axes[2].get_legend().get_texts()]
+    assert names == [f"{NAME}: 43%", "traffic: 43%", "no value: 14%"]
+
+
+def test_composition_explains_a_column_that_it_cannot_use():
+    data = stc.models.simulate_dynamic_mixture(seed=0, n_sites=12, periods=2)
+    sites = data.sites.assign(height=np.arange(12.0)).set_axis(pd.RangeIndex(12, name="region"))
+    fit = fake_dynamic_fit(np.zeros((1, 1, 12, 1), int), np.arange(2.0).reshape(1, 1, 2, 1))
+    with pytest.raises(ValueError, match=r"no column 'heigth'.*height"):
+        stc.plot.composition(fit, sites, "heigth")
+    with pytest.raises(ValueError, match=r"pd\.qcut"):
+        stc.plot.composition(fit, sites, "height")
+    figure = stc.plot.composition(fit, sites.assign(band=pd.qcut(sites.height, 4)), "band")
+    assert [bars.datavalues[0] for bars in figure.axes[0].containers] == [3, 3, 3, 3]
+
+
+@pytest.mark.usefixtures("double_precision")
+@pytest.mark.parametrize(("weights", "knots"), [("space_time", 9), ("space", 9), ("space_time", 4)])
+def test_field_maps_show_the_models_own_logits_less_the_intercept(weights, knots, monkeypatch):
+    monkeypatch.setattr(model_module, "point_field", partial(point_field, most_exact=knots))
+    data = stc.models.simulate_dynamic_mixture(seed=0, n_sites=9, periods=5)
+    sites = data.sites.set_geometry([*data.sites.geometry[:-1], data.sites.geometry.iloc[0]])
+    model = stc.models.dynamic_mixture(
+        "y ~ 1", data.panel, sites, clusters=3, weights=weights, range_km=0.5
+    )
+    prior = stc.prior_predictive(model, draws=3, seed=0)
+    fit = make_fit({"posterior": prior.prior, "constant_data": prior.constant_data})
+    draws = {name: values.values[0] for name, values in prior.prior.items()}
+    logits = jax.vmap(description_of(model).body.logits)(draws | {"intercept": np.zeros((3, 2))})
+    expected = np.mean(logits, axis=0)[1:, [0, 4] if weights == "space_time" else [0]]
+
+    figure = stc.plot.field_maps(fit, times=data.panel.time.values[[0, 4]])
+    maps = [[ax for ax in part.axes if ax.get_title()] for part in figure.subfigs]
+    drawn = [[ax.collections[0].get_array() for ax in row] for row in maps]
+    np.testing.assert_allclose(drawn, expected, atol=1e-6)
+    assert (maps[0][0].get_title() == "All times") == (weights == "space")
+
+
+def test_field_maps_need_a_field_in_space():
+    data = stc.models.simulate_dynamic_mixture(seed=0, n_sites=9, periods=2)
+    model = stc.models.dynamic_mixture("y ~ 1", data.panel, data.sites, clusters=2, weights="time")
+    prior = stc.prior_predictive(model, draws=2, seed=0)
+    fit = make_fit({"posterior": prior.prior, "constant_data": prior.constant_data})
+    with pytest.raises(ValueError, match="weights='time' the weights have no field in space"):
+        stc.plot.field_maps(fit)
 
 
 def test_transitions(fit):
