@@ -5,7 +5,7 @@ written once; ``chain/C`` (its iteration, state and sums), replaced at each save
 ``draws/C/FIRST/EVERY``, one more at each save, from draw FIRST and thinned by EVERY. Draws
 that are stored by cluster are under ``clusters/`` instead.
 
-Format 2 differs from format 1 only in those, and in the states of chains with a partition.
+Format 2 differs from format 1 only in those, and in the states of chains that are tempered.
 """
 
 import json

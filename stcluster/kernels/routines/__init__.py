@@ -20,7 +20,7 @@ from .machine import Machine, Memory, Number, Random, Stored
 from .native import NativeMachine
 from .traced import TracedMachine
 
-__all__ = ["Machine", "Memory", "Number", "Random", "Stored", "run", "seed_of"]
+__all__ = ["Machine", "Memory", "Number", "Random", "Routine", "Stored", "on_cpu", "run", "seed_of"]
 
 Changed = TypeVar("Changed")
 Routine = Callable[[Machine, Any, Any], None]
@@ -37,11 +37,22 @@ def run(routine: Routine, given: Any, changed: Changed) -> Changed:
     def call(given: Any, changed: Changed) -> Changed:
         arrays, form = jax.tree.flatten((given, changed))
         first = len(jax.tree.leaves(given))
-        apply = _in_jax if os.environ.get("STCLUSTER_PURE_JAX") == "1" else _primitive.bind
+        apply = _in_jax if _is_pure_jax() else _primitive.bind
         results = apply(*map(jnp.asarray, arrays), routine=routine, form=form, first=first)
         return jax.tree.unflatten(jax.tree.structure(changed), results)
 
     return call(given, changed)
+
+
+def on_cpu(natively: Callable, at_once: Callable, *arguments: Any) -> Any:
+    """For a routine whose work other devices do better with whole arrays."""
+    if _is_pure_jax():
+        return at_once(*arguments)
+    return jax.lax.platform_dependent(*arguments, cpu=natively, default=at_once)
+
+
+def _is_pure_jax() -> bool:
+    return os.environ.get("STCLUSTER_PURE_JAX") == "1"
 
 
 def seed_of(key: Array) -> Array:

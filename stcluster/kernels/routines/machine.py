@@ -66,15 +66,19 @@ class Machine(ABC):
                 for index in range(start, stop):
                     body(index)
                 return
-            counter = self.variable(start)
-
-            @self.repeat_while(lambda: counter.value < stop)
-            def _() -> None:
-                index = counter.value
-                body(index)
-                counter.value = index + 1
+            self.loop(stop, body, start)
 
         return run
+
+    def loop(self, stop: Number, body: Callable[[Number], None], start: Number = 0) -> None:
+        """As `each`, but never unrolled."""
+        counter = self.variable(start)
+
+        @self.repeat_while(lambda: counter.value < stop)
+        def _() -> None:
+            index = counter.value
+            body(index)
+            counter.value = index + 1
 
     def subroutine(self, block: Block) -> Block:
         """The same block, compiled only once. It may share nothing but memory with its callers."""

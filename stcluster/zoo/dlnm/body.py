@@ -12,6 +12,8 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from stcluster.distributions import BYM, RW1, RW2
+from stcluster.distributions.banded_bym import BandedBYM
+from stcluster.distributions.bands import Band
 from stcluster.distributions.family import Family
 from stcluster.distributions.graphs import Spectrum
 from stcluster.util.arrays import STATIC, Numbers
@@ -43,9 +45,10 @@ class DlnmBody:
     family: Family = field(metadata=STATIC)
     clusters: int = field(metadata=STATIC)
     walk: str | None = field(metadata=STATIC)
+    band: Band | None = None  # in place of a large map's eigenvectors
 
     def __call__(self) -> None:
-        sites = self.outcome_prior(self.scale_prior())
+        sites = self.outcome_prior(self.effects(self.scale_prior()))
         if self.clusters > 1:
             logits = self.assignment_prior()
             with numpyro.plate("region", len(self.y)):
@@ -58,22 +61,20 @@ class DlnmBody:
     def scale_prior(self) -> dict[str, Any]:
         return {name: numpyro.sample(name, self.priors[name]) for name in self.among(EFFECT_SCALES)}
 
-    def outcome_prior(self, scales: Mapping[str, Array]) -> dict[str, Any]:
+    def outcome_prior(self, effects: Mapping[str, Any]) -> dict[str, Any]:
         """Everything that the response depends on, but for the labels."""
         sites = {name: numpyro.sample(name, self.priors[name]) for name in self.among(NOISE)}
         with numpyro.plate("cluster", self.clusters):
             sites["eta"] = numpyro.sample("eta", self.priors["eta"].to_event(1))
         typical_lag_effect = jnp.mean(sites["eta"] @ self.basis_reference)
         sites |= sample_fixed_effects(self.priors, self.reference, typical_lag_effect)
-        return sites | {name: numpyro.sample(name, d) for name, d in self.effects(scales).items()}
+        return sites | {name: numpyro.sample(name, d) for name, d in effects.items()}
 
     def effects(self, scales: Mapping[str, Array]) -> dict[str, Any]:
         """The priors of the effects in space and in time."""
         effects: dict[str, Any] = {}
         if self.modes is not None:
-            effects["space_effect"] = BYM(
-                self.modes, scales["sd_spatial"] ** 2, scales["sd_iid"] ** 2
-            )
+            effects["space_effect"] = self._bym(scales["sd_spatial"], scales["sd_iid"])
         if self.walk == "rw1":
             effects["time_effect"] = RW1(scales["sd_time"], self.y.shape[1])
         if self.walk == "rw2":
@@ -86,7 +87,13 @@ class DlnmBody:
             return jnp.zeros((len(self.y), self.clusters))
         with numpyro.plate("cluster", self.clusters):
             spatial, iid = (numpyro.sample(name, self.priors[name]) for name in LABEL_SCALES)
-            return jnp.transpose(numpyro.sample("label_field", BYM(self.modes, spatial**2, iid**2)))
+            return jnp.transpose(numpyro.sample("label_field", self._bym(spatial, iid)))
+
+    def _bym(self, spatial: Any, iid: Any) -> dist.Distribution:
+        modes: Any = self.modes
+        if self.band is None:
+            return BYM(modes, spatial**2, iid**2)
+        return BandedBYM(modes, self.band, spatial**2, iid**2)
 
     def curve(self, sites: Mapping[str, Array]) -> Array:
         """The linear predictor, offset included."""

@@ -29,25 +29,15 @@ from stcluster.kernels import allocation
 from stcluster.kernels.choices import select
 from stcluster.samplers.blocks import BlockMoves
 from stcluster.util.arrays import Values
-from stcluster.util.products import product
 from stcluster.zoo.priors import constrain, unconstrain
 
 from .body import LABEL_SCALES
-from .geometry import Geometry
+from .fields import Scales, Split
+from .geometry import Geometry, effect_scales
 from .region_fits import region_fits
 
 # With the labels summed out eta ranges far beyond its spread given them, so it goes faster.
 ETA_INVERSE_MASS = 6.0
-
-
-class Split(NamedTuple):
-    """The spatial effect as ``to_field(spread * modes) + own``, with iid ``own``."""
-
-    spread: Array
-    modes: Array
-    own: Array
-    noise: Array  # the variance of own
-    intercept_share: Array  # the share of a change in own's mean that goes to the intercept
 
 
 class Point(NamedTuple):
@@ -58,7 +48,6 @@ class Point(NamedTuple):
     field: Array
     fits: Array  # the log likelihood, and the log prior of the effect's noise
     log_prior: Array  # of all that holds no label
-    smooth_modes: Array
 
     @property
     def logits(self) -> Array:
@@ -67,22 +56,23 @@ class Point(NamedTuple):
 
 def mixture_sizes(geometry: Geometry) -> tuple[int, int, int, int]:
     """Of eta, the smooth part of the spatial effect, the label fields' scales, and those fields."""
-    body, regions = geometry.body, len(geometry.smoothness)
+    body = geometry.body
     fields = body.clusters * bool(body.among(LABEL_SCALES))
-    return body.clusters * len(body.basis), regions, 2 * fields, regions * fields
+    of_fields = fields and fields * geometry.fields.label_size
+    return body.clusters * len(body.basis), geometry.effect_size, 2 * fields, of_fields
 
 
 def move_mixture(
     geometry: Geometry, key: Array, values: Values, nuts: BlockMoves, power: Array
 ) -> Values:
-    """NUTS and allocation are reversible under the density that they use, which may be rounded
-    to single precision and lacks the intercept's prior. Metropolis-Hastings makes up for both.
+    """NUTS and allocation are reversible under the density that they use, whose fields may be in
+    single precision and which lacks the intercept's prior. Metropolis-Hastings makes up for both.
     The likelihood is raised to ``power``, which is below 1 only in warm-up.
     """
     body, sizes = geometry.body, mixture_sizes(geometry)
-    split_key, label_key, accept_key, turn_key = jax.random.split(key, 4)
+    split_key, field_key, label_key, accept_key, turn_key = jax.random.split(key, 5)
     split = None if body.modes is None else split_effect(geometry, split_key, values)
-    rough = decoder(geometry, values, split, geometry.rough_dtype, power)
+    rough = decoder(geometry, values, split, geometry.rough_modes.dtype, power)
     exact = decoder(geometry, values, split, values["eta"].dtype, power)
 
     def logdensity(position: Array) -> Array:
@@ -90,7 +80,8 @@ def move_mixture(
         return point.log_prior + summed_out(point.field, point.fits).sum()
 
     is_eta, regions = np.arange(sum(sizes)) < sizes[0], jnp.arange(len(body.y))
-    start = jnp.concatenate([jnp.zeros(sum(sizes[:2])), *_field_coordinates(geometry, values)])
+    of_fields = _field_coordinates(geometry, field_key, values)
+    start = jnp.concatenate([jnp.zeros(sum(sizes[:2])), *of_fields])
     end = nuts("mixture", logdensity, start, np.where(is_eta, ETA_INVERSE_MASS, 1.0), tuned=~is_eta)
     assumed, true = jax.lax.map(lambda at: (rough(at), exact(at)), jnp.stack([start, end]))
     logits, old = assumed.logits, allocation.init(values["label"])
@@ -127,84 +118,51 @@ def decoder(
     base = values
     if split is not None:
         data_share = within.weight / (within.weight + 1 / split.noise)
-        smooth = geometry.to_field(split.spread * split.modes)
+        fields_of = geometry.fields.decoder(split, data_share.mean(), dtype)
         # The move leaves this base alone, so its reverse rounds to the very same density.
-        shift = data_share * lag_level - (1 - data_share) * smooth
+        shift = data_share * lag_level - (1 - data_share) * split.smooth
         base = values | {"space_effect": values["space_effect"] + shift}
-    fits_of = region_fits(geometry, base, dtype)
+    fits_of = region_fits(body, base)
 
     def decode(position: Array) -> Point:
         of_eta, of_smooth, of_scales, of_fields = jnp.split(position, np.cumsum(sizes[:-1]))
         eta = values["eta"] + of_eta.reshape(body.clusters, -1) @ whitening
         sites, log_prior = {"eta": eta}, body.priors["eta"].log_prob(eta).sum()
         if split is None:
-            return Point(sites, zero, zero, power * fits_of(eta, zero), log_prior, of_smooth)
-        step = of_smooth * jax.lax.rsqrt(1 + split.spread**2 * data_share.mean() / split.noise)
-        modes = (split.spread * (split.modes + step))[None]
-        log_prior -= 0.5 * ((split.modes + step) ** 2).sum()
+            return Point(sites, zero, zero, power * fits_of(eta, zero), log_prior)
+        scales = None
         if len(of_scales):
-            scales, log_jacobian = constrain(body.priors, LABEL_SCALES, of_scales.reshape(2, -1))
-            log_prior += sum(body.priors[n].log_prob(v).sum() for n, v in scales.items())
-            log_prior += log_jacobian - 0.5 * (of_fields**2).sum()
-            spread = jnp.sqrt(geometry.variances(*scales.values()))
-            modes = jnp.vstack([modes, spread * of_fields.reshape(body.clusters, -1)])
-        if dtype == geometry.rough_dtype:
-            fields = product(modes.astype(dtype), geometry.rough_modes).astype(eta.dtype)
-        else:
-            fields = geometry.to_field(modes)
+            named, log_jacobian = constrain(body.priors, LABEL_SCALES, of_scales.reshape(2, -1))
+            log_prior += log_jacobian + sum(body.priors[n].log_prob(named[n]).sum() for n in named)
+            sites, scales = sites | named, _label_scales(named)
+        fields, of_priors = fields_of(of_smooth, of_fields.reshape(body.clusters, -1), scales)
         if len(of_scales):
-            sites |= {**scales, "label_field": fields[1:]}
-        own = data_share * (lag_level - eta @ within.basis_mean.T - (fields[0] - smooth))
-        changes = fields[0] - smooth + own
-        fits = power * fits_of(eta, changes - shift) - 0.5 * (split.own + own) ** 2 / split.noise
-        return Point(
-            sites, changes, sites.get("label_field", zero), fits, log_prior, split.modes + step
-        )
+            sites["label_field"] = fields[1:]
+        step = fields[0] - split.smooth
+        own = data_share * (lag_level - eta @ within.basis_mean.T - step)
+        fits = power * fits_of(eta, step + own - shift) - 0.5 * (split.own + own) ** 2 / split.noise
+        return Point(sites, step + own, sites.get("label_field", zero), fits, log_prior + of_priors)
 
     return decode
 
 
 def split_effect(geometry: Geometry, key: Array, values: Values) -> Split:
-    """The more of the variance is noise, the more freely an effect can follow its label.
-
-    Only ``sd_iid`` lets the mean of a component move, which caps the noise. On a connected map
-    the intercept can move instead, so the cap is the variance of the roughest mode.
-    """
-    variances = geometry.variances(values["sd_spatial"], values["sd_iid"])
-    noise = iid = values["sd_iid"] ** 2
-    if set(geometry.body.modes.groups) == {0}:  # type: ignore[union-attr]
-        noise = variances[:-1].min()
-    normal = jax.random.normal(key, (len(variances) + 1,))
-    spread = jnp.sqrt(jnp.maximum(variances - noise, 0.0))
-    total = spread**2 + noise
-    modes = spread * geometry.to_modes(values["space_effect"]) / total
-    modes += jnp.sqrt(noise / total) * normal[1:]
-    own = values["space_effect"] - geometry.to_field(spread * modes)
-    own += jnp.sqrt(jnp.maximum(noise - iid, 0.0) / len(own)) * normal[0]
-    return Split(spread, modes, own, noise, 1 - iid / noise)
+    return geometry.fields.split(key, values["space_effect"], effect_scales(values))
 
 
 def allocate_in_turn(geometry: Geometry, key: Array, values: Values, power: Array) -> Values:
-    """Gibbs, region by region, with the smooth part integrated out, which frees labels further."""
+    """Gibbs, region by region. The smooth part is not held, which frees labels further."""
     within, regions = geometry.within, jnp.arange(len(values["label"]))
-    variances = geometry.variances(values["sd_spatial"], values["sd_iid"])
-    stiffness = geometry.stiffness(variances)
+    effect, scales = values["space_effect"], effect_scales(values)
+    stiffness = geometry.fields.stiffness(scales)
     lag_level = values["eta"] @ within.basis_mean.T * (within.weight / (within.weight + stiffness))
     changes = lag_level[values["label"], regions] - lag_level
-    scores = power * region_fits(geometry, values, changes.dtype)(values["eta"], changes)
+    scores = power * region_fits(geometry.body, values)(values["eta"], changes)
     scores -= 0.5 * stiffness * changes**2
-    scores += values.get("label_field", 0.0) + jax.random.gumbel(key, scores.shape)
-
-    def visit(pull: Array, region: tuple) -> tuple[Array, Array]:
-        rows, change, score = region
-        vector = jnp.concatenate(rows)
-        chosen = jnp.argmax(score - change * (vector @ pull))
-        return pull + change[chosen] * vector / variances, chosen
-
-    pull = geometry.to_modes(values["space_effect"]) / variances
-    label = jax.lax.scan(visit, pull, (geometry.bases, changes.T, scores.T))[1]
-    effect = values["space_effect"] + changes[label, regions]
-    return values | {"label": label, "space_effect": effect}
+    choice_key, field_key = jax.random.split(key)
+    scores += values.get("label_field", 0.0) + jax.random.gumbel(choice_key, scores.shape)
+    label = geometry.fields.in_turn(field_key, effect, scales, changes.T, scores.T)
+    return values | {"label": label, "space_effect": effect + changes[label, regions]}
 
 
 def _eta_whitening(geometry: Geometry, split: Split | None) -> Array:
@@ -218,13 +176,16 @@ def _eta_whitening(geometry: Geometry, split: Split | None) -> Array:
     return solve_triangular(jnp.linalg.cholesky(precision), jnp.eye(terms), lower=True)
 
 
-def _field_coordinates(geometry: Geometry, values: Values) -> tuple[Array, ...]:
+def _label_scales(values: Values) -> Scales:
+    return values["label_sd_spatial"], values["label_sd_iid"]
+
+
+def _field_coordinates(geometry: Geometry, key: Array, values: Values) -> tuple[Array, ...]:
     if "label_field" not in values:
         return ()
-    spread = jnp.sqrt(geometry.variances(*(values[name] for name in LABEL_SCALES)))
-    modes = geometry.to_modes(values["label_field"]) / spread
-    return unconstrain(geometry.body.priors, LABEL_SCALES, values).ravel(), modes.ravel()
+    fields = geometry.fields.label_coordinates(key, values["label_field"], _label_scales(values))
+    return unconstrain(geometry.body.priors, LABEL_SCALES, values).ravel(), fields.ravel()
 
 
 def _intercept_prior(geometry: Geometry, values: Values) -> Array:
-    return compute_log_probs(geometry.body.outcome_prior, (values,), {}, values)[0]["intercept"]
+    return compute_log_probs(geometry.body.outcome_prior, ({},), {}, values)[0]["intercept"]

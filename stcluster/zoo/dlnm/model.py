@@ -1,7 +1,9 @@
 """The distributed lag non-linear model, and the mixtures of Briz-Redón et al."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import networkx as nx
@@ -11,6 +13,7 @@ import xarray as xr
 
 from stcluster.data.design.cross_basis import CrossBasis
 from stcluster.data.design.observations import NO_GRAPH, Observations, prepare
+from stcluster.distributions.bands import band_of
 from stcluster.distributions.graphs import spectrum
 from stcluster.posterior.partitions.draws import LabelKind
 from stcluster.samplers.description import Description
@@ -22,11 +25,12 @@ from stcluster.zoo.priors import Priors
 from stcluster.zoo.regression import LOG_SD_WIDTH, link_scale
 
 from .body import LABEL_SCALES, DlnmBody
-from .linearization import linearize
+from .linearization import Linearization, linearize
 from .sweep import dlnm_sweep
 from .windows import Windows
 
 MOST_WALK_STEPS = 1000
+MOST_DENSE_REGIONS = 1000
 DIMS = {
     "beta": ("covariate",),
     "eta": ("cluster", "term"),
@@ -90,7 +94,8 @@ def dlnm(
 
     spread, is_binomial = link_scale(data)[1], data.family.has_trials
     usable, spatial = matrix[:, data.observed], clusters > 1 and assignment == "spatial"
-    modes = None if graph is None else spectrum(layout.position_graph(data), None, "intrinsic")
+    positions, is_large = layout.position_graph(data), len(data.regions) > MOST_DENSE_REGIONS
+    modes = None if graph is None else spectrum(positions, None, "intrinsic", is_large)
     with jax.enable_x64(True):
         body = DlnmBody(
             y=data.y,
@@ -109,8 +114,10 @@ def dlnm(
             family=data.family,
             clusters=int(clusters),
             walk=walk,
+            band=band_of(modes) if modes is not None and is_large else None,
         )
-        sweep = dlnm_sweep(body, linearize(body, spread))
+        linear = linearize(body, spread)
+        sweep = dlnm_sweep(body, linear)
     constants = layout.panel_constants(whole).drop_vars(["edges", "position"])
     attrs = {"conditions_on": CONDITIONS, "crossbasis": basis.spec.to_json()}
     own = Description(
@@ -121,8 +128,20 @@ def dlnm(
         attrs=attrs | {"assignment": assignment if clusters > 1 else "standard"},
         sampler=partial(sweep_sampler, sweep),
         exchangeable=clusters > 1,
+        rebased=None if body.band is None else partial(_rebased, positions, linear),
     )
     return layout.panel_model("dlnm", formula, data, LabelKind.COMPONENTS, own)
+
+
+def _rebased(
+    graph: nx.Graph, linear: Linearization, description: Description, saved: Mapping[str, Any]
+) -> Description:
+    """A checkpoint of version 0.1 goes on in its eigenvectors, however large its map."""
+    if not any(path.endswith(".eigenvectors") for path in saved):
+        return description
+    body: Any = description.body
+    body = replace(body, modes=spectrum(graph, None, "intrinsic"), band=None)
+    return replace(description, body=body, sampler=partial(sweep_sampler, dlnm_sweep(body, linear)))
 
 
 def _usable(data: Observations, matrix: np.ndarray) -> tuple[Observations, np.ndarray]:

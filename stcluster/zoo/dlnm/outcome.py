@@ -13,32 +13,35 @@ from stcluster.util.arrays import Values
 from stcluster.zoo.priors import constrain, unconstrain
 
 from .body import EFFECT_SCALES, NOISE
-from .geometry import Geometry, log_kernels
+from .geometry import Geometry, effect_scales
+from .region_fits import whole_fit
 
 
 def outcome_size(geometry: Geometry) -> int:
-    return len(geometry.body.among(NOISE)) + len(geometry.scales) + len(geometry.smoothness)
+    return len(geometry.body.among(NOISE)) + len(geometry.scales) + geometry.effect_size
 
 
-def outcome_density(geometry: Geometry, values: Values) -> Array:
-    """The log density, up to terms that hold none of the outcome's parameters."""
+def outcome_density(geometry: Geometry, held: Values) -> Callable[[Values], Array]:
+    """The log density at the ``held`` scales, up to terms with none of the outcome's parameters."""
     body = geometry.body
-    total = log_density(body.outcome_prior, (values,), {}, values)[0]
-    if "dispersion" in values:
+    effects, fit = body.effects(held), whole_fit(body)
+
+    def logdensity(values: Values) -> Array:
+        total = fit(values) + log_density(body.outcome_prior, (effects,), {}, values)[0]
+        if "dispersion" not in values:
+            return total
         # The gamma functions are taken once for each distinct count.
         counts, occurrences = geometry.distinct_counts
         data = body.likelihood(jnp.zeros(()), values, jnp.ones(()))
-        total += occurrences @ data.log_dispersion_term(counts)
-    # Without the barrier, XLA computes the curve again in each part of the gradient.
-    curve = jax.lax.optimization_barrier(body.curve(values))
-    terms = log_kernels(body.likelihood(curve, values, body.trials), body.y)
-    return total + jnp.where(body.observed, terms, 0.0).sum()
+        return total + occurrences @ data.log_dispersion_term(counts)
+
+    return logdensity
 
 
 def move_outcome(geometry: Geometry, values: Values, nuts: BlockMoves) -> Values:
     """NUTS on a displacement, whitened by the curvature under these labels and scales."""
     body, noise = geometry.body, geometry.body.among(NOISE)
-    shift = _displacement(geometry, values)
+    shift, density = _displacement(geometry, values), outcome_density(geometry, values)
 
     def moved(position: Array) -> tuple[Values, Array]:
         free = unconstrain(body.priors, noise, values)
@@ -50,7 +53,7 @@ def move_outcome(geometry: Geometry, values: Values, nuts: BlockMoves) -> Values
 
     def logdensity(position: Array) -> Array:
         new, log_jacobian = moved(position)
-        return outcome_density(geometry, new) + log_jacobian
+        return density(new) + log_jacobian
 
     return moved(nuts("outcome", logdensity, jnp.zeros(outcome_size(geometry))))[0]
 
@@ -73,12 +76,12 @@ def _displacement(geometry: Geometry, values: Values) -> Callable[[Array], Value
         # How each coefficient moves each region's level, which the data pin down.
         of_eta = (membership[:, :, None] * within.basis_mean[:, None]).reshape(len(body.y), -1)
         levels = jnp.hstack([within.shared_mean, of_eta])
-        variances = geometry.variances(values["sd_spatial"], values["sd_iid"])
-        by_mode = geometry.to_modes(levels.T).T
-        precision += by_mode.T / (variances + 1 / within.weight.mean()) @ by_mode
-        stiffness = within.weight + geometry.stiffness(variances)
+        spatial, iid = effect_scales(values)
+        blurred = jnp.sqrt(iid**2 + 1 / within.weight.mean())
+        precision += geometry.fields.gram((spatial, blurred), levels)
+        stiffness = within.weight + geometry.fields.stiffness((spatial, iid))
         # Only sd_iid lets the field's mean move. When it is small, the intercept moves instead.
-        intercept_share = 1 - jax.lax.rsqrt(1 + 1 / (values["sd_iid"] ** 2 * within.weight.mean()))
+        intercept_share = 1 - jax.lax.rsqrt(1 + 1 / (iid**2 * within.weight.mean()))
     factor = jax.lax.linalg.cholesky(precision, symmetrize_input=False)
 
     def shift(position: Array) -> Values:

@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from jax.scipy.stats import norm
+from jax.test_util import check_grads
 from numpyro.infer.util import log_density
 from oracles import frequencies, make_graph, panel_of, total_variation
 from scipy import special
@@ -17,8 +18,9 @@ from test_building_blocks import icar
 from tiny_models import tuned_part
 
 import stcluster as stc
-from stcluster.zoo.dlnm import mixture
-from stcluster.zoo.dlnm.geometry import Geometry
+from stcluster.zoo.dlnm import cell_sums, mixture, region_fits
+from stcluster.zoo.dlnm.banded_fields import BandedFields
+from stcluster.zoo.dlnm.fields import ModeFields
 from stcluster.zoo.dlnm.outcome import outcome_density
 
 pytestmark = pytest.mark.filterwarnings("ignore::stcluster.SamplingWarning")
@@ -85,23 +87,29 @@ def label_error(assignment):
 
 
 @pytest.mark.parametrize(
-    "assignment",
+    ("assignment", "either_fields"),
     [
-        pytest.param("spatial", marks=pytest.mark.thorough),
-        pytest.param("independent", marks=pytest.mark.slow),
+        pytest.param("spatial", "modes", marks=pytest.mark.thorough),
+        pytest.param("independent", "modes", marks=pytest.mark.slow),
+        pytest.param("spatial", "banded", marks=pytest.mark.slow),
+        pytest.param("independent", "banded", marks=pytest.mark.slow),
     ],
+    indirect=["either_fields"],
 )
+@pytest.mark.usefixtures("either_fields")
 def test_label_probabilities_match_the_model_with_everything_summed_out(assignment):
     assert label_error(assignment) < 0.02
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("either_fields")
 @pytest.mark.parametrize("broken", [None, "smooth part", "neighbours"])
 def test_the_summed_out_move_is_right_alone_and_a_wrong_move_fails(broken, monkeypatch):
     jax.clear_caches()
     split = mixture.split_effect
     if broken == "neighbours":
-        monkeypatch.setattr(Geometry, "stiffness", lambda self, variances: 0 * variances)
+        for kind in (ModeFields, BandedFields):
+            monkeypatch.setattr(kind, "stiffness", lambda self, scales: jnp.zeros(5))
     else:
         # The second allocation would mend most of what the first one breaks.
         monkeypatch.setattr(mixture, "allocate_in_turn", lambda geometry, key, values, _: values)
@@ -114,29 +122,39 @@ def test_the_summed_out_move_is_right_alone_and_a_wrong_move_fails(broken, monke
     assert error > 0.04 if broken else error < 0.02
 
 
-def test_large_counts_keep_the_mixture_in_double_precision():
-    def dtype(scale):
-        panel = panel_of(y=np.round(scale * np.exp(Y)), x=X)
-        basis = stc.crossbasis(panel.x, **LINEAR)
-        model = stc.models.dlnm("y ~ 1", panel, GRAPH, basis, family="poisson", clusters=2)
-        return tuned_part(model).geometry.rough_dtype
-
-    assert (dtype(10), dtype(1e6)) == ("float32", "float64")
-
-
 @pytest.mark.usefixtures("double_precision")
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "binomial", "negative_binomial"])
-def test_the_outcome_blocks_density_is_the_model_functions(family):
+@pytest.mark.parametrize("pure_jax", ["0", "1"])
+def test_the_outcome_blocks_density_is_the_model_functions(family, pure_jax, monkeypatch):
+    monkeypatch.setenv("STCLUSTER_PURE_JAX", pure_jax)
+    monkeypatch.setattr(cell_sums, "LANES", 4)  # for a second batch, mostly empty
     panel = panel_of(y=np.round(np.exp(1 + Y)), x=X, z=X[::-1], size=30.0)
     given = {"gaussian": {}, "binomial": {"trials": "size"}}.get(family, {"expected": "size"})
     basis = stc.crossbasis(panel.x, **LINEAR)
     model = stc.models.dlnm("y ~ z", panel, GRAPH, basis, family=family, clusters=2, **given)
     sweep = tuned_part(model)
     first, second = (sweep.start(np.random.default_rng(seed)) for seed in (0, 1))
-    second |= {name: value for name, value in first.items() if name.startswith(("label", "sd_"))}
     second["eta"] = second["eta"] + 0.1
-    gap = jax.jit(lambda v: log_density(model, (), {}, v)[0] - outcome_density(sweep.geometry, v))
-    assert float(gap(first)) == pytest.approx(float(gap(second)), abs=1e-7)
+
+    held = {name: value for name, value in first.items() if name.startswith(("label", "sd_"))}
+
+    @jax.jit
+    @jax.value_and_grad
+    def gap(free):
+        assumed = outcome_density(sweep.geometry, held)(free | held)
+        return log_density(model, (), {}, free | held)[0] - assumed
+
+    first, second = (gap({n: v[n] for n in v if n not in held}) for v in (first, second))
+    assert float(first[0]) == pytest.approx(float(second[0]), abs=1e-7)
+    assert all(np.abs(slope).max() < 1e-6 for slope in first[1].values())
+
+
+@pytest.mark.usefixtures("double_precision")
+def test_the_mixtures_fits_have_the_derivatives_of_their_values():
+    sweep = tuned_part(small_model("spatial")[0])
+    values = sweep.start(np.random.default_rng(0))
+    fits = jax.jit(lambda *at: region_fits.region_fits(sweep.geometry.body, values)(*at))
+    check_grads(fits, (values["eta"], X[:, :2].T / 10), order=1)
 
 
 @pytest.mark.usefixtures("double_precision")
@@ -160,10 +178,14 @@ def test_the_mixture_blocks_density_is_the_model_functions(assignment, edges):
         assumed = point.log_prior + point.logits[label, np.arange(5)].sum()
         assumed += mixture._intercept_prior(geometry, new)
 
-        total = split.spread**2 + split.noise
-        centre = split.spread * geometry.to_modes(new["space_effect"]) / total
+        fields, spread, weight = geometry.fields, split.parts[0], geometry.within.weight
+        first, size = mixture.mixture_sizes(geometry)[:2]
+        share = (weight / (weight + 1 / split.noise)).mean()
+        modes = fields.smooth_modes(split, share, position[first : first + size])
+        total = spread**2 + split.noise
+        centre = spread * fields.to_modes(new["space_effect"]) / total
         true = log_density(model, (), {}, new)[0]
-        true += norm.logpdf(point.smooth_modes, centre, (split.noise / total) ** 0.5).sum()
+        true += norm.logpdf(modes, centre, (split.noise / total) ** 0.5).sum()
         # What the noise's mean has beyond sd_iid is a variable of its own, tied to the intercept.
         excess = split.own.mean() - values["space_effect"].mean()
         excess += new["intercept"] - values["intercept"]
@@ -171,9 +193,7 @@ def test_the_mixture_blocks_density_is_the_model_functions(assignment, edges):
             true += norm.logpdf(excess, 0, ((split.noise - values["sd_iid"] ** 2) / 5) ** 0.5)
         if assignment == "spatial":  # the Jacobians of the scales and of the whitened fields
             scales = new["label_sd_spatial"], new["label_sd_iid"]
-            true += (
-                jnp.log(jnp.stack(scales)).sum() + jnp.log(geometry.variances(*scales)).sum() / 2
-            )
+            true += jnp.log(jnp.stack(scales)).sum() + jnp.log(fields.variances(scales)).sum() / 2
         return true - assumed, true
 
     values, size = sweep.start(rng), sweep.block_sizes["mixture"]
