@@ -89,9 +89,16 @@ def baseline() -> Row:
 
 
 def compare() -> list[Row]:
-    from car_pymc import peer
+    import car_pymc
+    import car_r
 
+    samplers = [ours, baseline]
     if find_spec("nutpie") is None:
         print("PyMC is left out. Install the extra, with pip install '.[bench]'.")
-        return [alone(ours), alone(baseline)]
-    return [alone(ours), alone(baseline), alone(peer)]
+    else:
+        samplers.append(car_pymc.peer)
+    if car_r.is_installed():
+        samplers.append(car_r.peer)
+    else:
+        print('CARBayesST is left out. Install R, and there install.packages("CARBayesST").')
+    return [alone(sampler) for sampler in samplers]
