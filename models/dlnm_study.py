@@ -1,16 +1,30 @@
 """Rerun the DLNM mixture on simulated data with a known truth, and on Belgium's COVID-19 counts.
 
-    python models/dlnm_study.py [simulated] [belgium] [--seed N]
+    python models/dlnm_study.py [simulated] [calibration] [belgium] [--seed N]
 
-Both read their data from the folder named by STCLUSTER_DATA, and write pictures to study-output/.
+Data are read from the folder named by STCLUSTER_DATA, and pictures written to study-output/.
 """
 
 import json
+from typing import Any
 
 import arviz as az
+import networkx as nx
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
-from study import data_folder, main, measured, picture
+import xarray as xr
+from study import (
+    RANKED_DRAWS,
+    REPLICATES,
+    THINNING,
+    data_folder,
+    main,
+    measured,
+    picture,
+    quietly,
+    rank_p_values,
+)
 
 import stcluster as stc
 
@@ -64,6 +78,53 @@ def simulated(seed: int) -> None:
     stc.plot.cumulative_risk(fit).savefig(picture("dlnm_simulated_risk.png"))
 
 
+def quantities(draws: xr.Dataset) -> pd.DataFrame:
+    """None depends on how the clusters are numbered."""
+    draws = draws.isel(chain=0)
+    own = draws[["eta", "label_field"]].isel(
+        cluster=draws.label.drop_vars("region", errors="ignore")
+    )
+    columns = {f"eta of region {i}": own.eta.isel(region=i, term=0) for i in (0, 5)}
+    columns |= {name: draws[name] for name in ("intercept", "dispersion", "sd_spatial", "sd_iid")}
+    columns |= {"sd_time": draws.sd_time, "space_effect": draws.space_effect[:, 0]}
+    columns |= {name: draws[name].mean("cluster") for name in ("label_sd_spatial", "label_sd_iid")}
+    columns |= {"own label_field": own.label_field.mean("region")}
+    return pd.DataFrame({name: column.values for name, column in columns.items()})
+
+
+def calibration(seed: int) -> pd.Series:
+    graph, rng = (
+        nx.convert_node_labels_to_integers(nx.grid_2d_graph(3, 4)),
+        np.random.default_rng(seed),
+    )
+    cells, coords = ("region", "time"), {"region": np.arange(12), "time": np.arange(7)}
+    arrays = {
+        "x": rng.normal(1, 1, (12, 7)),
+        "cases": rng.poisson(10, (12, 7)),
+        "population": np.full((12, 7), 10),
+    }
+    design = xr.Dataset({name: (cells, 1.0 * array) for name, array in arrays.items()}, coords)
+    lines = {"argvar": {"fun": "lin"}, "arglag": {"fun": "lin", "intercept": True}}
+    basis = stc.crossbasis(design.x, lag=1, **lines)
+    priors = dict.fromkeys(["sd_spatial", "sd_iid", "sd_time"], dist.LogNormal(np.log(0.2), 0.5))
+    priors |= {"intercept": dist.Normal(0.0, 0.5), "eta": dist.Normal(0.0, 0.15)}
+    priors["dispersion"] = dist.LogNormal(np.log(10), 0.5)
+
+    def build(panel: xr.Dataset) -> Any:
+        settings = {"clusters": 3, "time_effect": "rw1", "priors": priors, **FAMILY}
+        return stc.models.dlnm("cases ~ 1", panel, graph, basis, **settings)
+
+    prior, ranks = stc.prior_predictive(build(design), draws=REPLICATES, seed=seed), []
+    for index, truth in quantities(prior.prior).iterrows():
+        cases = design.cases.copy()
+        cases[:, 1:] = prior.prior_predictive.cases.values[0, index].reshape(12, -1)
+        lengths = {"chains": 1, "warmup": 300, "draws": RANKED_DRAWS * THINNING}
+        model = build(design.assign(cases=cases))
+        fit = quietly(model, seed=seed + index, progress=False, **lengths)
+        ranks.append((quantities(fit.posterior)[::THINNING] < truth).sum())
+    return rank_p_values(ranks)
+
+
 def belgium(seed: int) -> None:
     folder = data_folder("data/belgium_covid")
     panel, graph = stc.read_panel(folder / "panel.csv"), stc.read_graph(folder / "edges.csv")
@@ -84,4 +145,4 @@ def belgium(seed: int) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, simulated, belgium)
+    main(__doc__, simulated, calibration, belgium)

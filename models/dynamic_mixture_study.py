@@ -5,7 +5,6 @@
 The last two read their data from the folder named by STCLUSTER_DATA. Pictures go to study-output/.
 """
 
-import warnings
 from typing import Any
 
 import arviz as az
@@ -21,6 +20,7 @@ from study import (
     main,
     measured,
     picture,
+    quietly,
     rank_p_values,
 )
 
@@ -30,12 +30,6 @@ SHORT = {"chains": 2, "warmup": 300, "draws": 300, "progress": False}
 DATA_SETS = 6
 HEADLINE = ["level", "sigma2", "intercept", "beta"]
 PO_VALLEY = {"lon": (7.5, 12.3), "lat": (44.6, 45.7)}
-
-
-def quietly(model: Any, **settings: Any) -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", stc.SamplingWarning)
-        return stc.sample(model, **settings)
 
 
 def mixing(fit: Any) -> str:

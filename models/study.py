@@ -4,13 +4,17 @@ import argparse
 import os
 import resource
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
+
+import stcluster as stc
 
 SHARED = Path(os.environ.get("STCLUSTER_DATA", Path(__file__).parents[2] / "shared"))
 REPLICATES, RANKED_DRAWS, THINNING, BINS = 200, 99, 5, 10
@@ -38,6 +42,11 @@ def measured() -> Iterator[None]:
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     print(f"{wall:.0f} s, {cpu:.0f} CPU s, {peak:.1f} GB", flush=True)
+
+
+def quietly(model: Any, **settings: Any) -> Any:
+    with warnings.catch_warnings(action="ignore", category=stc.SamplingWarning):
+        return stc.sample(model, **settings)
 
 
 def rank_p_values(ranks: list[pd.Series]) -> pd.Series:
