@@ -19,7 +19,14 @@ COMPARISONS = {
     "spanning_tree": "spanning tree",
 }
 # The last gives up all cores but one.
-STUDIES = ("partition_fits", "point_estimate", "two_cores", "partition_growth", "scaling")
+STUDIES = (
+    "partition_fits",
+    "point_estimate",
+    "two_cores",
+    "partition_growth",
+    "dlnm_growth",
+    "scaling",
+)
 HEADER = (
     "| model | sampler | least ESS | CPU s | ESS a second | our ratio | compiling, s | peak GB "
     "| divergences |\n" + "| --- " * 9 + "|"

@@ -37,7 +37,7 @@ def whole_fit(body: DlnmBody) -> Callable[[Values], Array]:
 def _cells(body: DlnmBody) -> Array:
     """A Gaussian's predictor is measured from the response, which keeps its squares small."""
     y, family = jnp.where(body.observed, body.y, 0.0), body.family
-    offset, y = (body.offset, y) if family.is_count else (-y, 0 * y)
+    offset, y = (body.offset, y) if family.is_count else (body.offset - y, 0 * y)
     size = y if family.has_dispersion else body.trials if family.has_trials else 1 + 0 * y
     rows = jnp.concatenate([jnp.stack([offset, y, size, body.observed]), body.design, body.basis])
     return in_batches(jnp.moveaxis(jnp.where(body.observed, rows, 0.0), 2, 0), 0)
