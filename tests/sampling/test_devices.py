@@ -51,6 +51,13 @@ def test_the_loop_lowers_for_cuda_with_no_host_callback(name, together, double_p
     assert not re.search(on_host, exported.mlir_module())
 
 
+@pytest.mark.slow
+def test_a_dlnm_on_a_large_map_lowers_for_cuda(double_precision, monkeypatch):
+    monkeypatch.setattr("stcluster.zoo.dlnm.model.MOST_DENSE_REGIONS", 0)
+    program = cuda_program(zoo_model("dlnm"), together=True).mlir_module()
+    assert not re.search(r"custom_call @\w*(callback|lapack|stcluster)", program)
+
+
 @pytest.mark.parametrize(
     ("platform", "devices", "method"),
     [("cpu", 4, "threads"), ("gpu", 1, "vectorized"), ("gpu", 4, "sharded")],
