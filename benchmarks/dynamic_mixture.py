@@ -16,8 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from common import Row, alone, cpu_seconds, data_folder, row_of, short_run
+from common import Row, alone, cpu_seconds, row_of, short_run
 from numpyro.infer import NUTS, init_to_value
+from pm10 import CLUSTERS, HEADLINE, model_of, read
 
 import stcluster as stc
 from stcluster.distributions.ordered import OrderedAR1
@@ -26,10 +27,9 @@ from stcluster.fits import posterior_with_fields
 from stcluster.samplers.chains import shared_copy
 from stcluster.samplers.description import description_of
 from stcluster.util.compilation import compiled
-from stcluster.zoo.dynamic_mixture.sweep import DynamicSweep
+from stcluster.zoo.dynamic_mixture.densities import exact_density, rough_density
 
-CLUSTERS, WARMUP, DRAWS = 3, 100, 200
-HEADLINE = ["level", "sigma2", "intercept", "beta"]
+WARMUP, DRAWS = 100, 200
 SAVED_FIT = Path("study-output", "airbase.nc")  # for the baseline's start, and to read afterwards
 
 
@@ -49,15 +49,6 @@ def non_centred(y: Any, x: Any, factor: Any, priors: dict) -> None:
     logits = jnp.pad(fixed[..., None] + sd_field[:, None, None] * field, ((1, 0), (0, 0), (0, 0)))
     fits = dist.Normal(level[:, None], jnp.sqrt(sigma2)).log_prob(y)
     numpyro.factor("y", jax.nn.logsumexp(jax.nn.log_softmax(logits, axis=0) + fits, axis=0))
-
-
-def read() -> tuple[Any, Any]:
-    folder = data_folder("airbase_pm10")
-    return stc.read_panel(folder / "panel.csv"), stc.read_sites(folder / "sites.csv")
-
-
-def model_of(panel: Any, sites: Any) -> Any:
-    return stc.models.dynamic_mixture("pm10 ~ elevation", panel, sites, clusters=CLUSTERS)
 
 
 def ours() -> Row:
@@ -102,11 +93,12 @@ def cost_of_double_precision() -> float:
     position = np.random.default_rng(0).normal(size=sweep.coordinates.size)
 
     def seconds(density: Callable) -> float:
-        gradient = compiled(jax.grad(density, argnums=1))
+        gradient = compiled(lambda sweep, at: jax.grad(density(sweep))(at))
         times = [cpu_seconds(lambda: np.asarray(gradient(sweep, position)))[0] for _ in range(500)]
         return float(np.median(times))
 
-    return seconds(DynamicSweep.logdensity) / seconds(DynamicSweep.rough_logdensity)
+    exact = seconds(lambda own: exact_density(own.coordinates))
+    return exact / seconds(lambda own: rough_density(own.coordinates, own.single, own.centre, 1.0))
 
 
 def compare() -> list[Row]:

@@ -3,24 +3,19 @@
 Each has a process of its own, and no cache of compiled programs. Version 0.1 is taken from git.
 """
 
-import io
 import os
 import pickle
 import subprocess
 import sys
-import tarfile
-import tempfile
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from common import compile_seconds, cpu_seconds, data_folder, peak_gb
+from release import ROOT, first_release
 
 import stcluster as stc
 
-ROOT, FIRST_RELEASE = Path(__file__).parents[1], "cd29c89"
 SEEDS = 0, 1, 2
 POISSON = {"family": "poisson", "expected": "expected"}
 MODELS: dict[str, tuple[str, str, dict[str, Any]]] = {
@@ -39,15 +34,6 @@ def model_of(name: str) -> Any:
     panel, graph = stc.read_panel(folder / "panel.csv"), stc.read_graph(folder / "edges.csv")
     with warnings.catch_warnings(action="ignore"):
         return stc.models.spanning_tree(formula, panel, graph, **settings)
-
-
-@contextmanager
-def first_release() -> Iterator[Path]:
-    command = ["git", "-C", ROOT, "archive", FIRST_RELEASE, "stcluster"]
-    with tempfile.TemporaryDirectory() as folder:
-        with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(command))) as archive:
-            archive.extractall(folder, filter="data")
-        yield Path(folder)
 
 
 def fitted(name: str, settings: dict[str, Any], source: Path = ROOT) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from typing import Any
 from common import DataAbsent, Row
 
 COMPARISONS = {
+    "pm10": "PM10 in Europe",
     "dynamic_mixture": "dynamic mixture",
     "dlnm": "DLNM",
     "car": "CAR",

@@ -20,7 +20,8 @@ from common import Row, alone, compile_seconds, peak_gb
 import numpy as np
 import xarray as xr
 from algorithm_1 import algorithm_1
-from partition_fits import SEEDS, first_release, fitted, model_of
+from partition_fits import SEEDS, fitted, model_of
+from release import first_release
 from scipy import stats
 
 import stcluster as stc

@@ -36,7 +36,8 @@ def mixing(fit: Any) -> str:
     names = [name for name in HEADLINE if name in fit.posterior]
     rhat = max(float(values.max()) for values in az.rhat(fit, var_names=names).values())
     ess = {name: int(values.min()) for name, values in az.ess(fit, var_names=names).items()}
-    return f"R-hat up to {rhat:.3f}; ESS {ess}; {int(fit.sample_stats.diverging.sum())} divergences"
+    sweeps, diverged = fit.sample_stats.sweeps.values[:, 0], int(fit.sample_stats.diverging.sum())
+    return f"R-hat up to {rhat:.3f}; ESS {ess}; {diverged} divergences; sweeps a draw {sweeps}"
 
 
 def simulation(seed: int) -> None:
@@ -134,8 +135,9 @@ def germany(seed: int) -> None:
     panel, sites = read("germany_pm10")
     hidden = np.random.default_rng(seed).uniform(size=panel.pm10.shape) < 0.1
     training, held_out = panel.assign(pm10=panel.pm10.where(~hidden)), panel.pm10.where(hidden)
-    model = stc.models.dynamic_mixture("pm10 ~ 1", training, sites, clusters=3)
-    fit = stc.sample(model, seed=seed, **SHORT)
+    with measured():
+        model = stc.models.dynamic_mixture("pm10 ~ 1", training, sites, clusters=3)
+        fit = stc.sample(model, seed=seed, progress=False)
     print(f"Range {fit.posterior.attrs['range_km']:.0f} km. {mixing(fit)}")
     covered = stc.predictive_coverage(fit, held_out=held_out)
     print(f"95% intervals cover {covered:.1%} of {int(held_out.count())} held-out values")

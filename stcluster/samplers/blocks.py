@@ -18,8 +18,8 @@ from .adaptation import Adaptation, adapt, start_adaptation, step_size_of
 
 EARLY_SHARE = 0.55
 MEMORY = 20  # iterations over which the length of NUTS's trajectories is averaged
-# NUTS ends about half a trajectory from its start. These shares of one go as far.
-SHORTEST_HMC, LONGEST_HMC = 0.25, 0.65
+# Shares of NUTS's trajectory. It ends about half-way, which is too near for slow directions.
+SHORTEST_HMC, LONGEST_HMC = 0.5, 1.2
 
 
 class Block(NamedTuple):
@@ -55,11 +55,15 @@ class BlockMoves:
         early_depth: int | None = None,
         tuned: ArrayLike = True,
         retarget: Callable[[Any], Any] = lambda target: target,
+        is_nearly_normal: bool = False,
     ) -> Array:
         """The factor multiplies the inverse mass, which is 1 where it is not ``tuned``.
 
         ``early_depth`` caps the trees in the first part of warm-up, where a poor mass matrix makes
         them needlessly long. ``retarget`` adjusts the user's target acceptance rate.
+
+        If the bulk of very many coordinates ``is_nearly_normal``, NUTS turns after half an orbit,
+        or misses that turn at great cost. Plain HMC then takes its place, for about that long.
         """
         block, is_warming = self.blocks[name], self.iteration < self.warmup
         step_size = step_size_of(block.adaptation.averaging, is_warming)
@@ -71,12 +75,16 @@ class BlockMoves:
             jnp.where(tuned, block.adaptation.inverse_mass, 1.0) * inverse_mass_factor,
         )
         full = partial(_nuts, *arguments, self.max_tree_depth)
-        if self.uses_hmc:
+        is_early = self.iteration < EARLY_SHARE * self.warmup
+        early_depth = min(early_depth or self.max_tree_depth, self.max_tree_depth)
+        if is_nearly_normal:
+            most = 2 ** jnp.where(is_early, early_depth, min(self.max_tree_depth, 30)) - 1
+            end, figures = _hmc(*arguments, jnp.minimum(jnp.pi / step_size, most / LONGEST_HMC))
+        elif self.uses_hmc:
             end, figures = _hmc(*arguments, block.usual_steps)
-        elif early_depth is None or early_depth >= self.max_tree_depth:
+        elif early_depth == self.max_tree_depth:
             end, figures = full()
         else:
-            is_early = self.iteration < EARLY_SHARE * self.warmup
             end, figures = jax.lax.cond(is_early, partial(_nuts, *arguments, early_depth), full)
         self._report(name, figures | {"step_size": step_size})
         if self.uses_hmc:  # never a draw's last sweep, which alone is tuned on
@@ -116,7 +124,7 @@ def _hmc(key: Array, *arguments: Any) -> tuple[HMCState, dict[str, Array]]:
     share = jax.random.uniform(length_key, minval=SHORTEST_HMC, maxval=LONGEST_HMC)
     steps = jnp.ceil(share * arguments[-1]).astype(int)
     end, info = blackjax.hmc.build_kernel()(key, *arguments[:-1], steps)
-    return end, nuts_stats(info, 0)
+    return end, nuts_stats(info, jnp.ceil(jnp.log2(steps + 1)))
 
 
 def nuts_stats(info: Any, tree_depth: Any) -> dict[str, Array]:

@@ -9,7 +9,8 @@ from jax import Array
 from stcluster.kernels.choices import select
 
 BATCH, LEAST_BATCHES = 25, 12
-LONGEST_SEEN = 5.0  # an autocorrelation time that such batches cannot tell from a far longer one
+TIME_A_SWEEP = 1.6  # of autocorrelation, in the cautious estimate below
+LONGEST_SEEN = 7.0  # beyond it, such batches understate a time the more, the longer it is
 
 _start, _update, _ = welford_algorithm(True)
 
@@ -32,13 +33,16 @@ def observe(pace: Pace, watched: Array) -> Pace:
     return select(singles.sample_size % BATCH == 0, closed, Pace(singles, pace.batches, total))
 
 
-def sweeps_per_draw(pace: Pace, most: int) -> Array:
-    """In proportion to the excess of the longest autocorrelation time.
+def sweeps_per_draw(pace: Pace, most: Array | int) -> Array:
+    """Enough for about one effective sample in three draws.
 
-    Two standard errors come off the estimate first, so that noise alone adds no sweeps.
+    Two standard errors come off the longest autocorrelation time, so that noise alone adds no
+    sweeps.
     """
     freedom = pace.batches.sample_size - 1
     times = BATCH * (pace.batches.m2 / freedom) / (pace.singles.m2 / pace.singles.sample_size)
     longest = jnp.nan_to_num(times).max() / (1 + 2 * jnp.sqrt(2 / freedom))
-    sweeps = jnp.clip(most * (longest - 1) / (LONGEST_SEEN - 1), 1, most)
+    sweeps = jnp.clip(
+        jnp.round(longest * jnp.maximum(longest / LONGEST_SEEN, 1) / TIME_A_SWEEP), 1, most
+    )
     return jnp.where(pace.batches.sample_size >= LEAST_BATCHES, sweeps, 1).astype(jnp.int32)

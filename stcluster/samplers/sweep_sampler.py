@@ -71,6 +71,7 @@ class SweepSampler(TracedSampler):
     sweep: Sweep
     target_accept: float
     max_tree_depth: int = field(metadata={"static": True})
+    rungs: Array | int = 1  # of a ladder, which share the most sweeps in a draw
 
     @property
     def summary(self) -> str:
@@ -89,7 +90,7 @@ class SweepSampler(TracedSampler):
         self, key: Array, state: ChainState, iteration: Array, warmup: Array
     ) -> tuple[ChainState, dict]:
         # Warm-up uses the pace as soon as it has one, so that a doubtful chain is watched longer.
-        sweeps = sweeps_per_draw(state.pace, self.sweep.most_sweeps)
+        sweeps = sweeps_per_draw(state.pace, jnp.maximum(self.sweep.most_sweeps // self.rungs, 1))
         # Traced once, though it is asked for its shapes before it runs.
         sweep = jax.jit(lambda sampler, *arguments: sampler._sweep(*arguments), static_argnums=6)
         uses_hmc = self.sweep.repeats_with_hmc

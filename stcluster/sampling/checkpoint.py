@@ -5,7 +5,8 @@ written once; ``chain/C`` (its iteration, state and sums), replaced at each save
 ``draws/C/FIRST/EVERY``, one more at each save, from draw FIRST and thinned by EVERY. Draws
 that are stored by cluster are under ``clusters/`` instead.
 
-Format 2 differs from format 1 only in those, and in the states of chains that are tempered.
+Format 2 differs from format 1 only in those, in the states of chains that are tempered, and in
+the dynamic mixture's patches.
 """
 
 import json
@@ -23,6 +24,7 @@ import numpy as np
 from stcluster.posterior.scores.moments import add_draws
 from stcluster.samplers.fingerprint import difference, has_same_form
 from stcluster.samplers.sampler import Sampler, Successor
+from stcluster.samplers.tempered_sweeps import TemperedSweeps
 from stcluster.util.arrays import Arrays, PyTree
 
 from .archive import Archive
@@ -32,6 +34,7 @@ from .store import Store, Thinning
 
 _FIRST_RELEASE = "0.1.0"
 _FORMAT_1 = ".kernel.position"  # a path that no successor's state has
+_SINCE_FORMAT_1 = (".sweep.patches.", ".values['visits'].")
 SAVE_SECONDS = 30.0
 SAVED_BYTES_A_SECOND = 10**6  # a chain with a large state is saved less often
 
@@ -116,7 +119,11 @@ class Checkpoint:
         """
         if self._archive.is_new:
             return planned
-        saved, own = self.arrays(), _sampler_arrays(planned)
+        saved = self.arrays()
+        if isinstance(planned, TemperedSweeps) and any(p.startswith(".sweep.") for p in saved):
+            planned = planned.sampler  # format 1 had no ladder, and goes on without one
+        own = _sampler_arrays(planned)
+        saved = _completed(saved, own)
         if not _shapes(own).items() <= _shapes(saved).items():
             raise self._refusal("a sampler that holds other arrays than this one")
         replaced = {id(own[path]): saved[path] for path in own}
@@ -194,6 +201,7 @@ class Checkpoint:
             if chain.iteration < plan.warmup:
                 return Chain(chain.number, 0, state)
             return chain._replace(state=state, replayed=0)
+        saved = _completed(saved, own)
         if _shapes(saved) != _shapes(own):
             raise self._refusal("a sampler that holds another state than this one")
         leaves = [saved[path].astype(leaf.dtype) for path, leaf in own.items()]
@@ -208,6 +216,11 @@ class Checkpoint:
             f"it, repeat the call that made it{release}; to start afresh, give another path or "
             f"delete it.{corrected * (then == _FIRST_RELEASE)}"
         )
+
+
+def _completed(saved: Arrays, own: Arrays) -> Arrays:
+    """Format 1 lacks the dynamic mixture's patches, whose moves are exact without their tuning."""
+    return {path: own[path] for path in own if path.startswith(_SINCE_FORMAT_1)} | saved
 
 
 def _by_path(tree: PyTree) -> Arrays:

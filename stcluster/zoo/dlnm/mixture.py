@@ -67,7 +67,7 @@ def move_mixture(
 ) -> Values:
     """NUTS and allocation are reversible under the density that they use, whose fields may be in
     single precision and which lacks the intercept's prior. Metropolis-Hastings makes up for both.
-    The likelihood is raised to ``power``, which is below 1 only in warm-up.
+    The likelihood is raised to ``power``.
     """
     body, sizes = geometry.body, mixture_sizes(geometry)
     split_key, field_key, label_key, accept_key, turn_key = jax.random.split(key, 5)

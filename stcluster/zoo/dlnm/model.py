@@ -18,7 +18,7 @@ from stcluster.distributions.graphs import spectrum
 from stcluster.posterior.partitions.draws import LabelKind
 from stcluster.samplers.description import Description
 from stcluster.samplers.sampler import Model
-from stcluster.samplers.sweep_sampler import sweep_sampler
+from stcluster.samplers.tempered_sweeps import mixture_sampler
 from stcluster.util.messages import check_choice, check_count
 from stcluster.zoo import layout, regression
 from stcluster.zoo.priors import Priors
@@ -126,7 +126,7 @@ def dlnm(
         coords={"term": basis.matrix["term"].values},
         constant_data=constants.assign(windows.constants()),
         attrs=attrs | {"assignment": assignment if clusters > 1 else "standard"},
-        sampler=partial(sweep_sampler, sweep),
+        sampler=partial(mixture_sampler, sweep),
         exchangeable=clusters > 1,
         rebased=None if body.band is None else partial(_rebased, positions, linear),
     )
@@ -141,7 +141,9 @@ def _rebased(
         return description
     body: Any = description.body
     body = replace(body, modes=spectrum(graph, None, "intrinsic"), band=None)
-    return replace(description, body=body, sampler=partial(sweep_sampler, dlnm_sweep(body, linear)))
+    return replace(
+        description, body=body, sampler=partial(mixture_sampler, dlnm_sweep(body, linear))
+    )
 
 
 def _usable(data: Observations, matrix: np.ndarray) -> tuple[Observations, np.ndarray]:

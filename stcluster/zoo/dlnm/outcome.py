@@ -1,6 +1,7 @@
 """NUTS on the DLNM's coefficients and effects given the labels, and on the effects' scales."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -21,27 +22,34 @@ def outcome_size(geometry: Geometry) -> int:
     return len(geometry.body.among(NOISE)) + len(geometry.scales) + geometry.effect_size
 
 
-def outcome_density(geometry: Geometry, held: Values) -> Callable[[Values], Array]:
-    """The log density at the ``held`` scales, up to terms with none of the outcome's parameters."""
-    body = geometry.body
-    effects, fit = body.effects(held), whole_fit(body)
+def log_likelihood(geometry: Geometry) -> Callable[[Values], Array]:
+    """Up to a constant."""
+    body, fit = geometry.body, whole_fit(geometry.body)
 
-    def logdensity(values: Values) -> Array:
-        total = fit(values) + log_density(body.outcome_prior, (effects,), {}, values)[0]
-        if "dispersion" not in values:
-            return total
+    def with_dispersion(values: Values) -> Array:
         # The gamma functions are taken once for each distinct count.
         counts, occurrences = geometry.distinct_counts
         data = body.likelihood(jnp.zeros(()), values, jnp.ones(()))
-        return total + occurrences @ data.log_dispersion_term(counts)
+        return fit(values) + occurrences @ data.log_dispersion_term(counts)
 
-    return logdensity
+    return with_dispersion if body.family.has_dispersion else fit
 
 
-def move_outcome(geometry: Geometry, values: Values, nuts: BlockMoves) -> Values:
+def outcome_density(
+    geometry: Geometry, held: Values, power: Array | float = 1.0
+) -> Callable[[Values], Array]:
+    """The log density at the ``held`` scales, up to terms with none of the outcome's parameters."""
+    body, fit = geometry.body, log_likelihood(geometry)
+    prior = partial(log_density, body.outcome_prior, (body.effects(held),), {})
+    return lambda values: power * fit(values) + prior(values)[0]
+
+
+def move_outcome(
+    geometry: Geometry, values: Values, nuts: BlockMoves, power: Array | float
+) -> Values:
     """NUTS on a displacement, whitened by the curvature under these labels and scales."""
     body, noise = geometry.body, geometry.body.among(NOISE)
-    shift, density = _displacement(geometry, values), outcome_density(geometry, values)
+    shift, density = _displacement(geometry, values), outcome_density(geometry, values, power)
 
     def moved(position: Array) -> tuple[Values, Array]:
         free = unconstrain(body.priors, noise, values)

@@ -14,7 +14,7 @@ from .body import EFFECT_SCALES, DlnmBody
 from .geometry import Geometry, geometry_of
 from .linearization import Equations, Linearization, equations
 from .mixture import mixture_sizes, move_mixture
-from .outcome import move_outcome, move_scales, outcome_size
+from .outcome import log_likelihood, move_outcome, move_scales, outcome_size
 from .starts import starting_values
 
 # Warm-up tempers the likelihood in the moves of labels, to free a start from a shallow mode.
@@ -27,6 +27,7 @@ class DlnmSweep:
     geometry: Geometry
     for_starts: Equations
     guesses: tuple[float, float]  # the noise, and the variance of the regions' levels
+    power: Array | float = 1.0
 
     most_sweeps = 8
     repeats_with_hmc = False  # three blocks would take too long to compile twice
@@ -54,11 +55,11 @@ class DlnmSweep:
         return starting_values(body, system, scales, *map(float, guesses), rng)  # type: ignore[call-arg,arg-type]
 
     def __call__(self, key: Array, values: Values, nuts: BlockMoves, settled: Array) -> Values:
-        values = move_outcome(self.geometry, values, nuts)
+        values = move_outcome(self.geometry, values, nuts, self.power)
         if "scales" in self.block_sizes:
             values = move_scales(self.geometry, values, nuts)
         if "mixture" in self.block_sizes:
-            power = FIRST_POWER + (1 - FIRST_POWER) * settled
+            power = self.power * (FIRST_POWER + (1 - FIRST_POWER) * settled)
             values = move_mixture(self.geometry, key, values, nuts, power)
         return values
 
@@ -67,6 +68,9 @@ class DlnmSweep:
 
     def watched(self, values: Values) -> Array:
         return values["eta"].ravel()
+
+    def log_likelihood(self, values: Values) -> Array:
+        return log_likelihood(self.geometry)(values)
 
 
 def dlnm_sweep(body: DlnmBody, linear: Linearization) -> DlnmSweep:

@@ -98,6 +98,11 @@ class DynamicCoordinates:
         values["intercept"] = coefficients[:, 0] - beta @ self.covariate_mean
         return values | ({"beta": beta} if beta.size else {}), log_jacobian
 
+    def shifted(self, position: Array, innovations: Array) -> Array:
+        """By a change in the innovations alone, as ``(contrast, time, mode)``."""
+        modes = jnp.einsum("cd,ta,ctm->dam", self.contrast_basis, self.time_basis[0], innovations)
+        return position.at[-modes.size :].add(modes.ravel())
+
     def _ordered(self, free: Array) -> tuple[Array, Array]:
         """Each level is its own coordinate, unless that comes close to the level below."""
         rows, log_jacobian = [free[0]], jnp.zeros(())

@@ -22,7 +22,7 @@ from stcluster.distributions.point_fields import CORRELATIONS, Correlation, Poin
 from stcluster.posterior.partitions.draws import LabelKind
 from stcluster.samplers.description import Description
 from stcluster.samplers.sampler import Model
-from stcluster.samplers.sweep_sampler import sweep_sampler
+from stcluster.samplers.tempered_sweeps import mixture_sampler
 from stcluster.util.ids import match_ids
 from stcluster.util.messages import check_choice, check_count
 from stcluster.zoo import layout
@@ -124,7 +124,7 @@ def dynamic_mixture(
         coords={"contrast": np.arange(1, clusters)},
         constant_data=constants,
         attrs=attrs,
-        sampler=partial(sweep_sampler, dynamic_sweep(body)),
+        sampler=partial(mixture_sampler, dynamic_sweep(body)),
         rebased=_rebased if "knots" in constants else None,
         corrections=(_PROJECTED_DISTANCES,) * is_unprojected,
     )
@@ -146,7 +146,7 @@ def _rebased(description: Description, saved: Mapping[str, np.ndarray]) -> Descr
     projection = description.constant_data["knot_projection"]
     turned = projection.copy(data=projection.to_numpy() @ np.linalg.lstsq(own, theirs)[0])
     constants = description.constant_data.assign(knot_projection=turned)
-    sampler = partial(sweep_sampler, dynamic_sweep(body))
+    sampler = partial(mixture_sampler, dynamic_sweep(body))
     return replace(description, body=body, sampler=sampler, constant_data=constants)
 
 

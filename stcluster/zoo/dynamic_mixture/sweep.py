@@ -1,25 +1,29 @@
-"""One sweep of the dynamic mixture's sampler: NUTS with the labels summed out, then allocation."""
+"""One sweep of the dynamic mixture's sampler: the whole, some patches, and then the labels."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.infer.util import log_density
 
-from stcluster.distributions.mixtures import summed_out
-from stcluster.kernels import allocation
+from stcluster.kernels import allocation, routines
+from stcluster.kernels.choices import select
 from stcluster.samplers.blocks import BlockMoves
 from stcluster.util.arrays import Values
 
 from .body import DynamicBody
 from .coordinates import DynamicCoordinates, dynamic_coordinates
+from .densities import exact_density, in_single_precision, rough_density
+from .patches.moves import Patches, move_patches, patches_of
+from .patches.visits import ACCEPTANCE, learn, start_visits
 from .starts import starting_position
 
 EARLY_DEPTH = 5
-MANY_COORDINATES = 30_000
+SETTLED_ENOUGH = 0.5  # for changes of label to be more than the way in from the start
+MANY_COORDINATES = 4000
 MOST_EFFICIENT_ACCEPTANCE = 0.65  # of HMC in many dimensions
 
 
@@ -31,10 +35,23 @@ class DynamicSweep:
     coordinates: DynamicCoordinates
     single: DynamicBody  # in single precision, with the response and covariates standardised
     centre: float  # of the response
+    patches: Patches | None
+    power: Array | float = 1.0
 
-    summary = "NUTS with label summed out; allocation for label"
     most_sweeps = 16
     repeats_with_hmc = True
+
+    @property
+    def is_large(self) -> bool:
+        return self.coordinates.size > MANY_COORDINATES
+
+    @property
+    def summary(self) -> str:
+        whole, parts = (
+            "HMC" if self.is_large else "NUTS",
+            ", and HMC in patches" * bool(self.patches),
+        )
+        return f"{whole} with label summed out{parts}; allocation for label"
 
     @property
     def block_sizes(self) -> dict[str, int]:
@@ -43,32 +60,58 @@ class DynamicSweep:
     def start(self, rng: np.random.Generator) -> dict[str, Any]:
         coordinates = jax.device_get(self.coordinates)
         label = np.zeros(coordinates.body.y.T.shape, np.int8)
-        return {"position": starting_position(coordinates, rng), "label": label}
+        values = {"position": starting_position(coordinates, rng), "label": label}
+        return values | ({"visits": start_visits(coordinates.body)} if self.patches else {})
 
-    def __call__(self, key: Array, values: Values, nuts: BlockMoves, settled: Array) -> Values:
+    def __call__(self, key: Array, values: dict, nuts: BlockMoves, settled: Array) -> Values:
+        label_key, accept_key, patch_key = jax.random.split(key, 3)
+        values = values | self._move_whole(accept_key, values["position"], nuts)
+        if nuts.uses_hmc:  # no later sweep reads the labels
+            return values
+        if self.patches is None:
+            return values | self._allocate(label_key, values)
+
+        position, visits = values["position"], values["visits"]
+        given = patch_key, self.coordinates, self.patches, position, visits, self.power
+
+        def stay() -> tuple[Array, Array]:
+            return position, jnp.asarray(ACCEPTANCE, float)
+
+        # An accelerator would take as long over a patch as over the whole map.
+        move = partial(routines.on_cpu, partial(move_patches, *given), stay)
+        values["position"], accepted = jax.lax.cond(settled > SETTLED_ENOUGH, move, stay)
+        values |= self._allocate(label_key, values)
+        learned = learn(visits, values["label"], accepted, settled > SETTLED_ENOUGH)
+        values["visits"] = select(nuts.iteration < nuts.warmup, learned, visits)
+        return values
+
+    def _move_whole(self, key: Array, start: Array, nuts: BlockMoves) -> Values:
+        """NUTS is reversible under the rough density, so Metropolis-Hastings makes it exact."""
+        rough = rough_density(self.coordinates, self.single, self.centre, self.power)
         tuning = self.coordinates.inverse_mass_factor, EARLY_DEPTH
-        position = nuts(
-            "parameters", self.rough_logdensity, values["position"], *tuning, retarget=self.target
+        end = nuts(
+            "parameters",
+            rough,
+            start,
+            *tuning,
+            retarget=self.target,
+            is_nearly_normal=self.is_large,
         )
-        # NUTS is reversible under the rough density, so Metropolis-Hastings makes it exact.
-        key, accept_key = jax.random.split(key)
-        new, old = jax.lax.map(
-            lambda point: self.logdensity(point) - self.rough_logdensity(point),
-            jnp.stack([position, values["position"]]),
-        )
-        is_kept = jnp.log(jax.random.uniform(accept_key)) < new - old
-        position = jnp.where(is_kept, position, values["position"])
-        body, sites = self.coordinates.body, self.coordinates(position)[0]
-        joint = body.logits(sites) + body.fits(sites)
-        labels = allocation.init(values["label"])
-        labels, _ = allocation.build_kernel()(key, labels, joint.T)
-        return {"position": position, "label": labels.position.astype(jnp.int8), "kept": is_kept}
+        exact = exact_density(self.coordinates, self.power)
+        new, old = jax.lax.map(lambda point: exact(point) - rough(point), jnp.stack([end, start]))
+        is_kept = jnp.log(jax.random.uniform(key)) < new - old
+        return {"position": jnp.where(is_kept, end, start), "kept": is_kept}
+
+    def _allocate(self, key: Array, values: Values) -> Values:
+        body, sites = self.coordinates.body, self.coordinates(values["position"])[0]
+        joint = body.logits(sites) + self.power * body.fits(sites)
+        labels, _ = allocation.build_kernel()(key, allocation.init(values["label"]), joint.T)
+        return {"label": labels.position.astype(jnp.int8)}
 
     def target(self, asked: Array) -> Array:
         """A large field's energy error is a sum of many small ones, and no sign of divergence."""
-        if self.coordinates.size < MANY_COORDINATES:
-            return asked
-        return jnp.maximum(asked**4, jnp.minimum(asked, MOST_EFFICIENT_ACCEPTANCE))
+        times = np.clip(self.coordinates.size / MANY_COORDINATES, 1, 4)
+        return jnp.maximum(asked**times, jnp.minimum(asked, MOST_EFFICIENT_ACCEPTANCE))
 
     def sites(self, values: Values) -> Values:
         return {**self.coordinates(values["position"])[0], "label": values["label"]}
@@ -76,37 +119,11 @@ class DynamicSweep:
     def watched(self, values: Values) -> Array:
         return self.coordinates(values["position"])[0]["level"].ravel()
 
-    def logdensity(self, position: Array) -> Array:
-        """With the labels summed out."""
-        body, (values, log_prior) = self.coordinates.body, self._with_prior(position)
-        return log_prior + summed_out(body.logits(values), body.fits(values)).sum()
-
-    def rough_logdensity(self, position: Array) -> Array:
-        """The same up to a constant and to rounding, with the likelihood in single precision."""
-        values, log_prior = self._with_prior(position)
-        scale = self.coordinates.level_scale
-        values["level"] = (values["level"] - self.centre) / scale
-        values["sigma2"] /= scale**2
-        if "beta" in values:
-            values["intercept"] += values["beta"] @ self.coordinates.covariate_mean
-            values["beta"] *= self.coordinates.covariate_scale
-        values = {name: value.astype(jnp.float32) for name, value in values.items()}
-        terms = summed_out(self.single.logits(values), self.single.fits(values))
-        return log_prior + terms.astype(log_prior.dtype).sum()
-
-    def _with_prior(self, position: Array) -> tuple[Values, Array]:
-        values, log_jacobian = self.coordinates(position)
-        prior = log_density(self.coordinates.body.parameters, (), {}, values)[0]
-        return values, log_jacobian + prior
+    def log_likelihood(self, values: Values) -> Array:
+        fits = self.coordinates.body.fits(self.coordinates(values["position"])[0])
+        return jnp.take_along_axis(fits, values["label"].T[None], axis=0).sum()
 
 
 def dynamic_sweep(body: DynamicBody) -> DynamicSweep:
-    def single(array: np.ndarray) -> np.ndarray:
-        return array.astype(np.float32) if array.dtype.kind == "f" else array
-
-    coordinates, centre = dynamic_coordinates(body), body.y[body.observed].mean()
-    y = np.where(body.observed, body.y - centre, 0.0) / coordinates.level_scale
-    design = ((body.design.T - coordinates.covariate_mean) / coordinates.covariate_scale).T
-    space = None if body.space is None else body.space.for_gradients()
-    y, design, space = jax.tree.map(single, (y, np.ascontiguousarray(design), space))
-    return DynamicSweep(coordinates, replace(body, y=y, design=design, space=space), centre)
+    coordinates = dynamic_coordinates(body)
+    return DynamicSweep(coordinates, *in_single_precision(coordinates), patches_of(body.space))

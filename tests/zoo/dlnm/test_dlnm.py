@@ -18,10 +18,12 @@ from test_building_blocks import icar
 from tiny_models import tuned_part
 
 import stcluster as stc
+from stcluster.samplers import tempering
 from stcluster.zoo.dlnm import cell_sums, mixture, region_fits
 from stcluster.zoo.dlnm.banded_fields import BandedFields
 from stcluster.zoo.dlnm.fields import ModeFields
 from stcluster.zoo.dlnm.outcome import outcome_density
+from stcluster.zoo.dlnm.sweep import DlnmSweep
 
 pytestmark = pytest.mark.filterwarnings("ignore::stcluster.SamplingWarning")
 
@@ -78,9 +80,10 @@ def exact_partitions(matrix, assignment):
     return dict(zip(scores, special.softmax(list(scores.values())), strict=True))
 
 
-def label_error(assignment):
+def label_error(assignment, is_tempered=False):
     model, matrix = small_model(assignment)
     fit = stc.sample(model, chains=2, warmup=500, draws=50_000, seed=0, progress=False)
+    assert ((fit.sample_stats.rungs > 1) == is_tempered).all()
     error = total_variation(frequencies(fit.posterior.label), exact_partitions(matrix, assignment))
     print(f"{assignment} assignment: total variation {error:.4f}")
     return error
@@ -99,6 +102,16 @@ def label_error(assignment):
 @pytest.mark.usefixtures("either_fields")
 def test_label_probabilities_match_the_model_with_everything_summed_out(assignment):
     assert label_error(assignment) < 0.02
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("swaps", ["right", "always"])
+def test_a_ladder_is_exact_only_with_its_swaps_term(swaps, recompiled):
+    recompiled.setattr(tempering, "_agree", lambda *shares: np.False_)
+    if swaps == "always":
+        recompiled.setattr(DlnmSweep, "log_likelihood", lambda *_: 0.0)
+    error = label_error("spatial", is_tempered=True)
+    assert error < 0.02 if swaps == "right" else error > 0.05
 
 
 @pytest.mark.slow

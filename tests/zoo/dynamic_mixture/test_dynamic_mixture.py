@@ -16,9 +16,9 @@ from scipy.spatial.distance import cdist
 from tiny_models import tuned_part
 
 import stcluster as stc
-from stcluster.samplers import sweep_sampler
+from stcluster.samplers import sweep_sampler, tempering
 from stcluster.samplers.description import description_of
-from stcluster.zoo.dynamic_mixture import sweep
+from stcluster.zoo.dynamic_mixture import densities, sweep
 
 pytestmark = pytest.mark.filterwarnings("ignore::stcluster.SamplingWarning")
 
@@ -102,6 +102,7 @@ def test_labels_levels_and_noise_match_brute_force(fit, brute_force):
         mean = fit.posterior[name].mean(["chain", "draw"])
         np.testing.assert_allclose(mean, brute_force[1][name], atol=0.02)
     assert fit.sample_stats.correction_accepted.mean() > 0.99
+    assert (fit.sample_stats.rungs == 1).all()
     assert fit.posterior.level.dims == ("chain", "draw", "cluster", "time")
 
 
@@ -111,37 +112,47 @@ def test_the_general_sampler_agrees(brute_force):
 
 
 @pytest.mark.slow
-def test_it_fails_if_the_weights_are_not_normalised(brute_force, monkeypatch):
-    jax.clear_caches()
-    monkeypatch.setattr(sweep, "summed_out", lambda a, b: jax.nn.logsumexp(a + b, 0) - a.max(0))
-    try:
-        assert label_error(tiny_fit(), brute_force[0]) > 0.05
-    finally:
-        jax.clear_caches()
+@pytest.mark.parametrize("swaps", ["right", "always"])
+def test_a_ladder_matches_brute_force_only_with_its_swaps_term(swaps, brute_force, recompiled):
+    recompiled.setattr(tempering, "_agree", lambda *shares: np.False_)
+    if swaps == "always":
+        recompiled.setattr(sweep.DynamicSweep, "log_likelihood", lambda *_: 0.0)
+    fit = tiny_fit()
+    assert (fit.sample_stats.rungs > 1).all() and fit.sample_stats.round_trips.sum() > 100
+    error = label_error(fit, brute_force[0])
+    assert error < 0.02 if swaps == "right" else error > 0.05
 
 
 @pytest.mark.slow
-def test_sweeps_with_plain_hmc_match_brute_force(brute_force, monkeypatch):
-    jax.clear_caches()
-    monkeypatch.setattr(sweep_sampler, "sweeps_per_draw", lambda pace, most: jax.numpy.int32(4))
-    try:
-        assert label_error(tiny_fit(), brute_force[0]) < 0.02
-    finally:
-        jax.clear_caches()
+def test_it_fails_if_the_weights_are_not_normalised(brute_force, recompiled):
+    recompiled.setenv("STCLUSTER_PURE_JAX", "1")
+    recompiled.setattr(densities, "summed_out", lambda a, b: jax.nn.logsumexp(a + b, 0) - a.max(0))
+    assert label_error(tiny_fit(), brute_force[0]) > 0.05
 
 
 @pytest.mark.slow
-def test_a_poor_rough_density_is_corrected_over_several_sweeps(brute_force, monkeypatch):
-    def biased(self, position):
-        return self.logdensity(position) + 0.7 * self.watched({"position": position})[0]
+@pytest.mark.parametrize("pure_jax", ["0", "1"])
+def test_a_large_fields_hmc_matches_brute_force(pure_jax, brute_force, recompiled):
+    recompiled.setenv("STCLUSTER_PURE_JAX", pure_jax)
+    recompiled.setattr(sweep, "MANY_COORDINATES", 10)
+    assert label_error(tiny_fit(), brute_force[0]) < 0.02
 
-    jax.clear_caches()
-    monkeypatch.setattr(sweep.DynamicSweep, "rough_logdensity", biased)
-    monkeypatch.setattr(sweep_sampler, "sweeps_per_draw", lambda pace, most: jax.numpy.int32(3))
-    try:
-        fit = tiny_fit()
-    finally:
-        jax.clear_caches()
+
+@pytest.mark.slow
+def test_sweeps_with_plain_hmc_match_brute_force(brute_force, recompiled):
+    recompiled.setattr(sweep_sampler, "sweeps_per_draw", lambda pace, most: jax.numpy.int32(4))
+    assert label_error(tiny_fit(), brute_force[0]) < 0.02
+
+
+@pytest.mark.slow
+def test_a_poor_rough_density_is_corrected_over_several_sweeps(brute_force, recompiled):
+    def biased(coordinates, *_):
+        exact = densities.exact_density(coordinates)
+        return lambda position: exact(position) + 0.7 * coordinates(position)[0]["level"][0, 0]
+
+    recompiled.setattr(sweep, "rough_density", biased)
+    recompiled.setattr(sweep_sampler, "sweeps_per_draw", lambda pace, most: jax.numpy.int32(3))
+    fit = tiny_fit()
     assert (fit.sample_stats.sweeps == 3).all()
     np.testing.assert_allclose(
         fit.posterior.level.mean(["chain", "draw"]), brute_force[1]["level"], atol=0.02
@@ -193,10 +204,43 @@ def test_nuts_targets_the_model_function_with_its_labels_summed_out(weights):
         values = sampler.coordinates(position)[0]
         joint = jax.vmap(lambda z: log_density(model, (), {}, values | {"label": z})[0])(labels)
         volume = jax.numpy.linalg.slogdet(jax.jacrev(flat)(position))[1]
-        return jax.nn.logsumexp(joint) + volume - sampler.logdensity(position)
+        return (
+            jax.nn.logsumexp(joint)
+            + volume
+            - densities.exact_density(sampler.coordinates)(position)
+        )
 
     first, second = np.random.default_rng(0).normal(size=(2, sampler.coordinates.size))
     assert float(gap(first)) == pytest.approx(float(gap(second)), abs=1e-7)
+
+
+@pytest.mark.usefixtures("double_precision")
+@pytest.mark.parametrize("weights", ["space_time", "space", "time", "constant"])
+def test_the_routine_has_the_gradient_of_whole_arrays_at_any_power(weights, monkeypatch):
+    data = stc.models.simulate_dynamic_mixture(seed=0, n_sites=20, periods=7)
+    panel = data.panel.assign(y=data.panel.y.where(data.panel.y > -1), x=np.sin(data.panel.y))
+    own = tuned_part(
+        stc.models.dynamic_mixture(
+            "y ~ x", panel, data.sites, clusters=3, weights=weights, range_km=1
+        )
+    )
+    points = np.random.default_rng(0).normal(size=(2, own.coordinates.size))
+
+    def gain_and_gradients(density):
+        values, gradients = jax.jit(jax.vmap(lambda at: jax.value_and_grad(density())(at)))(points)
+        return np.r_[np.diff(values), np.ravel(gradients)]
+
+    def rough():
+        return densities.rough_density(own.coordinates, own.single, own.centre, 0.6)
+
+    native, native_rough = map(
+        gain_and_gradients, (lambda: densities.exact_density(own.coordinates, 0.6), rough)
+    )
+    monkeypatch.setenv("STCLUSTER_PURE_JAX", "1")
+    whole = gain_and_gradients(lambda: densities.exact_density(own.coordinates, 0.6))
+    np.testing.assert_allclose(native, whole, rtol=1e-8, atol=1e-8)
+    for rounded in (native_rough, gain_and_gradients(rough)):
+        np.testing.assert_allclose(rounded, whole, rtol=1e-3, atol=1e-2)
 
 
 def test_numpyro_can_draw_from_the_model():
@@ -276,5 +320,5 @@ def test_only_a_large_field_is_tuned_to_a_lower_acceptance_rate():
         model = stc.models.dynamic_mixture("y ~ 1", data.panel, data.sites, clusters=3)
         return tuned_part(model).target(np.array([0.5, 0.8, 0.9, 0.99]))
 
-    np.testing.assert_allclose(targets(20), [0.5, 0.8, 0.9, 0.99])
+    np.testing.assert_allclose(targets(18), [0.5, 0.8, 0.9, 0.99])
     np.testing.assert_allclose(targets(160), [0.5, 0.65, 0.656, 0.961], atol=1e-3)

@@ -1,0 +1,137 @@
+"""The log likelihood with the labels summed out, as a routine that also finds its gradient.
+
+It carries the fields forward and scores the cells, a batch of stations at a time, where XLA would
+write out dozens of arrays of the panel's size.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial, reduce
+from operator import add, mul
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from stcluster.distributions.mixtures import LEAST_LOG_WEIGHT
+from stcluster.distributions.point_fields import PointField
+from stcluster.kernels import routines
+from stcluster.kernels.routines import Machine, Memory, Number, Stored
+from stcluster.util.arrays import Values
+
+from .body import DynamicBody
+
+LANES = 16
+
+
+class Unknowns(NamedTuple):
+    """Derivatives have the same form, with lanes added to those that have none."""
+
+    pushes: Stored  # (contrast, time, batch, lane), which each period adds to the fields
+    rho: Stored  # (contrast,)
+    coefficients: Stored  # (contrast, column), with the intercept first
+    level: Stored  # (cluster, time)
+    precision: Stored  # (1,)
+
+
+def cell_terms(machine: Machine, contrasts: list, fits: list) -> tuple[Number, list, list]:
+    """A cell's log likelihood, and its derivatives in the contrasts and in the clusters' fits."""
+
+    def weighed(terms: list) -> tuple[Number, Number, list]:
+        top = reduce(lambda most, term: machine.where(term > most, term, most), terms)
+        gaps = (term - top for term in terms)
+        weights = [
+            machine.exp(machine.where(g > LEAST_LOG_WEIGHT, g, LEAST_LOG_WEIGHT)) for g in gaps
+        ]
+        return top, reduce(add, weights), weights
+
+    top, total, weights = weighed([fits[0], *map(add, contrasts, fits[1:])])
+    prior_top, prior_total, prior_weights = weighed([0.0, *contrasts])
+    inverse = 1 / (total * prior_total)
+    posterior = [weight * (prior_total * inverse) for weight in weights]
+    slopes = [a - b * (total * inverse) for a, b in zip(posterior, prior_weights, strict=True)]
+    return top - prior_top + machine.log(total * total * inverse), slopes[1:], posterior
+
+
+def value_and_gradient(
+    body: DynamicBody, space: PointField | None, power: Array | float
+) -> Callable[[Values], tuple[Array, Values]]:
+    """Of the sites, up to a constant. ``space`` is the body's, in the precision for its product."""
+    (times, regions), contrasts = body.y.shape, body.clusters - 1
+    cells = _in_batches(jnp.concatenate([jnp.stack([body.y, body.observed]), body.design]))
+
+    def unknowns_of(sites: Values) -> tuple[Unknowns, Array]:
+        pushes = jnp.zeros((contrasts, 1, regions))
+        if space is not None:
+            modes = sites["sd_field"][:, None, None] * sites["field_modes"].mT
+            pushes += space(modes.astype(space.loadings.dtype))
+        pushes = jnp.pad(pushes, ((0, 0), (0, times - pushes.shape[1]), (0, 0)))
+        beta = sites.get("beta", jnp.zeros((contrasts, 0)))
+        unknowns = Unknowns(
+            _in_batches(pushes),
+            sites.get("rho_field", jnp.ones(contrasts)),
+            jnp.hstack([sites["intercept"][:, None], beta]),
+            sites["level"],
+            power / sites["sigma2"][None],
+        )
+        return unknowns, -power * body.observed.sum() / 2 * jnp.log(sites["sigma2"])
+
+    def both(sites: Values) -> tuple[Array, Values]:
+        (unknowns, of_noise), pull_back = jax.vjp(unknowns_of, sites)
+        blanks = [jnp.zeros((*array.shape, LANES)) for array in unknowns[1:]]
+        blank = jnp.zeros(LANES), Unknowns(jnp.zeros_like(unknowns.pushes), *blanks)
+        value, by = routines.run(_routine, (cells, unknowns), blank)
+        slopes = Unknowns(by.pushes, *(array.sum(axis=-1) for array in by[1:]))
+        return value.sum() + of_noise, pull_back((slopes, jnp.ones(())))[0]
+
+    return both
+
+
+def _in_batches(array: Array) -> Array:
+    batches = math.ceil(array.shape[-1] / LANES)
+    padded = jnp.pad(array, ((0, 0), (0, 0), (0, batches * LANES - array.shape[-1])))
+    return padded.reshape(*array.shape[:2], batches, LANES)
+
+
+def _routine(
+    machine: Machine, given: tuple[Memory, Unknowns], out: tuple[Memory, Unknowns]
+) -> None:
+    (cells, at), (value, by) = given, out
+    contrasts, times, batches, _ = at.pushes.shape
+    fields = machine.scratch((contrasts, times + 1, LANES), float)  # from before the first period
+    pulls = machine.scratch((contrasts, LANES), float)
+
+    def forward(batch: Number, time: Number) -> None:
+        y, observed, *design = (cells[row, time, batch] for row in range(cells.shape[0]))
+        columns, logits = [1.0, *design], []
+        for c in range(contrasts):
+            fields[c, time + 1] = field = at.rho[c] * fields[c, time] + at.pushes[c, time, batch]
+            coefficients = (at.coefficients[c, j] for j in range(len(columns)))
+            logits.append(sum(map(mul, coefficients, columns), field))
+        errors = [observed * (y - at.level[k, time]) for k in range(contrasts + 1)]
+        squares = [-0.5 * error * error for error in errors]
+        term, slopes, shares = cell_terms(machine, logits, [at.precision[0] * s for s in squares])
+        value[()] += term
+        by.precision[0] += reduce(add, map(mul, shares, squares))
+        for k, (share, error) in enumerate(zip(shares, errors, strict=True)):
+            by.level[k, time] += at.precision[0] * share * error
+        for c, slope in enumerate(slopes):
+            by.pushes[c, time, batch] = slope
+            for j, column in enumerate(columns):
+                by.coefficients[c, j] += slope * column
+
+    def backward(batch: Number, from_end: Number) -> None:
+        time = times - 1 - from_end
+        for c in range(contrasts):
+            pull = by.pushes[c, time, batch] + at.rho[c] * pulls[c]
+            by.pushes[c, time, batch] = pulls[c] = pull
+            by.rho[c] += pull * fields[c, time]
+
+    def add_batch(batch: Number) -> None:
+        for c in range(contrasts):
+            fields[c, 0] = pulls[c] = 0.0
+        machine.loop(times, partial(forward, batch))
+        machine.loop(times, partial(backward, batch))
+
+    machine.loop(batches, add_batch)
