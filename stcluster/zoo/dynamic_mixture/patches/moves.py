@@ -44,6 +44,8 @@ def patches_of(space: PointField | None) -> Patches | None:
         (own,) = np.nonzero(np.isin(point, nearest))
         belongs = nearest[:, None] == point[own]
         precisions, vectors = np.linalg.eigh(precision[np.ix_(nearest, nearest)])
+        # Signs that are the same on any machine, where a format 1 checkpoint does not hold them.
+        vectors *= np.copysign(1.0, np.sqrt(np.arange(len(nearest)) + 2) @ vectors)
         stations[centre, : len(own)] = own
         in_space[centre, : len(nearest), : len(own)] = (vectors / np.sqrt(precisions)).T @ belongs
     return Patches(stations, in_space)
