@@ -17,7 +17,7 @@ from stcluster.util.arrays import PyTree
 
 from . import tempering
 from .chains import TracedSampler
-from .sampler import Draw
+from .sampler import Draw, Sampler
 
 MOST_RUNGS = 16
 MOST_PAIRS = 2000  # of a mixture's units, watched for whether they share a cluster
@@ -37,6 +37,12 @@ def pairs_apart(labels: Array) -> Array:
 
 class TemperedSampler(TracedSampler):
     """An iteration is one of another sampler on each rung, and one round of swaps."""
+
+    sampler: Sampler
+
+    @property
+    def summary(self) -> str:
+        return f"{self.sampler.summary}; tempering if warm-up finds a need"
 
     @abstractmethod
     def _probes(self, key: Array, chain: int) -> Sequence[Rung]:

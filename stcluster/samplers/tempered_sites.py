@@ -32,10 +32,6 @@ class TemperedSites(TemperedSampler):
     sampler: SiteSampler
 
     @property
-    def summary(self) -> str:
-        return f"{self.sampler.summary}; tempering if warm-up finds a need"
-
-    @property
     def _priors(self) -> dict[str, SpanningTreePartition]:
         kernels = self.sampler.site_kernels
         return {each.site.name: each.data for each in kernels if each.site.kind == "partition"}

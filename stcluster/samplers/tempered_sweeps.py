@@ -35,10 +35,6 @@ class TemperedSweeps(TemperedSampler):
     sampler: SweepSampler
 
     @property
-    def summary(self) -> str:
-        return f"{self.sampler.summary}; tempering if warm-up finds a need"
-
-    @property
     def _sweep(self) -> Any:
         return self.sampler.sweep
 

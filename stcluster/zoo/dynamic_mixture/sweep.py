@@ -47,10 +47,8 @@ class DynamicSweep:
 
     @property
     def summary(self) -> str:
-        whole, parts = (
-            "HMC" if self.is_large else "NUTS",
-            ", and HMC in patches" * bool(self.patches),
-        )
+        whole = "HMC" if self.is_large else "NUTS"
+        parts = ", and HMC in patches" if self.patches else ""
         return f"{whole} with label summed out{parts}; allocation for label"
 
     @property
