@@ -19,7 +19,7 @@ from stcluster.samplers.cores import one_blas_thread
 from stcluster.samplers.description import description_of
 from stcluster.samplers.keys import chain_keys
 from stcluster.samplers.planning import plan
-from stcluster.samplers.tempered_sweeps import TemperedSweeps
+from stcluster.samplers.sampler import Extension
 from stcluster.util.compilation import compiler_options
 
 REGIONS, PERIODS = 100, 20
@@ -35,7 +35,7 @@ def cost_of(name: str, regions: int, periods: int) -> np.ndarray:
     model, _ = model_of(name, regions, periods)
     sampler = plan(description_of(model), None, 0.9, 10)
     # Only the smallest would have a ladder.
-    sampler = shared_copy(sampler.sampler if isinstance(sampler, TemperedSweeps) else sampler)
+    sampler = shared_copy(sampler.unextended() if isinstance(sampler, Extension) else sampler)
     (start_key, key), warmup = chain_keys(0, 0), WARMUP[name]
     state = without_weak_types(sampler.start(start_key))
     loop = jax.jit(iterate, donate_argnames="state", compiler_options=compiler_options())

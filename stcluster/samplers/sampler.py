@@ -95,5 +95,12 @@ class Successor(Protocol):
         """The ``first`` state, moved to where a state of format 1 stood. It then warms up again."""
 
 
+@runtime_checkable
+class Extension(Protocol):
+    """A sampler that adds moves to one of checkpoint format 1, which goes on without them."""
+
+    def unextended(self) -> Sampler: ...
+
+
 # None if the changes are more than the sampler can follow.
 SamplerFactory = Callable[[Task], Sampler | None]

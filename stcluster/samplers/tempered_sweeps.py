@@ -10,6 +10,7 @@ from jax import Array
 from stcluster.util.arrays import Values
 
 from . import tempering
+from .jumps.sampler import JumpingSweeps
 from .sampler import Draw, Sampler, Task
 from .sweep_sampler import ChainState, Sweep, SweepSampler, sweep_sampler
 from .tempered import Rung, TemperedSampler, pairs_apart
@@ -38,6 +39,9 @@ class TemperedSweeps(TemperedSampler):
     def _sweep(self) -> Any:
         return self.sampler.sweep
 
+    def unextended(self) -> SweepSampler:
+        return self.sampler
+
     def _probes(self, key: Array, chain: int) -> list[Rung]:
         states = map(self.sampler.start, jax.random.split(key, tempering.PROBES))
         return [(state.values, state[1:]) for state in states]
@@ -45,7 +49,7 @@ class TemperedSweeps(TemperedSampler):
     def _move(
         self, key: Array, rung: Rung, beta: Array, rungs: Array, iteration: Array, warmup: Array
     ) -> tuple[Rung, dict]:
-        sampler = replace(self.sampler, sweep=replace(self._sweep, power=beta), rungs=rungs)
+        sampler = replace(self.sampler, sweep=replace(self._sweep, power=beta), shares=rungs)
         state, stats = sampler.step(key, ChainState(rung[0], *rung[1]), iteration, warmup)
         return (state.values, state[1:]), stats
 
@@ -61,6 +65,8 @@ class TemperedSweeps(TemperedSampler):
 
 def mixture_sampler(sweep: MixtureSweep, task: Task) -> Sampler | None:
     sampler, label = sweep_sampler(sweep, task), task.sites.get("label")
-    if sampler is None or label is None or math.prod(label.shape) > MOST_LABELS:
+    if sampler is None or label is None:
         return sampler
-    return TemperedSweeps(sampler)
+    if math.prod(label.shape) <= MOST_LABELS:
+        return TemperedSweeps(sampler)
+    return JumpingSweeps(sampler) if hasattr(sweep, "landscape") else sampler

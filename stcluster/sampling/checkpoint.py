@@ -5,8 +5,8 @@ written once; ``chain/C`` (its iteration, state and sums), replaced at each save
 ``draws/C/FIRST/EVERY``, one more at each save, from draw FIRST and thinned by EVERY. Draws
 that are stored by cluster are under ``clusters/`` instead.
 
-Format 2 differs from format 1 only in those, in the states of chains that are tempered, and in
-the dynamic mixture's patches.
+Format 2 differs from format 1 only in those, in the states of chains that are tempered or
+jump, and in the dynamic mixture's patches.
 """
 
 import json
@@ -23,8 +23,7 @@ import numpy as np
 
 from stcluster.posterior.scores.moments import add_draws
 from stcluster.samplers.fingerprint import difference, has_same_form
-from stcluster.samplers.sampler import Sampler, Successor
-from stcluster.samplers.tempered_sweeps import TemperedSweeps
+from stcluster.samplers.sampler import Extension, Sampler, Successor
 from stcluster.util.arrays import Arrays, PyTree
 
 from .archive import Archive
@@ -120,8 +119,8 @@ class Checkpoint:
         if self._archive.is_new:
             return planned
         saved = self.arrays()
-        if isinstance(planned, TemperedSweeps) and any(p.startswith(".sweep.") for p in saved):
-            planned = planned.sampler  # format 1 had no ladder, and goes on without one
+        if isinstance(planned, Extension) and any(path.startswith(".sweep.") for path in saved):
+            planned = planned.unextended()
         own = _sampler_arrays(planned)
         saved = _completed(saved, own)
         if not _shapes(own).items() <= _shapes(saved).items():

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from stcluster.distributions.graphs import Spectrum
 from stcluster.util.arrays import Numbers
-from stcluster.util.products import product
+from stcluster.util.products import fixed_product
 
 Scales = tuple[Array, Array]  # the standard deviations of a field's ICAR part and of its noise
 # From a step of the effect's smooth part, and the label fields' coordinates and scales, if any,
@@ -118,6 +118,8 @@ class ModeFields(NamedTuple):
         return modes + step * jax.lax.rsqrt(1 + spread**2 * data_share / split.noise)
 
     def decoder(self, split: Split, data_share: Array, dtype: DTypeLike) -> Decode:
+        by_region = jax.lax.optimization_barrier(self.rough_modes.T)
+
         def decode(step: Array, of_labels: Array, scales: Scales | None) -> tuple[Array, Array]:
             standard = self.smooth_modes(split, data_share, step)
             modes = (split.parts[0] * standard)[None]
@@ -126,7 +128,8 @@ class ModeFields(NamedTuple):
             log_prior = -0.5 * ((standard**2).sum() + (of_labels**2).sum())
             if dtype != self.rough_modes.dtype:
                 return self.to_field(modes), log_prior
-            return product(modes.astype(dtype), self.rough_modes).astype(step.dtype), log_prior
+            fields = fixed_product(by_region, self.rough_modes, modes.astype(dtype).T)
+            return fields.T.astype(step.dtype), log_prior
 
         return decode
 

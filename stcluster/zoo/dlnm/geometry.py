@@ -4,7 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Float
 
 from stcluster.util.arrays import Numbers, Values
@@ -37,6 +39,32 @@ class Geometry:
         if self.body.band is None:
             return ModeFields(modes, self.rough_modes, self.smoothness)
         return BandedFields(modes, self.body.band)
+
+    def sites_of(self, coefficients: Array) -> Values:
+        """From a vector in the order of `Equations`."""
+        body, shared = self.body, len(self.within.shared)
+        beta, in_time = jnp.split(coefficients[1:shared], [len(body.design)])
+        sites = {"intercept": coefficients[0]}
+        sites |= {"beta": beta} if len(body.design) else {}
+        sites |= {"time_effect": self.time_basis @ in_time} if body.walk else {}
+        return sites | {"eta": coefficients[shared:].reshape(body.clusters, -1)}
+
+    def coefficients_of(self, values: Values) -> Array:
+        in_time = values.get("time_effect", jnp.zeros(len(self.time_basis))) @ self.time_basis
+        parts = values["intercept"], values.get("beta", jnp.zeros(0)), in_time, values["eta"]
+        return jnp.concatenate([jnp.ravel(part) for part in parts])
+
+    def walk_precision(self, values: Values) -> Array:
+        """The prior's, of the time effect's coefficients at these scales."""
+        if not self.body.walk:
+            return jnp.zeros((0, 0))
+        walk = self.body.effects(values)["time_effect"].precision_matrix
+        return self.time_basis.T @ walk @ self.time_basis
+
+    def prior_precision(self, values: Values) -> Array:
+        """Roughly that of all the coefficients."""
+        in_time = slice(1 + len(self.body.design), len(self.within.shared))
+        return jnp.diag(self.scales**-2).at[in_time, in_time].add(self.walk_precision(values))
 
 
 def effect_scales(values: Values) -> Scales:

@@ -37,6 +37,15 @@ class Equations(NamedTuple):
         blocks = (xp.eye(count)[:, None, :, None] * own[:, :, None, :]).reshape(size, size)
         return xp.block([[self.shared, cross], [cross.T, blocks]])
 
+    def with_levels(self, weight: Any) -> "Equations":
+        """Its precisions, if each region's level also had this much to say."""
+        weighted = weight[:, None] * self.basis_mean
+        return self._replace(
+            shared=self.shared + self.shared_mean.T * weight @ self.shared_mean,
+            cross=self.cross + self.shared_mean[:, :, None] * weighted[:, None],
+            own=self.own + self.basis_mean[:, :, None] * weighted[:, None],
+        )
+
 
 def time_basis(body: DlnmBody) -> np.ndarray:
     steps = body.y.shape[1]

@@ -40,6 +40,15 @@ from .region_fits import region_fits
 ETA_INVERSE_MASS = 6.0
 
 
+class Steps(NamedTuple):
+    sites: Values  # eta, and any other coefficients that move
+    smooth: Array
+    label_scales: Array  # unconstrained, as two rows
+    label_fields: Array  # a row of coordinates for each
+    own: Array | float = 0.0  # of the effect's noise, besides what keeps a region's level
+    level: Array | float = 0.0  # by which those other coefficients raise it
+
+
 class Point(NamedTuple):
     """A position of NUTS, decoded. Arrays are ``(cluster, region)``."""
 
@@ -47,7 +56,7 @@ class Point(NamedTuple):
     changes: Array  # to a region's effect, if it takes that label
     field: Array
     fits: Array  # the log likelihood, and the log prior of the effect's noise
-    log_prior: Array  # of all that holds no label
+    log_prior: Array  # of all that holds no label. It also carries the fits' derivatives in eta.
 
     @property
     def logits(self) -> Array:
@@ -80,7 +89,7 @@ def move_mixture(
         return point.log_prior + summed_out(point.field, point.fits).sum()
 
     is_eta, regions = np.arange(sum(sizes)) < sizes[0], jnp.arange(len(body.y))
-    of_fields = _field_coordinates(geometry, field_key, values)
+    of_fields = field_coordinates(geometry, field_key, values)
     start = jnp.concatenate([jnp.zeros(sum(sizes[:2])), *of_fields])
     end = nuts("mixture", logdensity, start, np.where(is_eta, ETA_INVERSE_MASS, 1.0), tuned=~is_eta)
     assumed, true = jax.lax.map(lambda at: (rough(at), exact(at)), jnp.stack([start, end]))
@@ -90,7 +99,7 @@ def move_mixture(
 
     error = true.logits - logits
     log_ratio = (error[1, label, regions] - error[0, old.position, regions]).sum()
-    log_ratio += _intercept_prior(geometry, new) - _intercept_prior(geometry, values)
+    log_ratio += intercept_prior(geometry, new) - intercept_prior(geometry, values)
     is_kept = jnp.log(jax.random.uniform(accept_key)) < log_ratio
     values = select(is_kept, new, values) | {"kept": is_kept}
     return values if split is None else allocate_in_turn(geometry, turn_key, values, power)
@@ -103,7 +112,7 @@ def values_at(point: Point, label: Array, values: Values, split: Split | None) -
         change = point.changes[label, jnp.arange(len(label))]
         to_intercept = split.intercept_share * change.mean()
         new["space_effect"] = values["space_effect"] + change - to_intercept
-        new["intercept"] = values["intercept"] + to_intercept
+        new["intercept"] = new["intercept"] + to_intercept
     return new
 
 
@@ -111,39 +120,52 @@ def decoder(
     geometry: Geometry, values: Values, split: Split | None, dtype: DTypeLike, power: Array
 ) -> Callable[[Array], Point]:
     """``eta`` and the smooth part are displaced from ``values``; the label fields are not."""
-    body, within, sizes = geometry.body, geometry.within, mixture_sizes(geometry)
+    clusters, sizes = geometry.body.clusters, mixture_sizes(geometry)
     whitening = _eta_whitening(geometry, split)
-    zero = jnp.zeros((body.clusters, len(body.y)))
-    lag_level = (values["eta"][values["label"]] * within.basis_mean).sum(axis=1)
-    base = values
-    if split is not None:
-        data_share = within.weight / (within.weight + 1 / split.noise)
-        fields_of = geometry.fields.decoder(split, data_share.mean(), dtype)
-        # The move leaves this base alone, so its reverse rounds to the very same density.
-        shift = data_share * lag_level - (1 - data_share) * split.smooth
-        base = values | {"space_effect": values["space_effect"] + shift}
-    fits_of = region_fits(body, base)
+    complete = completer(geometry, values, split, dtype, power)
 
     def decode(position: Array) -> Point:
         of_eta, of_smooth, of_scales, of_fields = jnp.split(position, np.cumsum(sizes[:-1]))
-        eta = values["eta"] + of_eta.reshape(body.clusters, -1) @ whitening
-        sites, log_prior = {"eta": eta}, body.priors["eta"].log_prob(eta).sum()
-        if split is None:
-            return Point(sites, zero, zero, power * fits_of(eta, zero), log_prior)
-        scales = None
-        if len(of_scales):
-            named, log_jacobian = constrain(body.priors, LABEL_SCALES, of_scales.reshape(2, -1))
-            log_prior += log_jacobian + sum(body.priors[n].log_prob(named[n]).sum() for n in named)
-            sites, scales = sites | named, _label_scales(named)
-        fields, of_priors = fields_of(of_smooth, of_fields.reshape(body.clusters, -1), scales)
-        if len(of_scales):
-            sites["label_field"] = fields[1:]
-        step = fields[0] - split.smooth
-        own = data_share * (lag_level - eta @ within.basis_mean.T - step)
-        fits = power * fits_of(eta, step + own - shift) - 0.5 * (split.own + own) ** 2 / split.noise
-        return Point(sites, step + own, sites.get("label_field", zero), fits, log_prior + of_priors)
+        eta = values["eta"] + of_eta.reshape(clusters, -1) @ whitening
+        of_labels = of_scales.reshape(2, -1), of_fields.reshape(clusters, -1)
+        return complete(Steps({"eta": eta}, of_smooth, *of_labels))
 
     return decode
+
+
+def completer(
+    geometry: Geometry, values: Values, split: Split | None, dtype: DTypeLike, power: Array | float
+) -> Callable[[Steps], Point]:
+    """The point's log prior has that of ``eta``, but of no other coefficient."""
+    body, within, fits_of = geometry.body, geometry.within, region_fits(geometry.body, power)
+    zero = jnp.zeros((body.clusters, len(body.y)))
+    lag_level = (values["eta"][values["label"]] * within.basis_mean).sum(axis=1)
+    if split is not None:
+        data_share = within.weight / (within.weight + 1 / split.noise)
+        fields_of = geometry.fields.decoder(split, data_share.mean(), dtype)
+
+    def complete(steps: Steps) -> Point:
+        sites, eta = steps.sites, steps.sites["eta"]
+        log_prior = body.priors["eta"].log_prob(eta).sum()
+        if split is None:
+            fits, of_shared = fits_of(values | sites, zero)
+            return Point(sites, zero, zero, fits, log_prior + of_shared)
+        scales = None
+        if steps.label_scales.size:
+            named, log_jacobian = constrain(body.priors, LABEL_SCALES, steps.label_scales)
+            log_prior += log_jacobian + sum(body.priors[n].log_prob(named[n]).sum() for n in named)
+            sites, scales = sites | named, _label_scales(named)
+        fields, of_priors = fields_of(steps.smooth, steps.label_fields, scales)
+        if scales is not None:
+            sites["label_field"] = fields[1:]
+        field, step = sites.get("label_field", zero), fields[0] - split.smooth
+        own = data_share * (lag_level - steps.level - step - eta @ within.basis_mean.T)
+        own += steps.own * jnp.sqrt(split.noise * (1 - data_share))
+        of_own = -0.5 * (split.own + own) ** 2 / split.noise
+        fits, of_shared = fits_of(values | sites, step + own, field + of_own)
+        return Point(sites, step + own, field, fits + of_own, log_prior + of_priors + of_shared)
+
+    return complete
 
 
 def split_effect(geometry: Geometry, key: Array, values: Values) -> Split:
@@ -157,7 +179,7 @@ def allocate_in_turn(geometry: Geometry, key: Array, values: Values, power: Arra
     stiffness = geometry.fields.stiffness(scales)
     lag_level = values["eta"] @ within.basis_mean.T * (within.weight / (within.weight + stiffness))
     changes = lag_level[values["label"], regions] - lag_level
-    scores = power * region_fits(geometry.body, values)(values["eta"], changes)
+    scores = region_fits(geometry.body, power)(values, changes)[0]
     scores -= 0.5 * stiffness * changes**2
     choice_key, field_key = jax.random.split(key)
     scores += values.get("label_field", 0.0) + jax.random.gumbel(choice_key, scores.shape)
@@ -180,12 +202,12 @@ def _label_scales(values: Values) -> Scales:
     return values["label_sd_spatial"], values["label_sd_iid"]
 
 
-def _field_coordinates(geometry: Geometry, key: Array, values: Values) -> tuple[Array, ...]:
+def field_coordinates(geometry: Geometry, key: Array, values: Values) -> tuple[Array, ...]:
     if "label_field" not in values:
         return ()
     fields = geometry.fields.label_coordinates(key, values["label_field"], _label_scales(values))
     return unconstrain(geometry.body.priors, LABEL_SCALES, values).ravel(), fields.ravel()
 
 
-def _intercept_prior(geometry: Geometry, values: Values) -> Array:
+def intercept_prior(geometry: Geometry, values: Values) -> Array:
     return compute_log_probs(geometry.body.outcome_prior, ({},), {}, values)[0]["intercept"]

@@ -56,7 +56,7 @@ def move_outcome(
         free += geometry.noise_scale * position[: len(noise)]
         new, log_jacobian = constrain(body.priors, noise, free)
         changes = shift(position[len(noise) :])
-        new |= {name: values[name] + changes[name] for name in changes if name in values}
+        new |= {name: values[name] + changes[name] for name in changes}
         return values | new, log_jacobian
 
     def logdensity(position: Array) -> Array:
@@ -71,15 +71,9 @@ def _displacement(geometry: Geometry, values: Values) -> Callable[[Array], Value
 
     It may depend only on the labels and the scales, which this block holds fixed.
     """
-    body, within, fixed = geometry.body, geometry.within, 1 + len(geometry.body.design)
+    body, within = geometry.body, geometry.within
     membership = jax.nn.one_hot(values.get("label", jnp.zeros(len(body.y), int)), body.clusters)
-    precision = within.precision(membership, jnp) + jnp.diag(geometry.scales**-2)
-    shared = len(within.shared)
-    if body.walk:
-        walk = body.effects(values)["time_effect"].precision_matrix
-        precision = precision.at[fixed:shared, fixed:shared].add(
-            geometry.time_basis.T @ walk @ geometry.time_basis
-        )
+    precision = within.precision(membership, jnp) + geometry.prior_precision(values)
     if body.modes is not None:
         # How each coefficient moves each region's level, which the data pin down.
         of_eta = (membership[:, :, None] * within.basis_mean[:, None]).reshape(len(body.y), -1)
@@ -94,12 +88,7 @@ def _displacement(geometry: Geometry, values: Values) -> Callable[[Array], Value
 
     def shift(position: Array) -> Values:
         change = solve_triangular(factor, position[: len(factor)], lower=True, trans=1)
-        changes = {
-            "intercept": change[0],
-            "beta": change[1:fixed],
-            "time_effect": geometry.time_basis @ change[fixed:shared],
-            "eta": change[shared:].reshape(body.clusters, -1),
-        }
+        changes = geometry.sites_of(change)
         if body.modes is not None:
             own = position[len(factor) :] * jax.lax.rsqrt(stiffness)
             effect = own - within.weight / stiffness * (levels @ change)

@@ -16,20 +16,25 @@ from .body import DlnmBody
 from .cell_sums import Inputs, in_batches
 
 
-def region_fits(body: DlnmBody, values: Values) -> Callable[[Array, Array], Array]:
-    """From ``eta`` and changes in the effects to ``(cluster, region)``."""
+def region_fits(body: DlnmBody, power: Array | float) -> Callable[..., tuple[Array, Array]]:
+    """From sites, changes in the effects and logits, to what `_fits` gives."""
     cells = _cells(body)
-    return lambda eta, changes: _fits(body, cells, values, eta[:, :, None], changes)[0]
+
+    def fits(values: Values, changes: Array, logits: Array | float = 0.0) -> tuple[Array, Array]:
+        eta = jnp.broadcast_to(values["eta"][:, :, None], (*values["eta"].shape, cell_sums.LANES))
+        return _fits(body, cells, values, eta, changes, logits, power)
+
+    return fits
 
 
 def whole_fit(body: DlnmBody) -> Callable[[Values], Array]:
     cells = _cells(body)
 
     def fit(values: Values) -> Array:
-        label = values.get("label", jnp.zeros(1, int))
+        label = values.get("label", jnp.zeros(cell_sums.LANES, int))
         eta = sum(own[:, None] * (label == cluster) for cluster, own in enumerate(values["eta"]))
-        fits, of_time = _fits(body, cells, values, jnp.expand_dims(eta, 0), 0.0)
-        return fits.sum() + of_time
+        fits, of_shared = _fits(body, cells, values, jnp.expand_dims(eta, 0), 0.0, 0.0, 1.0)
+        return fits.sum() + of_shared
 
     return fit
 
@@ -44,31 +49,49 @@ def _cells(body: DlnmBody) -> Array:
 
 
 def _fits(
-    body: DlnmBody, cells: Array, values: Values, eta: Array, changes: Array | float
+    body: DlnmBody,
+    cells: Array,
+    values: Values,
+    eta: Array,
+    changes: Array | float,
+    logits: Array | float,
+    power: Array | float,
 ) -> tuple[Array, Array]:
-    """The fits, and a zero that carries their sum's derivative in the time effect."""
+    """The ``(cluster, region)`` fits, times ``power``, and a zero. ``eta`` is by region or lane.
+
+    The zero carries the derivatives of the sum over regions of logsumexp(logits + fits) in all
+    that the fits take as constant: ``eta``, ``beta``, the time effect and the dispersion's size.
+    """
     (regions, periods), family = body.y.shape, body.family
     extra_size = jnp.asarray(values.get("dispersion", 0.0), float)
     shifts = values["intercept"] + values.get("space_effect", 0.0) + changes
     shifts -= jnp.log(extra_size) if family.has_dispersion else 0.0
-    zero = jnp.zeros((len(eta), 1, regions))
-    parts = values.get("beta", jnp.zeros(0))[:, None], eta, (shifts + zero[:, 0])[:, None]
-    coefficients = in_batches(jnp.concatenate([part + zero for part in parts], axis=1), 1)
-    given = Inputs(cells, coefficients, values.get("time_effect", jnp.zeros(periods)), extra_size)
+    beta = values.get("beta", jnp.zeros(0))[:, None] + jnp.zeros_like(eta[:, :1])
+    scale = jnp.asarray(power * (1.0 if family.is_count else values["sigma"] ** -2), float)
+    zero = jnp.zeros((len(eta), regions))
+    given = Inputs(
+        cells,
+        in_batches(jnp.concatenate([beta, eta], axis=1), 1),
+        in_batches(shifts + zero, 1),
+        values.get("time_effect", jnp.zeros(periods)),
+        extra_size,
+        in_batches(logits + zero, 1),
+        scale,
+    )
     held = stop_gradient(given)
     sums = cell_sums.summed(_cumulant(body), held)
 
-    fits = sums.fits + (sums.by_coefficient * (coefficients - held.coefficients)).sum(axis=2)
-    fits += sums.by_extra_size * (extra_size - held.extra_size)
-    fits = fits.reshape(len(eta), -1)[:, :regions]
-    of_time = sums.by_time.sum(axis=1) @ (given.in_time - held.in_time)
-    if family.is_count:
-        return fits, of_time
-    sigma = values["sigma"]
-    return fits / sigma**2 - body.observed.sum(axis=1) * jnp.log(sigma), of_time / sigma**2
+    fits = sums.fits + sums.by_shift * (given.shifts - held.shifts)
+    fits = scale * fits.reshape(len(eta), -1)[:, :regions]
+    if not family.is_count:
+        fits -= power * body.observed.sum(axis=1) * jnp.log(values["sigma"])
+    of_shared = (sums.by_coefficient * (given.coefficients - held.coefficients)).sum()
+    of_shared += sums.by_time.sum(axis=1) @ (given.in_time - held.in_time)
+    of_shared += sums.by_extra_size.sum() * (extra_size - held.extra_size)
+    return fits, scale * of_shared
 
 
 def _cumulant(body: DlnmBody) -> cell_sums.Cumulant:
     if body.family.has_trials or body.family.has_dispersion:
-        return cell_sums.softplus
-    return cell_sums.exponential if body.family.is_count else cell_sums.square
+        return cell_sums.SOFTPLUS
+    return cell_sums.EXPONENTIAL if body.family.is_count else cell_sums.SQUARE

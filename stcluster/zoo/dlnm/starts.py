@@ -1,16 +1,18 @@
-"""A chain's first values: the best of many random runs of EM on the linearised model."""
+"""A chain's first values: the optima that random runs of EM find in the linearised model."""
 
 from typing import Any
 
 import numpy as np
 from numpyro.distributions import Distribution
+from scipy.optimize import linear_sum_assignment
 from scipy.sparse import coo_array, csr_array
 from scipy.special import logsumexp, softmax
 
 from .body import LABEL_SCALES, DlnmBody
 from .linearization import Equations, region_levels, solve, time_basis
 
-RESTARTS, REFINEMENTS, ROUNDS = 10, 60, 40
+RESTARTS, REFINEMENTS, ROUNDS = 30, 50, 40
+LEAST_DIFFERENCE = 0.02  # the share of regions on which distinct optima differ
 NEIGHBOURLINESS = 4.0  # the logit that a region gets from neighbours that all agree
 
 
@@ -18,16 +20,27 @@ def starting_values(
     body: DlnmBody,
     system: Equations,
     scales: np.ndarray,
+    guesses: tuple[float, float],
+    rng: np.random.Generator,
+    most: int,
+) -> list[dict[str, Any]]:
+    """At distinct optima, the best first. ``guesses`` are the noise and the levels' variance."""
+    optima, averaging = [np.ones((len(body.y), 1))], _neighbour_average(body)
+    if body.clusters > 1:
+        optima = _distinct(_search(body, system, scales, averaging, rng), most)
+    return [_values_at(body, system, scales, *guesses, averaging, each, rng) for each in optima]
+
+
+def _values_at(
+    body: DlnmBody,
+    system: Equations,
+    scales: np.ndarray,
     noise: float,
     level_variance: float,
+    averaging: csr_array,
+    membership: np.ndarray,
     rng: np.random.Generator,
 ) -> dict[str, Any]:
-    size = len(body.y)
-    membership, field = np.ones((size, 1)), None
-    if body.clusters > 1:
-        averaging = _neighbour_average(body)
-        membership = _search(body, system, scales, averaging, rng)
-        field = NEIGHBOURLINESS * (averaging @ membership).T
     label = np.argmax(np.log(membership + 1e-300) + rng.gumbel(size=membership.shape), axis=1)
     shared, eta = solve(system, np.eye(body.clusters)[label], scales)
     fixed, in_time = np.split(shared, [1 + len(body.design)])
@@ -44,9 +57,10 @@ def starting_values(
         values["time_effect"] = time_basis(body) @ in_time
         steps = np.diff(values["time_effect"], int(body.walk[-1]))
         guesses["sd_time"] = np.sqrt(np.mean(steps**2)) + 1e-4 * body.trend_scale
-    if field is not None:
+    if body.clusters > 1:
         values["label"] = label
         if body.among(LABEL_SCALES):
+            field = NEIGHBOURLINESS * (averaging @ membership).T
             values["label_field"] = field - field.mean(axis=1, keepdims=True)
             guesses["label_sd_spatial"] = np.full(body.clusters, 1.5)
             guesses["label_sd_iid"] = np.full(body.clusters, 0.5)
@@ -63,21 +77,38 @@ def _search(
     scales: np.ndarray,
     averaging: csr_array,
     rng: np.random.Generator,
-) -> np.ndarray:
-    """Random restarts, then tries to improve the best by merging two clusters and splitting one."""
-    best = (-np.inf, np.zeros(0))
+) -> list[np.ndarray]:
+    """Random restarts, then tries to improve the best by merging two clusters and splitting one.
+
+    Returns:
+        The membership in which each run ends, the best first.
+    """
+    runs: list[tuple[float, np.ndarray]] = []
     for attempt in range(RESTARTS + REFINEMENTS):
         start = _random_membership(body, averaging, rng)
         if attempt >= RESTARTS:
             freed, host = rng.choice(body.clusters, 2, replace=False)
             parted = rng.choice(np.delete(np.arange(body.clusters), freed))
-            share, start = start[:, 0] > np.median(start[:, 0]), best[1].copy()
+            share, start = start[:, 0] > np.median(start[:, 0]), runs[0][1].copy()
             start[:, host] += start[:, freed]
             start[:, freed] = start[:, parted] * share
             start[:, parted] *= ~share
-        run = _expectation_maximization(system, scales, averaging, start, ROUNDS)
-        best = max(best, run, key=lambda result: result[0])
-    return _expectation_maximization(system, scales, averaging, best[1], 3 * ROUNDS)[1]
+        runs.append(_expectation_maximization(system, scales, averaging, start, ROUNDS))
+        runs.sort(key=lambda run: -run[0])
+    polished = _expectation_maximization(system, scales, averaging, runs[0][1], 3 * ROUNDS)
+    return [membership for _, membership in (polished, *runs[1:])]
+
+
+def _distinct(memberships: list[np.ndarray], most: int) -> list[np.ndarray]:
+    def difference(first: np.ndarray, second: np.ndarray) -> float:
+        order = linear_sum_assignment(first.T @ second, maximize=True)[1]
+        return np.abs(first - second[:, order]).sum(axis=1).mean() / 2
+
+    taken: list[np.ndarray] = []
+    for membership in memberships:
+        if len(taken) < most and all(difference(membership, t) > LEAST_DIFFERENCE for t in taken):
+            taken.append(membership)
+    return taken
 
 
 def _inside(value: np.ndarray, prior: Distribution) -> np.ndarray:

@@ -12,6 +12,7 @@ from stcluster.util.arrays import Values
 
 from .body import EFFECT_SCALES, DlnmBody
 from .geometry import Geometry, geometry_of
+from .landscape import DlnmLandscape, position_sizes
 from .linearization import Equations, Linearization, equations
 from .mixture import mixture_sizes, move_mixture
 from .outcome import log_likelihood, move_outcome, move_scales, outcome_size
@@ -48,11 +49,20 @@ class DlnmSweep:
         labels = "allocation for label, with each region's level; " * has_labels
         return f"{labels}NUTS on the blocks {', '.join(self.block_sizes)}"
 
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        body = self.geometry.body
+        return sum(position_sizes(self.geometry)), body.clusters, len(body.y)
+
     def start(self, rng: np.random.Generator) -> dict[str, Any]:
-        body, system, scales, guesses = jax.device_get(
-            (self.geometry.body, self.for_starts, self.geometry.scales, self.guesses)
-        )
-        return starting_values(body, system, scales, *map(float, guesses), rng)  # type: ignore[call-arg,arg-type]
+        return self.candidates(rng, 1)[0]
+
+    def candidates(self, rng: np.random.Generator, most: int) -> list[dict[str, Any]]:
+        given = self.geometry.body, self.for_starts, self.geometry.scales, self.guesses
+        return starting_values(*jax.device_get(given), rng, most)
+
+    def landscape(self, key: Array, values: Values) -> DlnmLandscape:
+        return DlnmLandscape(self.geometry, key, values)
 
     def __call__(self, key: Array, values: Values, nuts: BlockMoves, settled: Array) -> Values:
         values = move_outcome(self.geometry, values, nuts, self.power)

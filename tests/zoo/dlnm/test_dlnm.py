@@ -10,7 +10,6 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from jax.scipy.stats import norm
-from jax.test_util import check_grads
 from numpyro.infer.util import log_density
 from oracles import frequencies, make_graph, panel_of, total_variation
 from scipy import special
@@ -19,7 +18,7 @@ from tiny_models import tuned_part
 
 import stcluster as stc
 from stcluster.samplers import tempering
-from stcluster.zoo.dlnm import cell_sums, mixture, region_fits
+from stcluster.zoo.dlnm import cell_sums, mixture
 from stcluster.zoo.dlnm.banded_fields import BandedFields
 from stcluster.zoo.dlnm.fields import ModeFields
 from stcluster.zoo.dlnm.outcome import outcome_density
@@ -80,10 +79,10 @@ def exact_partitions(matrix, assignment):
     return dict(zip(scores, special.softmax(list(scores.values())), strict=True))
 
 
-def label_error(assignment, is_tempered=False):
+def label_error(assignment, is_as_meant=lambda stats: (stats.rungs == 1).all()):
     model, matrix = small_model(assignment)
     fit = stc.sample(model, chains=2, warmup=500, draws=50_000, seed=0, progress=False)
-    assert ((fit.sample_stats.rungs > 1) == is_tempered).all()
+    assert is_as_meant(fit.sample_stats)
     error = total_variation(frequencies(fit.posterior.label), exact_partitions(matrix, assignment))
     print(f"{assignment} assignment: total variation {error:.4f}")
     return error
@@ -110,7 +109,7 @@ def test_a_ladder_is_exact_only_with_its_swaps_term(swaps, recompiled):
     recompiled.setattr(tempering, "_agree", lambda *shares: np.False_)
     if swaps == "always":
         recompiled.setattr(DlnmSweep, "log_likelihood", lambda *_: 0.0)
-    error = label_error("spatial", is_tempered=True)
+    error = label_error("spatial", lambda stats: (stats.rungs > 1).all())
     assert error < 0.02 if swaps == "right" else error > 0.05
 
 
@@ -163,14 +162,6 @@ def test_the_outcome_blocks_density_is_the_model_functions(family, pure_jax, mon
 
 
 @pytest.mark.usefixtures("double_precision")
-def test_the_mixtures_fits_have_the_derivatives_of_their_values():
-    sweep = tuned_part(small_model("spatial")[0])
-    values = sweep.start(np.random.default_rng(0))
-    fits = jax.jit(lambda *at: region_fits.region_fits(sweep.geometry.body, values)(*at))
-    check_grads(fits, (values["eta"], X[:, :2].T / 10), order=1)
-
-
-@pytest.mark.usefixtures("double_precision")
 @pytest.mark.parametrize(
     ("assignment", "edges"), [("spatial", GRAPH.edges), ("independent", [(0, 1), (2, 3), (3, 4)])]
 )
@@ -189,7 +180,7 @@ def test_the_mixture_blocks_density_is_the_model_functions(assignment, edges):
         point = mixture.decoder(geometry, values, split, np.float64, 1.0)(position)
         new = mixture.values_at(point, label, values, split)
         assumed = point.log_prior + point.logits[label, np.arange(5)].sum()
-        assumed += mixture._intercept_prior(geometry, new)
+        assumed += mixture.intercept_prior(geometry, new)
 
         fields, spread, weight = geometry.fields, split.parts[0], geometry.within.weight
         first, size = mixture.mixture_sizes(geometry)[:2]

@@ -1,0 +1,89 @@
+"""What warm-up learns from its jumps: which modes deserve a visit, and how long a bridge is.
+
+None of it bears on the chain's target, and all is fixed before the first draw that is kept.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from .anchors import MOST_ANCHORS
+
+STAGES_A_NAT = 0.3  # of the gap between two modes, which gives the most jumps for the work
+LEAST_STAGES, MOST_STAGES = 8, 200
+FIRST_GAP = 50.0
+UNKNOWN = 1e-3  # the precision of a mass that no jump has measured
+NEGLIGIBLE = (
+    -7.0
+)  # nats from the heaviest mode. A lighter one is still proposed as if it were here.
+MOST_SURGE = 6.0  # times the budget, may be spent while the chain is in a light mode
+
+
+class Itinerary(NamedTuple):
+    log_mass: Float[Array, " anchor"]
+    precision: Float[Array, " anchor"]  # of that estimate
+    gaps: Float[Array, "anchor anchor"]
+    tries: Float[Array, "anchor anchor"]
+
+    @property
+    def stages(self) -> Array:
+        return jnp.clip(jnp.ceil(STAGES_A_NAT * self.gaps), LEAST_STAGES, MOST_STAGES).astype(int)
+
+    def hope(self, is_used: Array) -> Array:
+        """How much heavier than the heaviest mode each may be, in nats."""
+        error = self.precision**-0.5
+        heaviest = jnp.argmax(jnp.where(is_used, self.log_mass - 2 * error, -jnp.inf))
+        return jnp.where(is_used, self.log_mass + 2 * error - self.log_mass[heaviest], -jnp.inf)
+
+    def shares(self, is_used: Array) -> Array:
+        """Each mode's hoped-for share of the posterior."""
+        masses = is_used * jnp.exp(jnp.clip(self.hope(is_used), NEGLIGIBLE, 0.0))
+        return masses / jnp.where(is_used.any(), masses.sum(), 1.0)
+
+    def proposals(self, is_used: Array, budget: Array) -> Array:
+        """The chance of trying a jump from each row to each, for ``budget`` stages on average.
+
+        A mode is proposed in proportion to its share, so that both ways succeed equally often.
+        """
+        shares, others = self.shares(is_used), is_used[:, None] * (1 - jnp.eye(MOST_ANCHORS))
+        chances = others * shares * self.stages**-0.5
+        chances *= budget / jnp.maximum(shares @ (chances * self.stages).sum(axis=1), 1e-6)
+        surge = (chances * self.stages).sum(axis=1) / (MOST_SURGE * budget)
+        excess = jnp.maximum(jnp.maximum(chances.sum(axis=1), surge), 1.0)
+        return chances / jnp.maximum(excess, excess[:, None])
+
+    def forgetting(self, row: Array, like: Array) -> "Itinerary":
+        """A new mode takes the row. Until a jump weighs it, it counts as much as another."""
+        is_hit = jnp.arange(MOST_ANCHORS) == row
+        is_pair = is_hit | is_hit[:, None]
+        return Itinerary(
+            jnp.where(is_hit, self.log_mass[like], self.log_mass),
+            jnp.where(is_hit & (row != like), UNKNOWN, self.precision),
+            jnp.where(is_pair, FIRST_GAP, self.gaps),
+            jnp.where(is_pair, 0.0, self.tries),
+        )
+
+    def after(self, origin: Array, target: Array, log_weight: Array, gap: Array) -> "Itinerary":
+        """A bridge's log weight is short of the log ratio of masses by half its variance."""
+        pair = jnp.stack([origin, target])
+        loss = jnp.maximum(gap, 0.0) / self.stages[origin, target]
+        surprise = log_weight + loss - jnp.diff(self.log_mass[pair])
+        variances, noise = 1 / self.precision[pair], 1 + 2 * loss
+        shift = jnp.array([-1, 1]) * variances / (variances.sum() + noise) * surprise
+        tries = self.tries.at[pair, pair[::-1]].add(1)
+        change = (gap - self.gaps[origin, target]) / tries[origin, target]
+        return Itinerary(
+            self.log_mass.at[pair].add(shift),
+            self.precision.at[pair].add(1 / (noise + variances[::-1])),
+            self.gaps.at[pair, pair[::-1]].add(change),
+            tries,
+        )
+
+
+def first_itinerary() -> Itinerary:
+    """Masses are measured from the first row's."""
+    precision = jnp.full(MOST_ANCHORS, UNKNOWN).at[0].set(1.0)
+    pairs = jnp.zeros((MOST_ANCHORS, MOST_ANCHORS))
+    return Itinerary(jnp.zeros(MOST_ANCHORS), precision, pairs + FIRST_GAP, pairs)
