@@ -75,3 +75,4 @@ nav:
           - kernels/hybrid.md
           - kernels/cluster_hybrid.md
           - kernels/subtrees.md
+          - kernels/jumps.md

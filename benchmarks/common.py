@@ -21,6 +21,7 @@ jax.config.update("jax_num_cpu_devices", int(os.environ.get("JAX_NUM_CPU_DEVICES
 jax.config.update("jax_enable_x64", True)
 
 DATA = Path(os.environ.get("STCLUSTER_DATA", Path(__file__).parents[2] / "shared")) / "data"
+LEAST_ESS = 200
 _compilations: list[float] = []
 
 
@@ -104,18 +105,19 @@ def run_numpyro(kernel: Any, *arguments: Any, extra_field: str) -> tuple[dict, A
     return jax.block_until_ready((mcmc.get_samples(True), mcmc.get_extra_fields()[extra_field]))
 
 
-def short_run(kernel: Any, warmup: int, draws: int) -> tuple[float, dict, Any]:
-    """Two chains of a baseline too slow to run in full: CPU seconds, draws and divergences.
-
-    The time leaves out warm-up and compilation.
+def two_chains(kernel: Any, length: int) -> tuple[float, dict, Any]:
+    """CPU seconds, draws and divergences. As in our fits, half the iterations are warm-up, and
+    that and compilation are charged.
     """
-    mcmc = MCMC(kernel, num_warmup=warmup, num_samples=draws, num_chains=2, progress_bar=False)
-    mcmc.warmup(jax.random.key(0))
-    jax.block_until_ready(mcmc.post_warmup_state)
-    started = time.process_time() - compile_seconds()
-    mcmc.run(jax.random.key(1), extra_fields=("diverging", "num_steps"))
+    mcmc = MCMC(kernel, num_warmup=length, num_samples=length, num_chains=2, progress_bar=False)
+    started = time.process_time()
+    mcmc.run(jax.random.key(0), extra_fields=("diverging", "num_steps"))
     samples, extra = jax.block_until_ready((mcmc.get_samples(True), mcmc.get_extra_fields()))
-    seconds = time.process_time() - compile_seconds() - started
     print(f"The baseline takes {extra['num_steps'].mean():.0f} leapfrog steps an iteration.")
-    print(f"Were its draws independent, it would give {2 * draws / seconds:.2f} a second.")
-    return seconds, samples, extra["diverging"]
+    return time.process_time() - started, samples, extra["diverging"]
+
+
+def measurable(row: Row) -> Row:
+    if (row.ess or 0) < LEAST_ESS:
+        raise RuntimeError(f"An ESS under {LEAST_ESS} is too rough for a ratio: {row}")
+    return row

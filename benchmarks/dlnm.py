@@ -2,8 +2,7 @@
 
 Both fit 5 spatial clusters to 150 regions of the simulated mixture, with the same
 priors in double precision: at full size the baseline is too slow to run.
-It is non-centred, with an orthogonalised cross-basis, and starts from one of our draws. It
-runs few iterations, so its warm-up is left out of its time, but not out of ours.
+It is non-centred, with an orthogonalised cross-basis, and starts from one of our draws.
 """
 
 import warnings
@@ -16,14 +15,14 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
-from common import Row, alone, cpu_seconds, data_folder, row_of, short_run
+from common import Row, alone, cpu_seconds, data_folder, measurable, row_of, two_chains
 from numpyro.infer import NUTS, init_to_value
 
 import stcluster as stc
 from stcluster.samplers.description import description_of
 from stcluster.zoo.dlnm.body import LABEL_SCALES
 
-REGIONS, CLUSTERS, WARMUP, DRAWS = 150, 5, 100, 50
+REGIONS, CLUSTERS, LENGTH = 150, 5, 300
 
 
 def summed_out(body: Any, columns: Any, to_eta: Any) -> None:
@@ -103,8 +102,8 @@ def ours() -> tuple[Row, Any]:
 
 def baseline(draw: Any) -> Row:
     kernel = kernel_from(description_of(model_of(*read())).body, draw)
-    seconds, draws, diverging = short_run(kernel, WARMUP, DRAWS)
-    return row_of("NumPyro's NUTS", seconds, {"eta": draws["eta"]}, diverging)
+    seconds, draws, diverging = two_chains(kernel, LENGTH)
+    return measurable(row_of("NumPyro's NUTS", seconds, {"eta": draws["eta"]}, diverging))
 
 
 def compare() -> list[Row]:

@@ -1,11 +1,13 @@
 """Rerun the DLNM mixture on simulated data with a known truth, and on Belgium's COVID-19 counts.
 
-    python models/dlnm_study.py [simulated] [calibration] [belgium] [--seed N]
+    python models/dlnm_study.py [simulated] [calibration] [belgium] [belgium_large] [--seed N]
 
 Data are read from the folder named by STCLUSTER_DATA, and pictures written to study-output/.
 """
 
 import json
+from collections.abc import Iterable
+from itertools import product
 from typing import Any
 
 import arviz as az
@@ -29,18 +31,7 @@ from study import (
 import stcluster as stc
 
 FAMILY = {"family": "negative_binomial", "expected": "population"}
-# Warm-up, draws to discard, and draws to keep. The more clusters, the more slowly they rearrange.
-BELGIUM_LENGTHS = {
-    (1, "independent"): (300, 0, 500),
-    (2, "independent"): (300, 0, 500),
-    (2, "spatial"): (300, 0, 500),
-    (3, "independent"): (300, 0, 600),
-    (3, "spatial"): (600, 1500, 500),
-    (4, "independent"): (600, 0, 500),
-    (4, "spatial"): (600, 1000, 500),
-    (5, "independent"): (400, 0, 4000),
-    (5, "spatial"): (600, 0, 500),
-}
+BELGIUM = [(1, "independent"), *product(range(2, 6), ("independent", "spatial"))]
 
 
 def mixing(fit: object) -> str:
@@ -125,24 +116,29 @@ def calibration(seed: int) -> pd.Series:
     return rank_p_values(ranks)
 
 
-def belgium(seed: int) -> None:
+def belgium(seed: int, models: Iterable[tuple[int, str]] = BELGIUM) -> None:
     folder = data_folder("data/belgium_covid")
     panel, graph = stc.read_panel(folder / "panel.csv"), stc.read_graph(folder / "edges.csv")
     basis = stc.crossbasis(panel.bc, lag=8)
-    for (count, assignment), (warmup, discarded, kept) in BELGIUM_LENGTHS.items():
-        model = stc.models.dlnm(
-            "cases ~ 1", panel, graph, basis, clusters=count, assignment=assignment, **FAMILY
-        )
-        lengths = {"warmup": warmup, "draws": discarded + kept}
-        fit = stc.sample(model, target_accept=0.8, seed=seed, progress=False, **lengths)
-        fit = fit.sel(draw=slice(discarded, None))
-        entropy = f", mean entropy {float(stc.entropy(fit).mean()):.2f}" if count > 1 else ""
-        print(f"{count} {assignment}: WAIC {stc.waic(fit).waic:.0f}{entropy}; {mixing(fit)}")
+    for count, assignment in models:
+        print(f"{count} clusters, {assignment}:")
+        with measured():
+            model = stc.models.dlnm(
+                "cases ~ 1", panel, graph, basis, clusters=count, assignment=assignment, **FAMILY
+            )
+            fit = stc.sample(model, seed=seed, progress=False)
         by_chain = [round(stc.waic(fit.sel(chain=[c])).waic) for c in fit.posterior.chain.values]
-        print(f"  WAIC by chain {by_chain}", flush=True)
+        print(f"WAIC {stc.waic(fit).waic:.1f}, by chain {by_chain}; {mixing(fit)}", flush=True)
+        if count > 1:
+            stats = fit.sample_stats[["rival_modes", "jumps", "sweeps"]].mean("draw")
+            print(f"mean entropy {float(stc.entropy(fit).mean()):.2f}\n{stats.to_pandas().T}")
     stc.plot.cluster_map(fit, folder / "map.geojson").figure.savefig(picture("belgium_map.png"))
     stc.plot.cumulative_risk(fit).savefig(picture("belgium_risk.png"))
 
 
+def belgium_large(seed: int) -> None:
+    belgium(seed, product((6, 7), ("independent", "spatial")))
+
+
 if __name__ == "__main__":
-    main(__doc__, simulated, calibration, belgium)
+    main(__doc__, simulated, calibration, belgium, belgium_large)

@@ -32,6 +32,7 @@ _MAX_MEMBERSHIP_GAP = 0.2
 _MAX_STANDARD_ERRORS = 4
 _MAX_SHARE_DISPUTED = 0.02
 _BATCHES = 10  # of each chain, for the Monte Carlo error of a membership probability
+_ROUND_TRIP = 2  # jumps
 _MAX_SHARE_ALONE = 0.5
 _MIN_THINNED_DRAWS = 100  # with fewer in each chain, some R-hat would be high by chance
 _MAX_ENTRIES = 128  # checked for each variable
@@ -48,6 +49,7 @@ class Check(Enum):
     CHAINS_AGREE = auto()
     BORDERS = auto()
     SCORE = auto()
+    RIVAL_MODES = auto()
     EMPTY_CLUSTERS = auto()
     SINGLE_REGIONS = auto()
 
@@ -59,6 +61,7 @@ _OF_CONVERGENCE = {
     Check.CHAINS_AGREE,
     Check.BORDERS,
     Check.SCORE,
+    Check.RIVAL_MODES,
 }
 
 
@@ -75,7 +78,7 @@ class _Worst(NamedTuple):
 
 
 def find_problems(fit: Fit) -> list[Problem]:
-    found = [*_divergences(fit), *_failed_fits(fit), *_mixing(fit)]
+    found = [*_divergences(fit), *_failed_fits(fit), *_mixing(fit), *_unvisited_modes(fit)]
     if _has_partition(fit):
         found += [*_label_mixing(fit), *_fragmentation(fit), *_empty_clusters(fit)]
     return found
@@ -110,6 +113,22 @@ def _failed_fits(fit: Fit) -> Iterator[Problem]:
         "approximation failed, so the posterior may lack them. Look for extreme values in the "
         "data, centre and scale the covariates, or narrow the priors on scales.",
     )
+
+
+def _unvisited_modes(fit: Fit) -> Iterator[Problem]:
+    stats = fits.optional_group(fit, "sample_stats")
+    if "rival_modes" not in stats:
+        return
+    rivals, jumps = (by_chain_and_draw(stats[name]) for name in ("rival_modes", "jumps"))
+    is_stuck = (rivals.max("draw") > 0) & (jumps.sum("draw") < _ROUND_TRIP)
+    if chains := jumps["chain"].to_numpy()[is_stuck.to_numpy()].tolist():
+        yield Problem(
+            Check.RIVAL_MODES,
+            f"Warm-up found rival modes, which chain{'s' * (len(chains) > 1)} "
+            f"{', '.join(map(str, chains))} did not then pass between. The clusters' probabilities "
+            f"may be wrong, even where chains agree: run {_run_longer(jumps.sizes['draw'])}, or "
+            "fit fewer clusters.",
+        )
 
 
 def _mixing(fit: Fit) -> Iterator[Problem]:

@@ -63,6 +63,12 @@ WORDING = {
         "Some attempts, or parts of one, found groupings that fit better than the rest did. The "
         "best ones may not have been reached yet. It needs a longer warm-up.",
     ),
+    Check.RIVAL_MODES: Finding(
+        "Did it weigh every grouping that it found?",
+        UNSOUND,
+        "It found quite different groupings that fit about as well, but could not move between "
+        "them. The map may show only one. A longer run, or fewer clusters, may settle it.",
+    ),
     Check.FINITE: Finding(
         "Were all results proper numbers?",
         UNSOUND,

@@ -1,7 +1,6 @@
 """The sampler for a zoo model that brings its own sweep over blocks of sites."""
 
 import threading
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -22,7 +21,7 @@ from .pace import Pace, observe, start_pace, sweeps_per_draw
 from .sampler import Draw, Model, Task, read_trace
 
 # A start is many small NumPy calls. Two at once fight over the GIL, and take longer than in turn.
-_STARTING = threading.Lock()
+STARTING = threading.Lock()
 
 
 class ChainState(NamedTuple):
@@ -72,19 +71,19 @@ class SweepSampler(TracedSampler):
     sweep: Sweep
     target_accept: float
     max_tree_depth: int = field(metadata={"static": True})
-    shares: Array | int = 1  # of the most sweeps in a draw, of which this sampler gets one
+    rungs: Array | int = 1  # of a ladder, which share the most sweeps in a draw
 
     @property
     def summary(self) -> str:
         return self.sweep.summary
 
     def start(self, key: Array, chain: int = 0) -> ChainState:
-        return self.start_at(key, self.sweep.start)
-
-    def start_at(self, key: Array, find: Callable[[np.random.Generator], dict]) -> ChainState:
         rng = numpy_generator(key)
-        with _STARTING:
-            values = find(rng)
+        with STARTING:
+            values = self.sweep.start(rng)
+        return self.start_at(values)
+
+    def start_at(self, values: dict[str, Any]) -> ChainState:
         blocks = {name: start_block(n) for name, n in self.sweep.block_sizes.items()}
         with TRACING:
             (size,) = jax.eval_shape(type(self.sweep).watched, self.sweep, values).shape
@@ -94,7 +93,7 @@ class SweepSampler(TracedSampler):
         self, key: Array, state: ChainState, iteration: Array, warmup: Array
     ) -> tuple[ChainState, dict]:
         # Warm-up uses the pace as soon as it has one, so that a doubtful chain is watched longer.
-        sweeps = sweeps_per_draw(state.pace, jnp.maximum(self.sweep.most_sweeps // self.shares, 1))
+        sweeps = sweeps_per_draw(state.pace, jnp.maximum(self.sweep.most_sweeps // self.rungs, 1))
         # Traced once, though it is asked for its shapes before it runs.
         sweep = jax.jit(lambda sampler, *arguments: sampler._sweep(*arguments), static_argnums=6)
         uses_hmc = self.sweep.repeats_with_hmc

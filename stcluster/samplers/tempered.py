@@ -90,7 +90,7 @@ class TemperedSampler(TracedSampler):
             return rungs[0], (rungs[1], stats), energies, ladder.marks
 
         _, tuning, ladder = state.replicas.kernel
-        form = move.eval_shape(key, _coldest(state), ladder.betas[0], ladder.size)[1]
+        form = move.eval_shape(key, coldest(state), ladder.betas[0], ladder.size)[1]
         replicas = state.replicas.holding(shared=(tuning, jax.tree.map(jnp.zeros_like, form)))
         replicas, round_trips = tempering.scan(key, replicas, explore, 1)
         tuning, stats = replicas.kernel.shared
@@ -100,8 +100,8 @@ class TemperedSampler(TracedSampler):
         return TemperedState(replicas.holding(shared=tuning)), stats
 
     def record(self, state: TemperedState, stats: dict) -> Draw:
-        return self._record(_coldest(state), stats)
+        return self._record(coldest(state), stats)
 
 
-def _coldest(state: TemperedState) -> Rung:
+def coldest(state: TemperedState) -> Rung:
     return jax.tree.map(itemgetter(0), state.replicas.kernel[:2])

@@ -1,19 +1,21 @@
-"""A zoo mixture's own sweep under parallel tempering."""
+"""A zoo mixture's own sweep under parallel tempering, and the choice of a mixture's sampler."""
 
 import math
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import jax
+import numpy as np
 from jax import Array
 
 from stcluster.util.arrays import Values
 
 from . import tempering
+from .jumps.anchors import Anchors
 from .jumps.sampler import JumpingSweeps
 from .sampler import Draw, Sampler, Task
 from .sweep_sampler import ChainState, Sweep, SweepSampler, sweep_sampler
-from .tempered import Rung, TemperedSampler, pairs_apart
+from .tempered import Rung, TemperedSampler, TemperedState, coldest, pairs_apart
 
 # A ladder needs rungs in proportion to the root of the labels. With more, too few swaps succeed.
 MOST_LABELS = 100
@@ -49,7 +51,7 @@ class TemperedSweeps(TemperedSampler):
     def _move(
         self, key: Array, rung: Rung, beta: Array, rungs: Array, iteration: Array, warmup: Array
     ) -> tuple[Rung, dict]:
-        sampler = replace(self.sampler, sweep=replace(self._sweep, power=beta), shares=rungs)
+        sampler = replace(self.sampler, sweep=replace(self._sweep, power=beta), rungs=rungs)
         state, stats = sampler.step(key, ChainState(rung[0], *rung[1]), iteration, warmup)
         return (state.values, state[1:]), stats
 
@@ -63,10 +65,38 @@ class TemperedSweeps(TemperedSampler):
         return self.sampler.record(ChainState(rung[0], *rung[1]), stats)
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class JumpingLadder(JumpingSweeps):
+    """The coldest rung of a `TemperedSweeps` jumps too, over barriers that no rung melts."""
+
+    def unextended(self) -> SweepSampler:
+        return self.sampler.unextended()
+
+    def _first(self, key: Array, found: list[dict], rng: np.random.Generator) -> tuple[Any, dict]:
+        """A poor start would make the trial build a ladder to do what one jump does."""
+        inner = self.sampler.start(key)
+        return inner, self._chain(inner).values
+
+    def _guided(self, anchors: Anchors) -> TemperedSweeps:
+        """The hotter rungs are not in those modes."""
+        return self.sampler
+
+    def _chain(self, inner: TemperedState) -> ChainState:
+        values, tuning = coldest(inner)
+        return ChainState(values, *tuning)
+
+    def _holding(self, inner: TemperedState, chain: ChainState) -> TemperedState:
+        rungs, cold = inner.replicas.kernel[:2], (chain.values, chain[1:])
+        replicas, tuning = jax.tree.map(lambda rows, row: rows.at[0].set(row), rungs, cold)
+        return TemperedState(inner.replicas.holding(position=replicas, shared=tuning))
+
+
 def mixture_sampler(sweep: MixtureSweep, task: Task) -> Sampler | None:
     sampler, label = sweep_sampler(sweep, task), task.sites.get("label")
     if sampler is None or label is None:
         return sampler
-    if math.prod(label.shape) <= MOST_LABELS:
-        return TemperedSweeps(sampler)
-    return JumpingSweeps(sampler) if hasattr(sweep, "landscape") else sampler
+    can_jump = hasattr(sweep, "landscape")
+    if math.prod(label.shape) > MOST_LABELS:
+        return JumpingSweeps(sampler) if can_jump else sampler
+    return JumpingLadder(TemperedSweeps(sampler)) if can_jump else TemperedSweeps(sampler)

@@ -147,3 +147,11 @@ def test_a_dynamic_mixtures_chains_are_compared_cell_by_cell():
     label[1, :, :2, 3] = 1
     (message,) = diagnose(fake_dynamic_fit(label, level))
     assert "0 and 1 (2 of 20 cells)" in message
+
+
+def test_chains_that_agree_are_doubted_if_they_never_visited_a_known_rival():
+    rivals, jumps = np.ones(SHAPE, int) * [[1], [1], [0], [1]], np.zeros(SHAPE, int)
+    jumps[0, ::50] = jumps[3, 7] = 1
+    stats = {"rival_modes": rivals, "jumps": jumps}
+    (message,) = diagnose(fake_fit(repeated([0, 0, 1, 1]), edges=path_edges(4), stats=stats))
+    assert "rival modes, which chains 1, 3 did not" in message

@@ -50,7 +50,7 @@ def distance(first: Array, second: Array) -> Array:
 
 def matching(membership: Array, target: Array) -> Array:
     """The order of clusters that brings ``membership`` nearest to ``target``."""
-    places, clusters = hungarian_algorithm(-target @ membership.T)
+    places, clusters = hungarian_algorithm(jnp.nan_to_num(-target @ membership.T))
     return jnp.zeros(len(target), int).at[places].set(clusters.astype(int))
 
 
@@ -65,6 +65,18 @@ def nearest(anchors: Anchors, membership: Array) -> tuple[Array, Array, Array]:
     distances = jnp.where(anchors.is_used, distances, jnp.inf)
     row = jnp.argmin(distances)
     return row, orders[row], distances[row]
+
+
+def locate(anchors: Anchors, label: Array) -> tuple[Array, Array]:
+    """The row nearest the labels, and the order of its clusters."""
+    clusters = anchors.rows.membership.shape[1]
+    return nearest(anchors, jax.nn.one_hot(label.ravel(), clusters, axis=0))[:2]
+
+
+def usual_membership(anchors: Anchors, label: Array) -> Array:
+    """That of the mode nearest the labels, or even shares if none is known."""
+    row, order = locate(anchors, label)
+    return jnp.where(anchors.is_used[row], anchors.rows.membership[row, order], 1 / len(order))
 
 
 def paired_order(anchors: Anchors, origin: Array, target: Array, order: Array) -> Array:

@@ -15,8 +15,8 @@ from stcluster.kernels.choices import select
 
 QUARTER_ORBIT = 1.5  # after it, a standard normal's position owes nothing to its start
 MOST_STEPS = 32
+LEAST_STEP_SIZE, TUNING_RATE = 0.005, 0.5
 KICK = 0.21178  # of the two-stage integrator of Blanes, Casas and Sanz-Serna (2014)
-TARGET_ACCEPTANCE = 0.85
 
 
 class State(NamedTuple):
@@ -31,8 +31,13 @@ Evaluate = Callable[[Array], State]
 class Crossing(NamedTuple):
     position: Array
     log_weight: Array  # its exponential's mean is the ratio of the two densities' masses
+    change: Array  # from the first log density at the start to the second at the end
     gap: Array  # a rough symmetric divergence between them
     acceptance: Array
+
+
+def steps_for(step_size: Array, length: float = QUARTER_ORBIT) -> Array:
+    return 2 * jnp.clip(jnp.round(length / step_size / 2), 1, MOST_STEPS // 2).astype(int)
 
 
 def trajectory(
@@ -43,7 +48,7 @@ def trajectory(
     The state keeps them apart, unlike BlackJAX's, so new weights cost no evaluation.
     """
     size_key, momentum_key, accept_key = jax.random.split(key, 3)
-    steps = 2 * jnp.clip(jnp.round(length / step_size / 2), 1, MOST_STEPS // 2).astype(int)
+    steps = steps_for(step_size, length)
     step_size *= jax.random.uniform(size_key, minval=0.75, maxval=1.25)
 
     def step(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
@@ -83,12 +88,13 @@ def cross(
     end, log_weight, acceptance = jax.lax.fori_loop(
         1, stages, advance, (start, share(1) * rise(start), jnp.zeros(()))
     )
-    return Crossing(end.position, log_weight, rise(end) - rise(start), acceptance)
+    change = end.log_densities[1] - start.log_densities[0]
+    return Crossing(end.position, log_weight, change, rise(end) - rise(start), acceptance)
 
 
-def tuned(step_size: Array, acceptance: Array, rate: float) -> Array:
-    longer = step_size * jnp.exp(rate * (acceptance - TARGET_ACCEPTANCE))
-    return jnp.minimum(longer, QUARTER_ORBIT / 2)
+def tuned(step_size: Array, acceptance: Array, target: float) -> Array:
+    longer = step_size * jnp.exp(TUNING_RATE * (acceptance - target))
+    return jnp.clip(longer, LEAST_STEP_SIZE, QUARTER_ORBIT / 2)
 
 
 def _weighted(weights: Array, rows: Array) -> Array:

@@ -15,9 +15,11 @@ STAGES_A_NAT = 0.3  # of the gap between two modes, which gives the most jumps f
 LEAST_STAGES, MOST_STAGES = 8, 200
 FIRST_GAP = 50.0
 UNKNOWN = 1e-3  # the precision of a mass that no jump has measured
+DOUBTED = 0.2
 NEGLIGIBLE = (
     -7.0
 )  # nats from the heaviest mode. A lighter one is still proposed as if it were here.
+LEAST_RIVAL = 0.02  # of the heaviest mode's mass
 MOST_SURGE = 6.0  # times the budget, may be spent while the chain is in a light mode
 
 
@@ -26,6 +28,7 @@ class Itinerary(NamedTuple):
     precision: Float[Array, " anchor"]  # of that estimate
     gaps: Float[Array, "anchor anchor"]
     tries: Float[Array, "anchor anchor"]
+    landings: Float[Array, "anchor 2"]  # of jumps to it: how many ended there, and all
 
     @property
     def stages(self) -> Array:
@@ -33,9 +36,17 @@ class Itinerary(NamedTuple):
 
     def hope(self, is_used: Array) -> Array:
         """How much heavier than the heaviest mode each may be, in nats."""
-        error = self.precision**-0.5
-        heaviest = jnp.argmax(jnp.where(is_used, self.log_mass - 2 * error, -jnp.inf))
-        return jnp.where(is_used, self.log_mass + 2 * error - self.log_mass[heaviest], -jnp.inf)
+        return self.from_heaviest(is_used) + 2 * self.precision**-0.5
+
+    def from_heaviest(self, is_used: Array) -> Array:
+        """An anchor that jumps seldom end near is no mode, and its mass is another's."""
+        log_mass = self.log_mass + jnp.log((self.landings[:, 0] + 1) / (self.landings[:, 1] + 1))
+        heaviest = jnp.argmax(jnp.where(is_used, log_mass - 2 * self.precision**-0.5, -jnp.inf))
+        return jnp.where(is_used, log_mass - log_mass[heaviest], -jnp.inf)
+
+    def rivals(self, is_used: Array) -> Array:
+        is_weighed = is_used & (self.precision > UNKNOWN)
+        return jnp.maximum((self.from_heaviest(is_weighed) > jnp.log(LEAST_RIVAL)).sum() - 1, 0)
 
     def shares(self, is_used: Array) -> Array:
         """Each mode's hoped-for share of the posterior."""
@@ -63,7 +74,17 @@ class Itinerary(NamedTuple):
             jnp.where(is_hit & (row != like), UNKNOWN, self.precision),
             jnp.where(is_pair, FIRST_GAP, self.gaps),
             jnp.where(is_pair, 0.0, self.tries),
+            self.landings.at[row].set(0.0),
         )
+
+    def doubted(self) -> "Itinerary":
+        """The same estimates, but worth about one jump each."""
+        landings = self.landings / jnp.maximum(self.landings[:, 1:], 1.0)
+        precision, tries = jnp.minimum(self.precision, DOUBTED), jnp.minimum(self.tries, 1.0)
+        return Itinerary(self.log_mass, precision, self.gaps, tries, landings)
+
+    def landed(self, target: Array, is_there: Array) -> "Itinerary":
+        return self._replace(landings=self.landings.at[target].add(jnp.array([is_there, 1.0])))
 
     def after(self, origin: Array, target: Array, log_weight: Array, gap: Array) -> "Itinerary":
         """A bridge's log weight is short of the log ratio of masses by half its variance."""
@@ -79,6 +100,7 @@ class Itinerary(NamedTuple):
             self.precision.at[pair].add(1 / (noise + variances[::-1])),
             self.gaps.at[pair, pair[::-1]].add(change),
             tries,
+            self.landings,
         )
 
 
@@ -86,4 +108,4 @@ def first_itinerary() -> Itinerary:
     """Masses are measured from the first row's."""
     precision = jnp.full(MOST_ANCHORS, UNKNOWN).at[0].set(1.0)
     pairs = jnp.zeros((MOST_ANCHORS, MOST_ANCHORS))
-    return Itinerary(jnp.zeros(MOST_ANCHORS), precision, pairs + FIRST_GAP, pairs)
+    return Itinerary(pairs[0], precision, pairs + FIRST_GAP, pairs, pairs[:, :2])

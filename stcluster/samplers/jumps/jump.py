@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import gammaln
 
 from stcluster.util.arrays import Values
 
-from .anchors import Anchors, nearest, paired_order, reordered
+from .anchors import Anchors, locate, paired_order, reordered
 from .bridge import Crossing, State, cross
 from .landscape import Frame, Landscape, frame_of
 
@@ -26,12 +27,6 @@ class Arrival(NamedTuple):
     crossing: Crossing
 
 
-def locate(anchors: Anchors, label: Array) -> tuple[Array, Array]:
-    """The nearest row, and the order of its clusters."""
-    clusters = anchors.rows.membership.shape[1]
-    return nearest(anchors, jax.nn.one_hot(label.ravel(), clusters, axis=0))[:2]
-
-
 def travel(
     key: Array,
     landscape: Landscape,
@@ -42,7 +37,9 @@ def travel(
     step_size: Array,
 ) -> Arrival:
     """Each mode's frame takes it to about a standard normal, so no barrier lies between them."""
-    start_key, bridge_key, end_key = jax.random.split(key, 3)
+    order_key, start_key, bridge_key, end_key = jax.random.split(key, 4)
+    was_empty = _is_empty(values["label"], len(route.order))
+    route = route._replace(order=_shuffled(order_key, route.order, was_empty))
     rows = jnp.stack([route.origin, route.target])
     orders = jnp.stack([route.order, paired_order(anchors, *route)])
     ends = jax.vmap(lambda row, order: reordered(landscape, anchors.at(row), order))(rows, orders)
@@ -58,11 +55,22 @@ def travel(
 
     start = landscape.position_of(start_key, values)
     crossing = cross(bridge_key, evaluate, origin.standard(start), stages, step_size)
-    new, correction = landscape.settle(end_key, start, target.position(crossing.position))
-    row, order = locate(anchors, new["label"])
-    can_return = (row == route.target) & (order == orders[1]).all()
-    log_ratio = crossing.log_weight + _log_jacobian(origin, target) + correction
+    new, exact_change = landscape.settle(end_key, start, target.position(crossing.position))
+    (row, order), is_empty = locate(anchors, new["label"]), _is_empty(new["label"], len(orders[1]))
+    can_return = (row == route.target) & ((order == orders[1]) | is_empty).all()
+    log_ratio = crossing.log_weight + _log_jacobian(origin, target) + exact_change - crossing.change
+    log_ratio += gammaln(was_empty.sum() + 1.0) - gammaln(is_empty.sum() + 1.0)
     return Arrival(new, log_ratio, can_return, crossing)
+
+
+def _is_empty(label: Array, clusters: int) -> Array:
+    return jnp.bincount(label.ravel(), length=clusters) == 0
+
+
+def _shuffled(key: Array, order: Array, is_empty: Array) -> Array:
+    """Labels cannot tell empty clusters apart, so each of their orders is as likely."""
+    ranks = jnp.where(is_empty, jax.random.uniform(key, order.shape), 1 + jnp.arange(len(order)))
+    return order.at[jnp.argsort(~is_empty)].set(order[jnp.argsort(ranks)])
 
 
 def _log_jacobian(origin: Frame, target: Frame) -> Array:

@@ -34,7 +34,7 @@ class Landscape(Protocol):
         """With cluster ``order[k]`` in place k."""
 
     def settle(self, key: Array, start: Array, end: Array) -> tuple[Values, Array]:
-        """The values at ``end``, with new labels, and what `density` omits of their log ratio."""
+        """The values at ``end``, with new labels, and the exact change in the log density."""
 
 
 class Frame(NamedTuple):

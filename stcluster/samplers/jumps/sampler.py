@@ -15,28 +15,33 @@ from stcluster.util.arrays import PyTree, Values
 
 from ..blocks import EARLY_SHARE
 from ..chains import TracedSampler
+from ..keys import numpy_generator
+from ..pace import start_pace
 from ..sampler import Draw
-from ..sweep_sampler import ChainState, Sweep, SweepSampler
-from .anchors import Anchors, filed, no_anchors
-from .bridge import tuned
+from ..sweep_sampler import STARTING, ChainState, Sweep, SweepSampler
+from .anchors import Anchors, filed, locate, no_anchors
+from .bridge import steps_for, tuned
 from .itinerary import NEGLIGIBLE, Itinerary, first_itinerary
-from .jump import Route, locate, travel
+from .jump import Arrival, Route, travel
 from .landscape import Landscape
 from .scouting import scout
 
 CANDIDATES = 32
+LEAST_WARMUP = 200  # in which a chain can be trusted to leave a poor start
 SEARCH_START, SCOUT_EVERY = 0.1, 10  # a share of warm-up, and iterations
 OWN_EVERY = 5  # of the scouts, start where the chain is
 TRIES_A_CANDIDATE = 3
 ROUNDS = 3  # chances to jump in a draw
-BUDGET, WARMUP_BUDGET = 24.0, 9.0  # stages of bridges in a draw, on average
-LEAST_SHARE = 0.02  # of the posterior, that makes a mode a rival
-FIRST_STEP_SIZE, TUNING_RATE = 0.25, 0.5
-STRAY_PENALTY = 3.0  # nats, so that a mode which jumps do not end in loses interest
+BUDGET, WARMUP_BUDGET = 150.0, 50.0  # steps along bridges in a draw, on average
+FIRST_STEP_SIZE, TARGET_ACCEPTANCE = 0.25, 0.85
 
 
 class JumpingSweep(Sweep, Protocol):
-    """Its values hold a ``label``."""
+    """A dataclass whose values hold a ``label``."""
+
+    @property
+    def anchors(self) -> Anchors | None:
+        """A field: the modes found so far, by which it may scale its own moves."""
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -50,23 +55,18 @@ class JumpingSweep(Sweep, Protocol):
 
 class Search(NamedTuple):
     candidates: Values  # along a leading axis
-    count: Array  # of them, before they repeat
-    base: Values  # the chain's as the search began. All scouts see the landscape from there.
+    size: Array | int  # of them, before they repeat
+    base: Values  # a far start; then the chain's as the search began, from which all scouts look
 
 
 class Modes(NamedTuple):
     anchors: Anchors
     itinerary: Itinerary
-    step_size: Array
-
-    @property
-    def rivals(self) -> Array:
-        """How many modes, besides the heaviest, may have a share of the posterior."""
-        return jnp.maximum((self.itinerary.shares(self.anchors.is_used) > LEAST_SHARE).sum() - 1, 0)
+    step_size: Any
 
 
 class JumpingState(NamedTuple):
-    chain: ChainState
+    inner: PyTree
     search: Search
     modes: Modes
 
@@ -74,7 +74,7 @@ class JumpingState(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class JumpingSweeps(TracedSampler):
-    sampler: SweepSampler
+    sampler: Any  # a `SweepSampler`, unless a subclass says how to reach its chain
 
     @property
     def summary(self) -> str:
@@ -82,59 +82,76 @@ class JumpingSweeps(TracedSampler):
 
     @property
     def _sweep(self) -> Any:
-        return self.sampler.sweep
+        return self.unextended().sweep
 
     def unextended(self) -> SweepSampler:
         return self.sampler
 
+    def _first(self, key: Array, found: list[dict], rng: np.random.Generator) -> tuple[Any, dict]:
+        """The sampler's state, and the values that replace its own if warm-up is long enough.
+
+        Those are at any optimum, however poor, so that chains begin far apart.
+        """
+        return self.sampler.start_at(found[0]), found[rng.integers(len(found))]
+
+    def _guided(self, anchors: Anchors) -> Any:
+        return replace(self.sampler, sweep=replace(self._sweep, anchors=anchors))
+
+    def _chain(self, inner: Any) -> ChainState:
+        return inner
+
+    def _holding(self, inner: Any, chain: ChainState) -> Any:
+        return chain
+
     def start(self, key: Array, chain: int = 0) -> JumpingState:
-        """At any of the candidates, however poor, so that chains begin far apart."""
-        found: list[dict[str, Any]] = []
-
-        def choose(rng: np.random.Generator) -> dict[str, Any]:
-            found.extend(self._sweep.candidates(rng, CANDIDATES))
-            return found[rng.integers(len(found))]
-
-        state = self.sampler.start_at(key, choose)
+        rng = numpy_generator(jax.random.fold_in(key, 1))
+        with STARTING:
+            found = self._sweep.candidates(rng, CANDIDATES)
+        inner, far = self._first(key, found, rng)
         rows = (found[index % len(found)] for index in range(CANDIDATES))
-        search = Search(jax.tree.map(lambda *r: np.stack(r), *rows), len(found), state.values)
+        search = Search(jax.tree.map(lambda *each: np.stack(each), *rows), len(found), far)
         modes = Modes(no_anchors(*self._sweep.shape), first_itinerary(), FIRST_STEP_SIZE)
-        return JumpingState(state, search, modes)
+        return JumpingState(inner, search, modes)
 
     def step(
         self, key: Array, state: JumpingState, iteration: Array, warmup: Array
     ) -> tuple[JumpingState, dict]:
         sweep_key, search_key, jump_key = jax.random.split(key, 3)
-        # Where there are rivals, they are what mixes slowly, and more sweeps would not help.
-        shares = jnp.where(state.modes.rivals > 0, self._sweep.most_sweeps, 1)
-        chain, stats = replace(self.sampler, shares=shares).step(
-            sweep_key, state.chain, iteration, warmup
-        )
-        search, modes = self._search(search_key, state._replace(chain=chain), iteration, warmup)
+        is_far, is_warming = (iteration == 0) & (warmup >= LEAST_WARMUP), iteration < warmup
+        chain = self._chain(state.inner)
+        chain = chain._replace(values=select(is_far, state.search.base, chain.values))
+        inner = self._holding(state.inner, chain)
+        inner, stats = self._guided(state.modes.anchors).step(sweep_key, inner, iteration, warmup)
+        chain = self._chain(inner)
+        search, modes = self._search(search_key, chain.values, state, iteration, warmup)
 
         def again(index: Array, old: tuple) -> tuple[Values, Modes, Array]:
-            *new, is_kept = self._jump(jax.random.fold_in(jump_key, index), *old[:2], is_warming)
-            return new[0], new[1], old[2] + is_kept
+            own_key = jax.random.fold_in(jump_key, index)
+            values, modes, is_kept = self._jump(own_key, old[0], old[1], is_warming)
+            return values, modes, old[2] + is_kept
 
-        is_warming, first = iteration < warmup, (chain.values, modes, jnp.zeros((), int))
+        first = chain.values, modes, jnp.zeros((), int)
         values, modes, jumps = jax.lax.fori_loop(0, ROUNDS, again, first)
-        stats |= {"rival_modes": modes.rivals, "jumps": jumps}
-        return JumpingState(chain._replace(values=values), search, modes), stats
+        # A change of mode would look like slow mixing, which more sweeps cannot mend.
+        pace = select(is_warming & (jumps > 0), start_pace(len(chain.pace.total)), chain.pace)
+        inner = self._holding(inner, ChainState(values, chain.blocks, pace))
+        stats |= {"rival_modes": modes.itinerary.rivals(modes.anchors.is_used), "jumps": jumps}
+        return JumpingState(inner, search, modes), stats
 
     def record(self, state: JumpingState, stats: dict) -> Draw:
-        return self.sampler.record(state.chain, stats)
+        return self.sampler.record(state.inner, stats)
 
     def _search(
-        self, key: Array, state: JumpingState, iteration: Array, warmup: Array
+        self, key: Array, values: Values, state: JumpingState, iteration: Array, warmup: Array
     ) -> tuple[Search, Modes]:
-        values, since = state.chain.values, iteration - jnp.int32(SEARCH_START * warmup)
+        since = iteration - jnp.int32(SEARCH_START * warmup)
         search = state.search._replace(base=select(since == 0, values, state.search.base))
         turn = since // SCOUT_EVERY
         number = turn - turn // OWN_EVERY - 1
         is_due = (since >= 0) & (since % SCOUT_EVERY == 0) & (iteration < EARLY_SHARE * warmup)
 
         def add_mode(modes: Modes) -> Modes:
-            candidate = jax.tree.map(itemgetter(number % search.count), search.candidates)
+            candidate = jax.tree.map(itemgetter(number % search.size), search.candidates)
             start = select(turn % OWN_EVERY == 0, values, candidate)
             start_key, scout_key = jax.random.split(key)
             landscape = self._sweep.landscape(jax.random.key(0), search.base)
@@ -148,41 +165,57 @@ class JumpingSweeps(TracedSampler):
             itinerary = select(is_new, modes.itinerary.forgetting(spare, here), modes.itinerary)
             return Modes(anchors, itinerary, modes.step_size)
 
-        is_due &= number < TRIES_A_CANDIDATE * search.count
-        return search, _if(is_due, add_mode, state.modes)
+        modes = _if(is_due & (number < TRIES_A_CANDIDATE * search.size), add_mode, state.modes)
+        # So far the anchors were rough, and the chain's own moves may have been tempered.
+        has_ended = iteration == jnp.ceil(EARLY_SHARE * warmup)
+        doubted = select(
+            has_ended & (iteration < warmup), modes.itinerary.doubted(), modes.itinerary
+        )
+        return search, modes._replace(itinerary=doubted)
 
     def _jump(
         self, key: Array, values: Values, modes: Modes, is_warming: Array
     ) -> tuple[Values, Modes, Array]:
         route_key, split_key, travel_key, accept_key = jax.random.split(key, 4)
         anchors, itinerary, step_size = modes
-        budget = jnp.where(is_warming, WARMUP_BUDGET, BUDGET) / ROUNDS
+        budget = jnp.where(is_warming, WARMUP_BUDGET, BUDGET) / ROUNDS / steps_for(step_size)
         chances = itinerary.proposals(anchors.is_used, budget)
         origin, order = locate(anchors, values["label"])
         target = jnp.searchsorted(jnp.cumsum(chances[origin]), jax.random.uniform(route_key))
+        is_due = target < len(chances)
 
         def attempt(_: tuple) -> tuple[Values, Modes, Array]:
-            landscape, route = (
-                self._sweep.landscape(split_key, values),
+            route, landscape = (
                 Route(origin, target, order),
+                self._sweep.landscape(split_key, values),
             )
-            stages = itinerary.stages[origin, target]
-            new, log_ratio, can_return, crossing = travel(
-                travel_key, landscape, values, anchors, route, stages, step_size
-            )
-            odds = jnp.exp(log_ratio) * _return_odds(chances, route)
-            is_kept = jax.random.uniform(accept_key) < odds
-            measured = log_ratio - STRAY_PENALTY * ~can_return
-            learnt = itinerary.after(origin, target, measured, crossing.gap)
-            learnt = select(jnp.isfinite(log_ratio), learnt, itinerary)
+            stages = jnp.where(is_due, itinerary.stages[origin, target], 1)  # idle, if vectorised
+            arrival = travel(travel_key, landscape, values, anchors, route, stages, step_size)
+            odds = jnp.exp(arrival.log_ratio) * _return_odds(chances, route)
+            warmer = _learnt(modes, route, arrival)
             # Warm-up need not wait for a lucky bridge to leave a mode of no account.
-            hope = learnt.hope(anchors.is_used)
-            is_kept |= is_warming & (hope[origin] < NEGLIGIBLE) & (hope[target] > 0)
-            is_kept &= can_return & jnp.isfinite(log_ratio)
-            warmer = Modes(anchors, learnt, tuned(step_size, crossing.acceptance, TUNING_RATE))
-            return select(is_kept, new, values), select(is_warming, warmer, modes), is_kept
+            hope = warmer.itinerary.hope(anchors.is_used)
+            is_kept = is_warming & (hope[origin] < NEGLIGIBLE) & (hope[target] > 0)
+            is_kept |= jax.random.uniform(accept_key) < odds
+            is_kept &= arrival.can_return & jnp.isfinite(arrival.log_ratio)
+            return (
+                select(is_kept, arrival.values, values),
+                select(is_warming, warmer, modes),
+                is_kept,
+            )
 
-        return _if(target < len(chances), attempt, (values, modes, jnp.array(False)))
+        return _if(is_due, attempt, (values, modes, jnp.array(False)))
+
+
+def _learnt(modes: Modes, route: Route, arrival: Arrival) -> Modes:
+    crossing, is_sound = arrival.crossing, jnp.isfinite(arrival.log_ratio)
+    measured = modes._replace(
+        itinerary=modes.itinerary.after(*route[:2], arrival.log_ratio, crossing.gap),
+        step_size=tuned(modes.step_size, crossing.acceptance, TARGET_ACCEPTANCE),
+    )
+    modes = select(is_sound, measured, modes)
+    landed = modes.itinerary.landed(route.target, arrival.can_return & is_sound)
+    return modes._replace(itinerary=landed)
 
 
 def _return_odds(chances: Array, route: Route) -> Array:

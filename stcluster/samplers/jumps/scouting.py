@@ -12,7 +12,7 @@ from .landscape import Landscape, frame_of
 
 TRAJECTORIES = 100  # the second half of them are averaged
 LEAST_RATE = 0.05  # at which the curvature forgets
-TUNING_RATE = 0.5
+TARGET_ACCEPTANCE = 0.7
 
 
 class _Scout(NamedTuple):
@@ -48,7 +48,7 @@ def scout(key: Array, landscape: Landscape, start: Array, guess: Array, step_siz
             frame.position(state.position),
             membership,
             old.curvature + jnp.maximum(1 / (index + 2), LEAST_RATE) * (squares - old.curvature),
-            tuned(old.step_size, acceptance, TUNING_RATE),
+            tuned(old.step_size, acceptance, TARGET_ACCEPTANCE),
             old.centres + weights[:, None] * centre,
             old.memberships + weights[:, None, None] * membership,
         )

@@ -13,6 +13,8 @@ from stcluster.distributions.graphs import Spectrum
 from stcluster.util.arrays import Numbers
 from stcluster.util.products import fixed_product
 
+MODE_INFORMATION = 0.05  # about what the labels add to the precision of a label field's mode
+
 Scales = tuple[Array, Array]  # the standard deviations of a field's ICAR part and of its noise
 # From a step of the effect's smooth part, and the label fields' coordinates and scales, if any,
 # to that part and those fields, as rows, and the log prior of all the coordinates.
@@ -111,7 +113,8 @@ class ModeFields(NamedTuple):
         return Split(smooth, own, noise, 1 - iid / noise, (spread, modes))
 
     def label_coordinates(self, key: Array, fields: Array, scales: Scales) -> Array:
-        return self.to_modes(fields) / jnp.sqrt(self.variances(scales))
+        """A mode over its posterior sd, roughly: one that the labels pin down is centred."""
+        return self.to_modes(fields) * jnp.sqrt(1 / self.variances(scales) + MODE_INFORMATION)
 
     def smooth_modes(self, split: Split, data_share: Array, step: Array) -> Array:
         spread, modes = split.parts
@@ -123,9 +126,12 @@ class ModeFields(NamedTuple):
         def decode(step: Array, of_labels: Array, scales: Scales | None) -> tuple[Array, Array]:
             standard = self.smooth_modes(split, data_share, step)
             modes = (split.parts[0] * standard)[None]
+            log_prior = -0.5 * (standard**2).sum()
             if scales is not None:
-                modes = jnp.vstack([modes, jnp.sqrt(self.variances(scales)) * of_labels])
-            log_prior = -0.5 * ((standard**2).sum() + (of_labels**2).sum())
+                variances = self.variances(scales)
+                shrinkage = 1 / (1 + MODE_INFORMATION * variances)
+                modes = jnp.vstack([modes, jnp.sqrt(variances * shrinkage) * of_labels])
+                log_prior += 0.5 * (jnp.log(shrinkage) - shrinkage * of_labels**2).sum()
             if dtype != self.rough_modes.dtype:
                 return self.to_field(modes), log_prior
             fields = fixed_product(by_region, self.rough_modes, modes.astype(dtype).T)

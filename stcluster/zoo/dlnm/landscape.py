@@ -4,6 +4,9 @@ A position holds the coefficients, the steps of the spatial effect's smooth and 
 each label field its two scales and its coordinates. The effects' scales and the noise are held.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,10 +40,7 @@ class DlnmLandscape:
         self._shared = geometry.coefficients_of(values)[: len(geometry.within.shared)]
         self._walk = geometry.walk_precision(values)
         self._prior_precision = geometry.prior_precision(values)
-        within = geometry.within
-        if self._split is not None:
-            within = within.with_levels(within.weight / (1 + within.weight * self._split.noise))
-        self._equations = within
+        self._equations = mixture.equations_given(geometry, self._split)
 
     @property
     def reach(self) -> Array:
@@ -56,16 +56,20 @@ class DlnmLandscape:
         return jnp.concatenate(parts)
 
     def density(self, position: Array) -> tuple[Array, Array]:
-        point = self._rough(self._steps(position))
-        shared = self._parts(position)[0]
-        in_time = shared[len(shared) - len(self._walk) :]
-        log_prior = point.log_prior - 0.5 * in_time @ self._walk @ in_time
-        if "beta" in point.sites:
-            log_prior += self._geometry.body.priors["beta"].log_prob(point.sites["beta"]).sum()
-        membership = jax.nn.softmax(point.field + point.fits, axis=0)
-        return log_prior + summed_out(point.field, point.fits).sum(), membership
+        """The intercept depends a little on the labels, so its prior is taken at their mean."""
+        point, log_density = self._summed_out(self._rough, position)
+        membership = jax.lax.stop_gradient(jax.nn.softmax(point.field + point.fits, axis=0))
+        sites = self._values | point.sites
+        if self._split is not None:
+            change = (membership * point.changes).sum(axis=0).mean()
+            sites["intercept"] = sites["intercept"] + self._split.intercept_share * change
+        return log_density + mixture.intercept_prior(self._geometry, sites), membership
 
     def precision(self, membership: Array) -> Array:
+        """The intercept is first, and its entry the same for any labels.
+
+        Only so are jumps exact: the effect's split shifts it, alike in every frame.
+        """
         return self._equations.precision(membership.T, jnp) + self._prior_precision
 
     def reordered(self, vector: Array, order: Array) -> Array:
@@ -73,19 +77,21 @@ class DlnmLandscape:
         return _joined(shared, eta[order], smooth, own, of_labels[order])
 
     def settle(self, key: Array, start: Array, end: Array) -> tuple[Values, Array]:
-        """Makes up for single precision and for the intercept's prior."""
-
-        def both(position: Array) -> tuple[Point, Array]:
-            rough, exact = (f(self._steps(position)) for f in (self._rough, self._exact))
-            error = summed_out(exact.field, exact.fits) - summed_out(rough.field, rough.fits)
-            return exact, error.sum()
-
-        points, errors = jax.lax.map(both, jnp.stack([start, end]))
-        point, old = jax.tree.map(lambda rows: rows[1], points), self._values
+        at_ends = jax.lax.map(partial(self._summed_out, self._exact), jnp.stack([start, end]))
+        point, old = jax.tree.map(lambda rows: rows[1], at_ends[0]), self._values
         label = allocation.build_kernel()(key, allocation.init(old["label"]), point.logits.T)[0]
         new = mixture.values_at(point, label.position, old, self._split)
         after, before = (mixture.intercept_prior(self._geometry, each) for each in (new, old))
-        return new, errors[1] - errors[0] + after - before
+        return new, at_ends[1][1] - at_ends[1][0] + after - before
+
+    def _summed_out(self, complete: Callable, position: Array) -> tuple[Point, Array]:
+        """With the log density, but for the intercept's prior."""
+        point, shared = complete(self._steps(position)), self._parts(position)[0]
+        in_time = shared[len(shared) - len(self._walk) :]
+        log_prior = point.log_prior - 0.5 * in_time @ self._walk @ in_time
+        if "beta" in point.sites:
+            log_prior += self._geometry.body.priors["beta"].log_prob(point.sites["beta"]).sum()
+        return point, log_prior + summed_out(point.field, point.fits).sum()
 
     def _parts(self, vector: Array) -> list[Array]:
         parts = jnp.split(vector, np.cumsum(self._sizes[:-1]))

@@ -28,22 +28,28 @@ from stcluster.distributions.mixtures import summed_out
 from stcluster.kernels import allocation
 from stcluster.kernels.choices import select
 from stcluster.samplers.blocks import BlockMoves
+from stcluster.samplers.jumps.anchors import Anchors, usual_membership
 from stcluster.util.arrays import Values
 from stcluster.zoo.priors import constrain, unconstrain
 
-from .body import LABEL_SCALES
+from .body import LABEL_SCALES, DlnmBody
 from .fields import Scales, Split
 from .geometry import Geometry, effect_scales
+from .linearization import Equations
 from .region_fits import region_fits
 
 # With the labels summed out eta ranges far beyond its spread given them, so it goes faster.
 ETA_INVERSE_MASS = 6.0
+SCALE_INVERSE_MASS = 4.0  # the same holds for a label field's scales
+EVEN_SHARE = 0.03  # of the whitening, in case a cluster takes regions that it seldom has
+# A scale's coordinate is nearly the scale itself above this. Its log would have a long flat tail.
+SMALL_SCALE = 0.2
 
 
 class Steps(NamedTuple):
     sites: Values  # eta, and any other coefficients that move
     smooth: Array
-    label_scales: Array  # unconstrained, as two rows
+    label_scales: Array  # their coordinates, as two rows
     label_fields: Array  # a row of coordinates for each
     own: Array | float = 0.0  # of the effect's noise, besides what keeps a region's level
     level: Array | float = 0.0  # by which those other coefficients raise it
@@ -72,26 +78,34 @@ def mixture_sizes(geometry: Geometry) -> tuple[int, int, int, int]:
 
 
 def move_mixture(
-    geometry: Geometry, key: Array, values: Values, nuts: BlockMoves, power: Array
+    geometry: Geometry,
+    key: Array,
+    values: Values,
+    nuts: BlockMoves,
+    power: Array,
+    anchors: Anchors | None,
 ) -> Values:
     """NUTS and allocation are reversible under the density that they use, whose fields may be in
     single precision and which lacks the intercept's prior. Metropolis-Hastings makes up for both.
     The likelihood is raised to ``power``.
+
+    ``eta`` is whitened for the nearest anchor, so a move that ends nearer another is refused.
     """
     body, sizes = geometry.body, mixture_sizes(geometry)
     split_key, field_key, label_key, accept_key, turn_key = jax.random.split(key, 5)
     split = None if body.modes is None else split_effect(geometry, split_key, values)
-    rough = decoder(geometry, values, split, geometry.rough_modes.dtype, power)
-    exact = decoder(geometry, values, split, values["eta"].dtype, power)
+    usual = None if anchors is None else usual_membership(anchors, values["label"])
+    rough = decoder(geometry, values, split, geometry.rough_modes.dtype, power, usual)
+    exact = decoder(geometry, values, split, values["eta"].dtype, power, usual)
 
     def logdensity(position: Array) -> Array:
         point = rough(position)
         return point.log_prior + summed_out(point.field, point.fits).sum()
 
-    is_eta, regions = np.arange(sum(sizes)) < sizes[0], jnp.arange(len(body.y))
-    of_fields = field_coordinates(geometry, field_key, values)
+    regions, of_fields = jnp.arange(len(body.y)), field_coordinates(geometry, field_key, values)
     start = jnp.concatenate([jnp.zeros(sum(sizes[:2])), *of_fields])
-    end = nuts("mixture", logdensity, start, np.where(is_eta, ETA_INVERSE_MASS, 1.0), tuned=~is_eta)
+    factors = np.repeat([ETA_INVERSE_MASS, 1.0, SCALE_INVERSE_MASS, 1.0], sizes)
+    end = nuts("mixture", logdensity, start, factors, tuned=np.arange(len(start)) >= sizes[0])
     assumed, true = jax.lax.map(lambda at: (rough(at), exact(at)), jnp.stack([start, end]))
     logits, old = assumed.logits, allocation.init(values["label"])
     label = allocation.build_kernel()(label_key, old, logits[1].T)[0].position
@@ -101,7 +115,8 @@ def move_mixture(
     log_ratio = (error[1, label, regions] - error[0, old.position, regions]).sum()
     log_ratio += intercept_prior(geometry, new) - intercept_prior(geometry, values)
     is_kept = jnp.log(jax.random.uniform(accept_key)) < log_ratio
-    values = select(is_kept, new, values) | {"kept": is_kept}
+    can_return = anchors is None or jnp.all(usual_membership(anchors, label) == usual)
+    values = select(is_kept & can_return, new, values) | {"kept": is_kept}
     return values if split is None else allocate_in_turn(geometry, turn_key, values, power)
 
 
@@ -117,16 +132,21 @@ def values_at(point: Point, label: Array, values: Values, split: Split | None) -
 
 
 def decoder(
-    geometry: Geometry, values: Values, split: Split | None, dtype: DTypeLike, power: Array
+    geometry: Geometry,
+    values: Values,
+    split: Split | None,
+    dtype: DTypeLike,
+    power: Array,
+    membership: Array | None = None,
 ) -> Callable[[Array], Point]:
     """``eta`` and the smooth part are displaced from ``values``; the label fields are not."""
     clusters, sizes = geometry.body.clusters, mixture_sizes(geometry)
-    whitening = _eta_whitening(geometry, split)
+    whitening = _eta_whitening(geometry, split, membership)
     complete = completer(geometry, values, split, dtype, power)
 
     def decode(position: Array) -> Point:
         of_eta, of_smooth, of_scales, of_fields = jnp.split(position, np.cumsum(sizes[:-1]))
-        eta = values["eta"] + of_eta.reshape(clusters, -1) @ whitening
+        eta = values["eta"] + (of_eta.reshape(clusters, -1, 1) * whitening).sum(axis=1)
         of_labels = of_scales.reshape(2, -1), of_fields.reshape(clusters, -1)
         return complete(Steps({"eta": eta}, of_smooth, *of_labels))
 
@@ -152,7 +172,7 @@ def completer(
             return Point(sites, zero, zero, fits, log_prior + of_shared)
         scales = None
         if steps.label_scales.size:
-            named, log_jacobian = constrain(body.priors, LABEL_SCALES, steps.label_scales)
+            named, log_jacobian = _scales_at(body, steps.label_scales)
             log_prior += log_jacobian + sum(body.priors[n].log_prob(named[n]).sum() for n in named)
             sites, scales = sites | named, _label_scales(named)
         fields, of_priors = fields_of(steps.smooth, steps.label_fields, scales)
@@ -187,15 +207,27 @@ def allocate_in_turn(geometry: Geometry, key: Array, values: Values, power: Arra
     return values | {"label": label, "space_effect": effect + changes[label, regions]}
 
 
-def _eta_whitening(geometry: Geometry, split: Split | None) -> Array:
-    """For a cluster with its share of every region: the labels may not be consulted."""
-    within, terms = geometry.within, len(geometry.body.basis)
-    precision = within.own.sum(axis=0)
-    if split is not None:
-        of_level = within.weight / (1 + within.weight * split.noise)
-        precision += within.basis_mean.T * of_level @ within.basis_mean
-    precision = precision / geometry.body.clusters + jnp.diag(geometry.scales[-terms:] ** -2)
-    return solve_triangular(jnp.linalg.cholesky(precision), jnp.eye(terms), lower=True)
+def _eta_whitening(geometry: Geometry, split: Split | None, membership: Array | None) -> Array:
+    """For each cluster with these shares of the regions, or for all with even ones."""
+    body, terms = geometry.body, len(geometry.body.basis)
+    shares = jnp.full((1, len(body.y)), 1 / body.clusters)
+    if membership is not None:
+        shares = EVEN_SHARE * shares + (1 - EVEN_SHARE) * membership
+    precisions = jnp.tensordot(shares, equations_given(geometry, split).own, 1)
+
+    def whitening(precision: Array) -> Array:
+        factor = jnp.linalg.cholesky(precision + jnp.diag(geometry.scales[-terms:] ** -2))
+        return solve_triangular(factor, jnp.eye(terms), lower=True)
+
+    return jax.lax.map(whitening, precisions)
+
+
+def equations_given(geometry: Geometry, split: Split | None) -> Equations:
+    """With the smooth part held, a region's level says something too."""
+    within = geometry.within
+    if split is None:
+        return within
+    return within.with_levels(within.weight / (1 + within.weight * split.noise))
 
 
 def _label_scales(values: Values) -> Scales:
@@ -206,7 +238,15 @@ def field_coordinates(geometry: Geometry, key: Array, values: Values) -> tuple[A
     if "label_field" not in values:
         return ()
     fields = geometry.fields.label_coordinates(key, values["label_field"], _label_scales(values))
-    return unconstrain(geometry.body.priors, LABEL_SCALES, values).ravel(), fields.ravel()
+    size = jnp.exp(unconstrain(geometry.body.priors, LABEL_SCALES, values)) / SMALL_SCALE
+    return SMALL_SCALE * (size + jnp.log(-jnp.expm1(-size))).ravel(), fields.ravel()
+
+
+def _scales_at(body: DlnmBody, coordinates: Array) -> tuple[Values, Array]:
+    """With the log Jacobian."""
+    free = jnp.log(SMALL_SCALE * jax.nn.softplus(coordinates / SMALL_SCALE))
+    log_jacobian = (jax.nn.log_sigmoid(coordinates / SMALL_SCALE) - free).sum()
+    return constrain(body.priors, LABEL_SCALES, free, log_jacobian)
 
 
 def intercept_prior(geometry: Geometry, values: Values) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from stcluster.samplers.blocks import BlockMoves
+from stcluster.samplers.jumps.anchors import Anchors
 from stcluster.util.arrays import Values
 
 from .body import EFFECT_SCALES, DlnmBody
@@ -29,6 +30,7 @@ class DlnmSweep:
     for_starts: Equations
     guesses: tuple[float, float]  # the noise, and the variance of the regions' levels
     power: Array | float = 1.0
+    anchors: Anchors | None = None
 
     most_sweeps = 8
     repeats_with_hmc = False  # three blocks would take too long to compile twice
@@ -58,8 +60,10 @@ class DlnmSweep:
         return self.candidates(rng, 1)[0]
 
     def candidates(self, rng: np.random.Generator, most: int) -> list[dict[str, Any]]:
-        given = self.geometry.body, self.for_starts, self.geometry.scales, self.guesses
-        return starting_values(*jax.device_get(given), rng, most)
+        body, system, scales, guesses = jax.device_get(
+            (self.geometry.body, self.for_starts, self.geometry.scales, self.guesses)
+        )
+        return starting_values(body, system, scales, guesses, rng, most)
 
     def landscape(self, key: Array, values: Values) -> DlnmLandscape:
         return DlnmLandscape(self.geometry, key, values)
@@ -70,7 +74,7 @@ class DlnmSweep:
             values = move_scales(self.geometry, values, nuts)
         if "mixture" in self.block_sizes:
             power = self.power * (FIRST_POWER + (1 - FIRST_POWER) * settled)
-            values = move_mixture(self.geometry, key, values, nuts, power)
+            values = move_mixture(self.geometry, key, values, nuts, power, self.anchors)
         return values
 
     def sites(self, values: Values) -> Values:

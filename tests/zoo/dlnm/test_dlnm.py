@@ -20,7 +20,7 @@ import stcluster as stc
 from stcluster.samplers import tempering
 from stcluster.zoo.dlnm import cell_sums, mixture
 from stcluster.zoo.dlnm.banded_fields import BandedFields
-from stcluster.zoo.dlnm.fields import ModeFields
+from stcluster.zoo.dlnm.fields import MODE_INFORMATION, ModeFields
 from stcluster.zoo.dlnm.outcome import outcome_density
 from stcluster.zoo.dlnm.sweep import DlnmSweep
 
@@ -82,6 +82,7 @@ def exact_partitions(matrix, assignment):
 def label_error(assignment, is_as_meant=lambda stats: (stats.rungs == 1).all()):
     model, matrix = small_model(assignment)
     fit = stc.sample(model, chains=2, warmup=500, draws=50_000, seed=0, progress=False)
+    print(f"{float(fit.sample_stats.jumps.mean()):.3f} jumps a draw")
     assert is_as_meant(fit.sample_stats)
     error = total_variation(frequencies(fit.posterior.label), exact_partitions(matrix, assignment))
     print(f"{assignment} assignment: total variation {error:.4f}")
@@ -197,7 +198,8 @@ def test_the_mixture_blocks_density_is_the_model_functions(assignment, edges):
             true += norm.logpdf(excess, 0, ((split.noise - values["sd_iid"] ** 2) / 5) ** 0.5)
         if assignment == "spatial":  # the Jacobians of the scales and of the whitened fields
             scales = new["label_sd_spatial"], new["label_sd_iid"]
-            true += jnp.log(jnp.stack(scales)).sum() + jnp.log(fields.variances(scales)).sum() / 2
+            true += jnp.log(-jnp.expm1(-jnp.stack(scales) / mixture.SMALL_SCALE)).sum()
+            true -= jnp.log(1 / fields.variances(scales) + MODE_INFORMATION).sum() / 2
         return true - assumed, true
 
     values, size = sweep.start(rng), sweep.block_sizes["mixture"]

@@ -13,8 +13,8 @@ from tiny_models import tuned_part
 
 import stcluster as stc
 from stcluster.samplers import tempered_sweeps
-from stcluster.samplers.jumps import anchors, bridge, jump, sampler
-from stcluster.zoo.dlnm import cell_sums, mixture
+from stcluster.samplers.jumps import anchors, bridge, itinerary, jump, sampler, scouting
+from stcluster.zoo.dlnm import cell_sums
 
 pytestmark = pytest.mark.filterwarnings("ignore::stcluster.SamplingWarning")
 
@@ -40,9 +40,8 @@ def test_without_a_map_the_density_is_the_models_summed_over_labels(family, pure
     def gap(position, sweep):
         sites = values | sweep.geometry.sites_of(position)
         each = jax.vmap(lambda z: log_density(model, (), {}, sites | {"label": z})[0])(labellings)
-        of_intercept = mixture.intercept_prior(sweep.geometry, sites)
         assumed = sweep.landscape(jax.random.key(0), values).density(position)[0]
-        return jax.nn.logsumexp(each) - of_intercept - assumed
+        return jax.nn.logsumexp(each) - assumed
 
     start = sweep.geometry.coefficients_of(values)
     first, second = (gap(start + rng.normal(0, 0.1, start.shape), sweep) for _ in range(2))
@@ -71,6 +70,13 @@ def test_with_a_map_the_density_has_its_slopes_and_ignores_the_clusters_order():
     assert float(along(0.05, np.array([2, 0, 1]), sweep)[0]) == pytest.approx(float(value))
 
 
+def misled_scout(key, *arguments):
+    found, keys = scouting.scout(key, *arguments), jax.random.split(key)
+    centre = found.centre + 0.15 * jax.random.normal(keys[0], found.centre.shape)
+    membership = jax.nn.softmax(2 * jax.random.normal(keys[1], found.membership.shape), axis=0)
+    return found._replace(centre=centre, membership=membership)
+
+
 BREAKS = {
     "work": (jump, "cross", lambda *a: bridge.cross(*a)._replace(log_weight=jnp.zeros(()))),
     "Jacobian": (jump, "_log_jacobian", lambda *_: 0.0),
@@ -81,22 +87,25 @@ BREAKS = {
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("either_fields", "broken"),
-    [("modes", None), ("banded", None), ("modes", "work"), ("modes", "way back")],
+    [("modes", None), ("banded", None), *(("modes", broken) for broken in BREAKS)],
     indirect=["either_fields"],
 )
 @pytest.mark.usefixtures("either_fields")
 def test_labels_match_brute_force_only_if_the_jumps_are_whole(broken, recompiled):
-    """Five regions have one mode, so every scout's end is made to count as another."""
+    """Five regions have one mode, but a jump must be exact between any anchors."""
     recompiled.setattr(tempered_sweeps, "MOST_LABELS", 0)
+    recompiled.setattr(sampler, "scout", misled_scout)
+    recompiled.setattr(sampler, "SCOUT_EVERY", 150)
     recompiled.setattr(anchors, "LEAST_DISTANCE", -np.inf)
-    recompiled.setattr(sampler, "STRAY_PENALTY", 0.0)
+    recompiled.setattr(itinerary, "MOST_STAGES", 3)
+    recompiled.setattr(sampler, "BUDGET", 30.0)
     if broken:
         recompiled.setattr(*BREAKS[broken])
     error = label_error("spatial", lambda stats: stats.jumps.mean() > 0.02)
     assert error > 0.04 if broken else error < 0.02
 
 
-GROUP = np.repeat([0, 1, 2], [30, 40, 50])
+GROUP = np.repeat([0, 1, 2], [12, 16, 20])
 RIVALS = GROUP == 0, GROUP == 2  # who is alone, in the two maps with any probability
 SHARE, SIGMA, ETA_SD = 0.7, dist.LogNormal(0.0, 0.5), 2.0
 
@@ -143,14 +152,18 @@ def shares_of_the_first_map(**settings):
     return is_first.mean(axis=1)
 
 
-def test_each_chain_weighs_two_maps_that_no_sweep_passes_between():
+@pytest.mark.thorough
+@pytest.mark.parametrize("most_labels", [0, 100], ids=["alone", "on a ladder"])
+def test_each_chain_weighs_two_maps_that_no_sweep_passes_between(most_labels, monkeypatch):
+    monkeypatch.setattr(tempered_sweeps, "MOST_LABELS", most_labels)
     shares = shares_of_the_first_map(chains=2, warmup=400, draws=2000)
     np.testing.assert_allclose(shares, SHARE, atol=0.04)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("broken", ["jumps", "Jacobian", "work"])
+@pytest.mark.parametrize("broken", ["jumps", "work"])
 def test_those_weights_are_wrong_without(broken, recompiled):
+    recompiled.setattr(tempered_sweeps, "MOST_LABELS", 0)
     recompiled.setattr(*BREAKS.get(broken, (sampler, "BUDGET", 1e-9)))
     shares = shares_of_the_first_map(chains=2, warmup=400, draws=2000)
     assert np.abs(shares - SHARE).min() > 0.06
