@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from .anchors import MOST_ANCHORS
+from .anchors import MOST_ANCHORS, Anchors, no_anchors
 
 STAGES_A_NAT = 0.3  # of the gap between two modes, which gives the most jumps for the work
 LEAST_STAGES, MOST_STAGES = 8, 200
-FIRST_GAP = 50.0
+FIRST_GAP, FIRST_STEP_SIZE = 50.0, 0.25
 UNKNOWN = 1e-3  # the precision of a mass that no jump has measured
-DOUBTED = 0.2
+DOUBTED = 0.2  # and about that of one jump
 NEGLIGIBLE = (
     -7.0
 )  # nats from the heaviest mode. A lighter one is still proposed as if it were here.
@@ -104,8 +104,15 @@ class Itinerary(NamedTuple):
         )
 
 
-def first_itinerary() -> Itinerary:
+class Modes(NamedTuple):
+    anchors: Anchors
+    itinerary: Itinerary
+    step_size: Array
+
+
+def first_modes(coordinates: int, clusters: int, units: int) -> Modes:
     """Masses are measured from the first row's."""
     precision = jnp.full(MOST_ANCHORS, UNKNOWN).at[0].set(1.0)
     pairs = jnp.zeros((MOST_ANCHORS, MOST_ANCHORS))
-    return Itinerary(pairs[0], precision, pairs + FIRST_GAP, pairs, pairs[:, :2])
+    itinerary = Itinerary(pairs[0], precision, pairs + FIRST_GAP, pairs, pairs[:, :2])
+    return Modes(no_anchors(coordinates, clusters, units), itinerary, jnp.array(FIRST_STEP_SIZE))

@@ -1,4 +1,4 @@
-"""The DLNM mixture as a `Landscape`: the density of `mixture`, in all that tells modes apart.
+"""The DLNM as a `Landscape`: `summed_labels`' density, in all that tells modes apart.
 
 A position holds the coefficients, the steps of the spatial effect's smooth and own parts, and for
 each label field its two scales and its coordinates. The effects' scales and the noise are held.
@@ -16,15 +16,15 @@ from stcluster.distributions.mixtures import summed_out
 from stcluster.kernels import allocation
 from stcluster.util.arrays import Values
 
-from . import mixture
+from . import summed_labels
 from .geometry import Geometry
-from .mixture import Point, Steps
+from .summed_labels import Point, Steps
 
 REACH = 2.0  # of eta and of the label fields' scales, with the labels summed out
 
 
 def position_sizes(geometry: Geometry) -> tuple[int, ...]:
-    of_eta, of_effect, of_scales, of_fields = mixture.mixture_sizes(geometry)
+    of_eta, of_effect, of_scales, of_fields = summed_labels.mixture_sizes(geometry)
     return len(geometry.within.shared), of_eta, of_effect, of_effect, of_scales + of_fields
 
 
@@ -32,15 +32,17 @@ class DlnmLandscape:
     def __init__(self, geometry: Geometry, key: Array, values: Values) -> None:
         self._geometry, self._values, body = geometry, values, geometry.body
         self._sizes = position_sizes(geometry)
-        self._split = None if body.modes is None else mixture.split_effect(geometry, key, values)
+        self._split = (
+            None if body.modes is None else summed_labels.split_effect(geometry, key, values)
+        )
         self._rough, self._exact = (
-            mixture.completer(geometry, values, self._split, dtype, 1.0)
+            summed_labels.completer(geometry, values, self._split, dtype, 1.0)
             for dtype in (geometry.rough_modes.dtype, values["eta"].dtype)
         )
         self._shared = geometry.coefficients_of(values)[: len(geometry.within.shared)]
         self._walk = geometry.walk_precision(values)
         self._prior_precision = geometry.prior_precision(values)
-        self._equations = mixture.equations_given(geometry, self._split)
+        self._equations = summed_labels.equations_given(geometry, self._split)
 
     @property
     def reach(self) -> Array:
@@ -50,7 +52,7 @@ class DlnmLandscape:
     def position_of(self, key: Array, values: Values) -> Array:
         geometry, clusters = self._geometry, self._geometry.body.clusters
         parts = [geometry.coefficients_of(values), jnp.zeros(2 * geometry.effect_size)]
-        if of_labels := mixture.field_coordinates(geometry, key, values):
+        if of_labels := summed_labels.field_coordinates(geometry, key, values):
             rows = of_labels[0].reshape(2, clusters).T, of_labels[1].reshape(clusters, -1)
             parts.append(jnp.hstack(rows).ravel())
         return jnp.concatenate(parts)
@@ -63,7 +65,7 @@ class DlnmLandscape:
         if self._split is not None:
             change = (membership * point.changes).sum(axis=0).mean()
             sites["intercept"] = sites["intercept"] + self._split.intercept_share * change
-        return log_density + mixture.intercept_prior(self._geometry, sites), membership
+        return log_density + summed_labels.intercept_prior(self._geometry, sites), membership
 
     def precision(self, membership: Array) -> Array:
         """The intercept is first, and its entry the same for any labels.
@@ -80,8 +82,8 @@ class DlnmLandscape:
         at_ends = jax.lax.map(partial(self._summed_out, self._exact), jnp.stack([start, end]))
         point, old = jax.tree.map(lambda rows: rows[1], at_ends[0]), self._values
         label = allocation.build_kernel()(key, allocation.init(old["label"]), point.logits.T)[0]
-        new = mixture.values_at(point, label.position, old, self._split)
-        after, before = (mixture.intercept_prior(self._geometry, each) for each in (new, old))
+        new = summed_labels.values_at(point, label.position, old, self._split)
+        after, before = (summed_labels.intercept_prior(self._geometry, each) for each in (new, old))
         return new, at_ends[1][1] - at_ends[1][0] + after - before
 
     def _summed_out(self, complete: Callable, position: Array) -> tuple[Point, Array]:

@@ -15,9 +15,10 @@ from .body import EFFECT_SCALES, DlnmBody
 from .geometry import Geometry, geometry_of
 from .landscape import DlnmLandscape, position_sizes
 from .linearization import Equations, Linearization, equations
-from .mixture import mixture_sizes, move_mixture
+from .mixture import move_mixture
 from .outcome import log_likelihood, move_outcome, move_scales, outcome_size
 from .starts import starting_values
+from .summed_labels import mixture_sizes
 
 # Warm-up tempers the likelihood in the moves of labels, to free a start from a shallow mode.
 FIRST_POWER = 0.7

@@ -18,7 +18,7 @@ from tiny_models import tuned_part
 
 import stcluster as stc
 from stcluster.samplers import tempering
-from stcluster.zoo.dlnm import cell_sums, mixture
+from stcluster.zoo.dlnm import cell_sums, mixture, summed_labels
 from stcluster.zoo.dlnm.banded_fields import BandedFields
 from stcluster.zoo.dlnm.fields import MODE_INFORMATION, ModeFields
 from stcluster.zoo.dlnm.outcome import outcome_density
@@ -179,12 +179,12 @@ def test_the_mixture_blocks_density_is_the_model_functions(assignment, edges):
     def gap(geometry, values, position, label):
         split = mixture.split_effect(geometry, jax.random.key(0), values)
         point = mixture.decoder(geometry, values, split, np.float64, 1.0)(position)
-        new = mixture.values_at(point, label, values, split)
+        new = summed_labels.values_at(point, label, values, split)
         assumed = point.log_prior + point.logits[label, np.arange(5)].sum()
-        assumed += mixture.intercept_prior(geometry, new)
+        assumed += summed_labels.intercept_prior(geometry, new)
 
         fields, spread, weight = geometry.fields, split.parts[0], geometry.within.weight
-        first, size = mixture.mixture_sizes(geometry)[:2]
+        first, size = summed_labels.mixture_sizes(geometry)[:2]
         share = (weight / (weight + 1 / split.noise)).mean()
         modes = fields.smooth_modes(split, share, position[first : first + size])
         total = spread**2 + split.noise
@@ -198,7 +198,7 @@ def test_the_mixture_blocks_density_is_the_model_functions(assignment, edges):
             true += norm.logpdf(excess, 0, ((split.noise - values["sd_iid"] ** 2) / 5) ** 0.5)
         if assignment == "spatial":  # the Jacobians of the scales and of the whitened fields
             scales = new["label_sd_spatial"], new["label_sd_iid"]
-            true += jnp.log(-jnp.expm1(-jnp.stack(scales) / mixture.SMALL_SCALE)).sum()
+            true += jnp.log(-jnp.expm1(-jnp.stack(scales) / summed_labels.SMALL_SCALE)).sum()
             true -= jnp.log(1 / fields.variances(scales) + MODE_INFORMATION).sum() / 2
         return true - assumed, true
 

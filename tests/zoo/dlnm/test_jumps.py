@@ -13,7 +13,7 @@ from tiny_models import tuned_part
 
 import stcluster as stc
 from stcluster.samplers import tempered_sweeps
-from stcluster.samplers.jumps import anchors, bridge, itinerary, jump, sampler, scouting
+from stcluster.samplers.jumps import anchors, attempts, bridge, itinerary, jump, scouting, search
 from stcluster.zoo.dlnm import cell_sums
 
 pytestmark = pytest.mark.filterwarnings("ignore::stcluster.SamplingWarning")
@@ -77,30 +77,31 @@ def misled_scout(key, *arguments):
     return found._replace(centre=centre, membership=membership)
 
 
-BREAKS = {
-    "work": (jump, "cross", lambda *a: bridge.cross(*a)._replace(log_weight=jnp.zeros(()))),
-    "Jacobian": (jump, "_log_jacobian", lambda *_: 0.0),
-    "way back": (sampler, "travel", lambda *a: jump.travel(*a)._replace(can_return=True)),
-}
+def without_work(*arguments):
+    return bridge.cross(*arguments)._replace(log_weight=jnp.zeros(()))
+
+
+def always_returning(*arguments):
+    return jump.travel(*arguments)._replace(can_return=True)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("either_fields", "broken"),
-    [("modes", None), ("banded", None), *(("modes", broken) for broken in BREAKS)],
+    [("modes", None), ("banded", None), ("modes", "way back")],
     indirect=["either_fields"],
 )
 @pytest.mark.usefixtures("either_fields")
 def test_labels_match_brute_force_only_if_the_jumps_are_whole(broken, recompiled):
     """Five regions have one mode, but a jump must be exact between any anchors."""
     recompiled.setattr(tempered_sweeps, "MOST_LABELS", 0)
-    recompiled.setattr(sampler, "scout", misled_scout)
-    recompiled.setattr(sampler, "SCOUT_EVERY", 150)
+    recompiled.setattr(search, "scout", misled_scout)
+    recompiled.setattr(search, "SCOUT_EVERY", 150)
     recompiled.setattr(anchors, "LEAST_DISTANCE", -np.inf)
     recompiled.setattr(itinerary, "MOST_STAGES", 3)
-    recompiled.setattr(sampler, "BUDGET", 30.0)
+    recompiled.setattr(attempts, "BUDGET", 30.0)
     if broken:
-        recompiled.setattr(*BREAKS[broken])
+        recompiled.setattr(attempts, "travel", always_returning)
     error = label_error("spatial", lambda stats: stats.jumps.mean() > 0.02)
     assert error > 0.04 if broken else error < 0.02
 
@@ -161,9 +162,11 @@ def test_each_chain_weighs_two_maps_that_no_sweep_passes_between(most_labels, mo
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("broken", ["jumps", "work"])
-def test_those_weights_are_wrong_without(broken, recompiled):
+@pytest.mark.parametrize(
+    "fault", [(attempts, "BUDGET", 1e-9), (jump, "cross", without_work)], ids=["jumps", "work"]
+)
+def test_those_weights_are_wrong_without(fault, recompiled):
     recompiled.setattr(tempered_sweeps, "MOST_LABELS", 0)
-    recompiled.setattr(*BREAKS.get(broken, (sampler, "BUDGET", 1e-9)))
+    recompiled.setattr(*fault)
     shares = shares_of_the_first_map(chains=2, warmup=400, draws=2000)
     assert np.abs(shares - SHARE).min() > 0.06
