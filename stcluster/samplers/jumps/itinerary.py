@@ -12,6 +12,7 @@ from jaxtyping import Float
 from .anchors import MOST_ANCHORS, Anchors, no_anchors
 
 STAGES_A_NAT = 0.3  # of the gap between two modes, which gives the most jumps for the work
+USUAL_LOSS = 1 / STAGES_A_NAT
 LEAST_STAGES, MOST_STAGES = 8, 200
 FIRST_GAP, FIRST_STEP_SIZE = 50.0, 0.25
 UNKNOWN = 1e-3  # the precision of a mass that no jump has measured
@@ -87,10 +88,15 @@ class Itinerary(NamedTuple):
         return self._replace(landings=self.landings.at[target].add(jnp.array([is_there, 1.0])))
 
     def after(self, origin: Array, target: Array, log_weight: Array, gap: Array) -> "Itinerary":
-        """A bridge's log weight is short of the log ratio of masses by half its variance."""
+        """A bridge's log weight is short of the log ratio of masses by half its variance.
+
+        That is about the gap for each stage, or as little as half of it where the gap is wild.
+        """
         pair = jnp.stack([origin, target])
         loss = jnp.maximum(gap, 0.0) / self.stages[origin, target]
-        surprise = log_weight + loss - jnp.diff(self.log_mass[pair])
+        surprise = (
+            log_weight + (loss + jnp.minimum(loss, USUAL_LOSS)) / 2 - jnp.diff(self.log_mass[pair])
+        )
         variances, noise = 1 / self.precision[pair], 1 + 2 * loss
         shift = jnp.array([-1, 1]) * variances / (variances.sum() + noise) * surprise
         tries = self.tries.at[pair, pair[::-1]].add(1)
