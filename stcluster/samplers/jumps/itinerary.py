@@ -17,9 +17,7 @@ LEAST_STAGES, MOST_STAGES = 8, 200
 FIRST_GAP, FIRST_STEP_SIZE = 50.0, 0.25
 UNKNOWN = 1e-3  # the precision of a mass that no jump has measured
 DOUBTED = 0.2  # and about that of one jump
-NEGLIGIBLE = (
-    -7.0
-)  # nats from the heaviest mode. A lighter one is still proposed as if it were here.
+NEGLIGIBLE = -7.0  # nats from the heaviest mode. Lighter ones are proposed as often as this.
 LEAST_RIVAL = 0.02  # of the heaviest mode's mass
 MOST_SURGE = 6.0  # times the budget, may be spent while the chain is in a light mode
 
@@ -94,9 +92,8 @@ class Itinerary(NamedTuple):
         """
         pair = jnp.stack([origin, target])
         loss = jnp.maximum(gap, 0.0) / self.stages[origin, target]
-        surprise = (
-            log_weight + (loss + jnp.minimum(loss, USUAL_LOSS)) / 2 - jnp.diff(self.log_mass[pair])
-        )
+        measured = log_weight + (loss + jnp.minimum(loss, USUAL_LOSS)) / 2
+        surprise = measured - jnp.diff(self.log_mass[pair])
         variances, noise = 1 / self.precision[pair], 1 + 2 * loss
         shift = jnp.array([-1, 1]) * variances / (variances.sum() + noise) * surprise
         tries = self.tries.at[pair, pair[::-1]].add(1)

@@ -13,8 +13,10 @@ from tiny_models import tuned_part
 
 import stcluster as stc
 from stcluster.samplers import tempered_sweeps
+from stcluster.samplers.description import description_of
 from stcluster.samplers.jumps import anchors, attempts, bridge, itinerary, jump, scouting, search
-from stcluster.zoo.dlnm import cell_sums
+from stcluster.samplers.planning import plan
+from stcluster.zoo.dlnm import cell_sums, starts
 
 pytestmark = pytest.mark.filterwarnings("ignore::stcluster.SamplingWarning")
 
@@ -141,6 +143,15 @@ def three_groups_in_two_clusters():
     priors = dict.fromkeys(["intercept", "eta"], dist.Normal(0.0, ETA_SD)) | {"sigma": SIGMA}
     settings = {"clusters": 2, "assignment": "independent", "time_effect": None, "priors": priors}
     return stc.models.dlnm("y ~ 1", panel_of(y=response(slope)), None, basis, **settings)
+
+
+@pytest.mark.usefixtures("double_precision")
+def test_a_large_maps_chains_start_in_different_modes(monkeypatch):
+    monkeypatch.setattr(tempered_sweeps, "MOST_LABELS", 0)
+    monkeypatch.setattr(starts, "REFINEMENTS", 0)
+    sampler = plan(description_of(three_groups_in_two_clusters()), None, 0.9, 10)
+    labels = [sampler.start(jax.random.key(seed)).search.base["label"] for seed in range(6)]
+    assert len({tuple(label == label[0]) for label in labels}) > 1
 
 
 def shares_of_the_first_map(**settings):
