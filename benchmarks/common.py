@@ -5,7 +5,7 @@ import resource
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
@@ -118,6 +118,6 @@ def two_chains(kernel: Any, length: int) -> tuple[float, dict, Any]:
 
 
 def measurable(row: Row) -> Row:
-    if (row.ess or 0) < LEAST_ESS:
-        raise RuntimeError(f"An ESS under {LEAST_ESS} is too rough for a ratio: {row}")
-    return row
+    """Marked, if its ESS is too rough for a ratio."""
+    is_rough = (row.ess or 0) < LEAST_ESS
+    return replace(row, sampler=f"{row.sampler} (TOO SHORT)") if is_rough else row

@@ -28,7 +28,8 @@ def try_jumps(
         values, modes, is_kept = _try_one(own_key, sweep, old[0], old[1], is_warming)
         return values, modes, old[2] + is_kept
 
-    return jax.lax.fori_loop(0, ROUNDS, again, (values, modes, jnp.zeros((), int)))
+    rounds = ROUNDS * (modes.anchors.is_used.sum() > 1)
+    return jax.lax.fori_loop(0, rounds, again, (values, modes, jnp.zeros((), int)))
 
 
 def _try_one(

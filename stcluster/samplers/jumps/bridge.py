@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from stcluster.kernels.choices import select
+from stcluster.kernels.choices import acceptance_probability, select
 
 QUARTER_ORBIT = 1.5  # after it, a standard normal's position owes nothing to its start
 MOST_STEPS = 32
@@ -61,7 +61,7 @@ def trajectory(
     end, after = jax.lax.fori_loop(0, steps, step, (state, before))
     log_ratio = weights @ (end.log_densities - state.log_densities)
     log_ratio += (before @ before - after @ after) / 2
-    acceptance = jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0.0)))
+    acceptance = acceptance_probability(log_ratio, gibbs=False)
     return select(jax.random.uniform(accept_key) < acceptance, end, state), acceptance
 
 

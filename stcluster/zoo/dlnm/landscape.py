@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stcluster.distributions.mixtures import summed_out
 from stcluster.kernels import allocation
 from stcluster.util.arrays import Values
 
@@ -93,7 +92,7 @@ class DlnmLandscape:
         log_prior = point.log_prior - 0.5 * in_time @ self._walk @ in_time
         if "beta" in point.sites:
             log_prior += self._geometry.body.priors["beta"].log_prob(point.sites["beta"]).sum()
-        return point, log_prior + summed_out(point.field, point.fits).sum()
+        return point, point._replace(log_prior=log_prior).log_density
 
     def _parts(self, vector: Array) -> list[Array]:
         parts = jnp.split(vector, np.cumsum(self._sizes[:-1]))

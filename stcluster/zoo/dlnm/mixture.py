@@ -9,7 +9,6 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.typing import DTypeLike
 
-from stcluster.distributions.mixtures import summed_out
 from stcluster.kernels import allocation
 from stcluster.kernels.choices import select
 from stcluster.samplers.blocks import BlockMoves
@@ -59,8 +58,7 @@ def move_mixture(
     exact = decoder(geometry, values, split, values["eta"].dtype, power, usual)
 
     def logdensity(position: Array) -> Array:
-        point = rough(position)
-        return point.log_prior + summed_out(point.field, point.fits).sum()
+        return rough(position).log_density
 
     regions, of_fields = jnp.arange(len(body.y)), field_coordinates(geometry, field_key, values)
     start = jnp.concatenate([jnp.zeros(sum(sizes[:2])), *of_fields])

@@ -22,6 +22,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from numpyro.infer.util import compute_log_probs
 
+from stcluster.distributions.mixtures import summed_out
 from stcluster.util.arrays import Values
 from stcluster.zoo.priors import constrain, unconstrain
 
@@ -56,6 +57,10 @@ class Point(NamedTuple):
     @property
     def logits(self) -> Array:
         return jax.nn.log_softmax(self.field, axis=-2) + self.fits
+
+    @property
+    def log_density(self) -> Array:
+        return self.log_prior + summed_out(self.field, self.fits).sum()
 
 
 def mixture_sizes(geometry: Geometry) -> tuple[int, int, int, int]:
