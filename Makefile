@@ -8,10 +8,11 @@ OLDEST_INSTALLED := .venv-oldest/.installed
 BENCH_INSTALLED := .venv/.bench-installed
 DOCS_INSTALLED := .venv/.docs-installed
 LATEST_TESTS := tests/posterior/test_comparison.py tests/test_storage.py tests/sampling/test_predictive.py tests/sampling/test_memory.py \
-	tests/sampling/test_by_cluster.py
+	tests/sampling/test_by_cluster.py tests/posterior/test_loo.py tests/prediction/test_predict.py
 OLDEST_TESTS := $(LATEST_TESTS) tests/test_release.py tests/report/test_report.py tests/cli/test_cli.py \
 	tests/data/test_calendar.py tests/data/test_agency_exports.py tests/data/test_formula_meaning.py \
-	tests/data/test_globe.py tests/data/test_panel_forms.py tests/sampling/test_when_things_break.py
+	tests/data/test_globe.py tests/data/test_panel_forms.py tests/sampling/test_when_things_break.py \
+	tests/data/test_expected_counts.py tests/prediction/test_validation.py
 
 .PHONY: test test-thorough test-manual test-slow test-latest test-oldest demo bench lint docs docs-api docs-pictures
 

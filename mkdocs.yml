@@ -42,6 +42,7 @@ nav:
           - DLNM: notebooks/dlnm.md
           - Dynamic mixture: notebooks/dynamic_mixture.md
           - Your own model: notebooks/own_model.md
+          - A validated forecast: notebooks/forecast.md
   - Input:
       - docs/data.md
       - docs/maps.md
@@ -54,7 +55,10 @@ nav:
       - docs/command-line.md
   - Results:
       - docs/results.md
+      - docs/tables.md
+      - docs/prediction.md
       - docs/comparison.md
+      - docs/cross-validation.md
       - docs/lagged-effects.md
       - docs/dynamic-clusters.md
   - Reference:

@@ -23,6 +23,7 @@ COMPARISONS = {
 STUDIES = (
     "partition_fits",
     "point_estimate",
+    "prediction",
     "two_cores",
     "partition_growth",
     "dlnm_growth",

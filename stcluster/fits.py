@@ -22,6 +22,8 @@ Fit: TypeAlias = Any
 # Groups of a fit too large to keep every draw of every cell.
 THINNED = "posterior_thinned"
 MOMENTS = "log_likelihood_moments"
+# Groups that stc.predict adds.
+PREDICTIONS, PREDICTED_CELLS = "predictions", "predictions_constant_data"
 # An attribute of a posterior that is stored by cluster: how many draws its budget holds by cell.
 MOST_REPLICATES = "most_replicates"
 
@@ -29,13 +31,17 @@ MOST_REPLICATES = "most_replicates"
 _SLASH_STAND_IN = "\N{DIVISION SLASH}"
 
 
-def make_fit(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any] | None = None) -> Fit:
-    """Wrap named datasets in the container that the installed ArviZ works on."""
+def arviz() -> Any:
     with warnings.catch_warnings():
         # ArviZ 0.23 announces version 1 on import; both are supported here.
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
         import arviz as az
+    return az
 
+
+def make_fit(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any] | None = None) -> Fit:
+    """Wrap named datasets in the container that the installed ArviZ works on."""
+    az = arviz()
     if az.__version__.startswith("0."):
         datasets: dict[str, Any] = dict(groups)
         fit: Fit = az.InferenceData(**datasets)

@@ -1,6 +1,7 @@
 """Pictures of a fit. Each function returns Matplotlib objects to adjust, show or save."""
 
 from .figures.ball import credible_ball
+from .figures.forecasts import exceedance_maps, fan_chart
 from .figures.maps import boundaries, cluster_map
 from .figures.overviews import curves, overview, traces
 from .figures.surfaces import effects, entropy_map, risk_maps

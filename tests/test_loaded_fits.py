@@ -96,4 +96,5 @@ def test_plots_show_the_users_text_as_it_is(fits, model, draw, shows_text):
 
 
 def test_no_plot_of_a_fit_is_left_out():
-    assert {draw.func.__name__ for _, draw, _ in PLOTS} == set(plot.__all__) - {"cluster_counts"}
+    of_other_results = {"cluster_counts", "fan_chart", "exceedance_maps"}
+    assert {draw.func.__name__ for _, draw, _ in PLOTS} == set(plot.__all__) - of_other_results

@@ -15,6 +15,7 @@ from stcluster.sampling.interrupts import stopping_by
 
 from .commands import compare_command, fit_command, report_command
 from .demo import run_demo
+from .forecasting import predict_command, validate_command
 from .run_file import USER_ERRORS
 
 _INTERRUPTED = 130  # what shells report for Ctrl-C
@@ -54,19 +55,25 @@ def _parser() -> argparse.ArgumentParser:
     fit.set_defaults(run=fit_command)
     report = commands.add_parser("report", help="write a saved fit's table, layer and report")
     report.set_defaults(run=report_command)
-    for command in (fit, report):
+    predict = commands.add_parser("predict", help="predict new or missing cells from the run's fit")
+    predict.set_defaults(run=predict_command)
+    validate = commands.add_parser("validate", help="cross-validate the model in a TOML file")
+    validate.set_defaults(run=validate_command)
+    for command in (fit, report, predict, validate):
         command.add_argument("path", type=Path, metavar="run.toml", help="the run's settings")
         command.add_argument("--overwrite", action="store_true", help="replace earlier results")
-    report.add_argument(
-        "fit", type=Path, nargs="?", metavar="fit.nc", help="by default, the run's own fit"
-    )
+    for command in (report, predict):
+        command.add_argument(
+            "fit", type=Path, nargs="?", metavar="fit.nc", help="by default, the run's own fit"
+        )
 
-    compare = commands.add_parser("compare", help="rank saved fits of the same data by WAIC")
+    compare = commands.add_parser("compare", help="rank saved fits of the same data by WAIC or LOO")
     compare.set_defaults(run=compare_command)
     compare.add_argument("fits", type=Path, nargs="+", metavar="fit.nc")
     compare.add_argument(
         "--conditional", action="store_true", help="condition on cell effects, as CARBayesST does"
     )
+    compare.add_argument("--ic", choices=["waic", "loo"], default="waic", help="what to rank by")
 
     demo = commands.add_parser("demo", help="cluster the US states' relative incomes")
     demo.set_defaults(run=run_demo)

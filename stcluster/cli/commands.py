@@ -3,10 +3,12 @@
 import shlex
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Literal
 
 from stcluster.figures.maps import shapes_of
 from stcluster.fits import Fit, group
 from stcluster.posterior.scores.comparison import compare
+from stcluster.posterior.tables.ratios import check_increments
 from stcluster.report import Results, write_csv, write_geopackage, write_page
 from stcluster.samplers.wrapping import describe
 from stcluster.sampling.api import sample
@@ -16,8 +18,10 @@ from stcluster.zoo.catalogue import outline, outline_of
 
 from . import outputs
 from .run_file import Run, located, read_run
+from .saved_results import is_ours, with_saved_results
 
 _COMPARED = ["waic", "elpd_waic", "se", "p_waic", "elpd_diff", "dse", "weight"]
+_BY_LOO = ["elpd_loo", "p_loo", "n_high_k"]
 
 
 def fit_command(path: Path, overwrite: bool) -> None:
@@ -28,6 +32,7 @@ def fit_command(path: Path, overwrite: bool) -> None:
     description = describe(model, (), {})
     with located(path, "report"):
         run.report.check(outline(run.model_name), description.attrs, regions_map)
+        check_increments(run.report.increments or {}, list(description.coords["covariate"]))
     if regions_map is not None:
         with located(path, run.map_table):
             shapes_of(description.coords["region"], regions_map, "region", of="the data")
@@ -48,7 +53,8 @@ def fit_command(path: Path, overwrite: bool) -> None:
             f"Choose another folder under [output], and run: {again}"
         )
     try:
-        _write_results(run, Results(outline_of(fit), fit, regions_map, run.report, background))
+        results = Results(outline_of(fit), fit, regions_map, run.report, background)
+        _write_results(run, with_saved_results(run, results))
     except BaseException as error:
         error.add_note(f"The fit is safe in {saved}. To try again, run: {again} --overwrite")
         raise
@@ -75,6 +81,9 @@ def _remove_results(run: Run) -> None:
     """So that none of an earlier fit's results passes for one of this fit's."""
     for name in outputs.MADE_FROM_FIT:
         (run.folder / name).unlink(missing_ok=True)
+    if is_ours(run.folder / outputs.PREDICTED_DRAWS):
+        for name in outputs.PREDICTED:
+            (run.folder / name).unlink(missing_ok=True)
 
 
 def _say_no_map() -> None:
@@ -106,21 +115,23 @@ def report_command(path: Path, fit: Path | None, overwrite: bool) -> None:
     background = run.read_background(regions_map)
     results = Results(outline_of(loaded), loaded, regions_map, run.report, background)
     outputs.make_folder(run.folder)
-    _write_results(run, results)
+    _write_results(run, with_saved_results(run, results))
 
 
-def compare_command(fits: Sequence[Path], conditional: bool) -> None:
+def compare_command(fits: Sequence[Path], conditional: bool, ic: Literal["waic", "loo"]) -> None:
     if len({path.resolve() for path in fits}) < max(2, len(fits)):
         raise ValueError("Name two or more different fits, as in: stcluster compare a.nc b.nc")
-    table = compare({str(path): load(path) for path in fits}, conditional=conditional)
-    print(table[_COMPARED].rename_axis(columns=None).to_string(float_format="{:.2f}".format))
+    table = compare({str(path): load(path) for path in fits}, ic=ic, conditional=conditional)
+    shown = table[_COMPARED + _BY_LOO].rename_axis(columns=None)
+    print(shown.to_string(float_format="{:.2f}".format))
     print(
         "\nThe best fit is first. waic is on the deviance scale (lower is better); elpd_waic and"
         "\nelpd_diff are on the log scale. An elpd_diff under twice its dse does not separate fits."
+        "\nelpd_loo is unreliable at n_high_k observations."
     )
     for name, row in table.iterrows():
         print(f"{name} is conditional on {row['conditions_on']}.")
-    for name in table.index[table["warning"]]:
+    for name in table.index[table["warning"] & (ic == "waic")]:
         warn_user(
             f"The WAIC of {name} may be unreliable: some observations sway that fit strongly."
         )

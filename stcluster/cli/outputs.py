@@ -12,6 +12,12 @@ from stcluster.storage import save
 
 FIT, TABLE, LAYER, REPORT = "fit.nc", "regions.csv", "regions.gpkg", "report.html"
 MADE_FROM_FIT = (TABLE, LAYER, REPORT)
+PREDICTED = PREDICTED_DRAWS, PREDICTED_TABLE, HUBVERSE = (
+    "predictions.nc",
+    "predictions.csv",
+    "hubverse.csv",
+)
+VALIDATED = SCORED_CELLS, SCORES, PIT = "validation.nc", "validation.csv", "validation.png"
 
 
 def check_folder(

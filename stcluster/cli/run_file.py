@@ -1,21 +1,26 @@
 """Read a run's TOML file, and make the calls that its tables stand for."""
 
 import inspect
+import json
 import tomllib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import geopandas as gpd
 import pandas as pd
 import shapely
+import xarray as xr
 
-from stcluster.data import crossbasis, read_graph, read_panel, read_sites
+from stcluster.data import crossbasis, expected_counts, read_graph, read_panel, read_sites
 from stcluster.data.geography.map_files import is_map_file, read_map_file
 from stcluster.data.geography.maps import read_map
 from stcluster.data.geography.region_rows import Rows, split_ids
+from stcluster.data.standardisation import Stratified
+from stcluster.prediction.validation import cross_validate
 from stcluster.report import ReportOptions
 from stcluster.samplers.sampler import Model
 from stcluster.sampling.api import sample
@@ -29,10 +34,26 @@ USER_ERRORS = (ValueError, TypeError, OSError, MemoryError, ImportError)
 # A model's arguments that are made from tables of their own.
 _INPUT_TABLES = {"panel": "panel", "graph": "graph", "sites": "sites", "basis": "crossbasis"}
 _PYTHON_ONLY = ("model", "model_kwargs", "coords", "dims", "executor")
+_OF_THE_PANEL = ("source", "region", "time", "rates_from", "prob")
 
 
 class RunFileError(ValueError):
     """A mistake in a run's file or in its data, with the place where it is."""
+
+
+@dataclass(frozen=True)
+class PredictOptions:
+    source: Path | None = None  # the new data; by default the run's own panel
+    ahead: int | None = None  # or else so many periods after it
+    carry: str | Sequence[str] = ()  # the variables that keep their last value in those
+    sites: Path | None = None
+    incomplete: Literal["error", "blank"] = "error"
+    threshold: float | None = None
+    relative: bool = False
+    target: str | None = None  # as in `stc.hubverse_table`
+    reference_date: Any = None
+    seed: int = 0
+    memory_gb: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -42,6 +63,7 @@ class Run:
     path: Path
     model_name: str
     tables: dict[str, dict[str, Any]]
+    written_model: str  # its table [model], to tell one model from another
 
     @property
     def folder(self) -> Path:
@@ -52,6 +74,10 @@ class Run:
     def report(self) -> ReportOptions:
         return ReportOptions(**self.tables.get("report", {}))
 
+    @property
+    def predict(self) -> PredictOptions:
+        return PredictOptions(**self.tables.get("predict", {}))
+
     def files(self) -> dict[str, Path]:
         """The files that the run names, by table and key."""
         return {"the run file": self.path} | {
@@ -61,8 +87,39 @@ class Run:
             if isinstance(value, Path) and table != "output"
         }
 
+    def read_panel(self, source: Path | None = None) -> xr.Dataset:
+        """Another ``source`` is read as the run's own is, and gets that one's rates."""
+        reading: dict = self.tables["panel"] | ({} if source is None else {"source": source})
+        with located(self.path, "panel" if source is None else "predict"):
+            if "expected_counts" not in self.tables:
+                return read_panel(**reading)
+            rows = self._rows if source is None else self._read_rows(reading, needs_cases=False)
+        with located(self.path, "expected_counts"):
+            return rows.panel(self._rates(None))
+
+    def without_hidden_cases(self, panel: xr.Dataset) -> xr.Dataset:
+        """With the expected counts made anew from the cases that it still has."""
+        if "expected_counts" not in self.tables or "reference" in self.tables["expected_counts"]:
+            return panel
+        whole = self._rows.panel(self._rates(panel[self._rows.cases].notnull()))
+        whole["region"] = panel["region"].values[: whole.sizes["region"]]
+        return panel.assign(expected=whole["expected"].reindex_like(panel))
+
+    @cached_property
+    def _rows(self) -> Stratified:
+        return self._read_rows(self.tables["panel"], needs_cases=True)
+
+    def _read_rows(self, reading: dict[str, Any], needs_cases: bool) -> Stratified:
+        names = (self.tables["expected_counts"][key] for key in ("cases", "population", "strata"))
+        others = {key: value for key, value in reading.items() if key != "source"}
+        return Stratified.read(reading["source"], *names, needs_cases=needs_cases, **others)
+
+    def _rates(self, rates_from: xr.DataArray | None) -> xr.DataArray:
+        given = self.tables["expected_counts"]
+        return self._rows.rates(given.get("reference"), given.get("by_period", False), rates_from)
+
     def build_model(self) -> Model:
-        made: dict[str, Any] = {"panel": self._call("panel", read_panel)}
+        made: dict[str, Any] = {"panel": self.read_panel()}
         for table, reader in (("graph", read_graph), ("sites", read_sites)):
             if table in self.tables:
                 made[table] = self._call(table, reader)
@@ -162,7 +219,7 @@ def read_run(path: Path) -> Run:
                 require_known(key, keys[table], [t for t in keys if key in keys[t]])
             tables[table] = arguments(given, keys[table], path.parent)
     del tables["model"]["name"]
-    return Run(path, name, tables)
+    return Run(path, name, tables, json.dumps(document["model"], sort_keys=True, default=str))
 
 
 def _parse(path: Path) -> dict[str, Any]:
@@ -185,12 +242,15 @@ def _keys(model: Callable) -> dict[str, dict[str, inspect.Parameter]]:
 
     return {
         "panel": keys_of(read_panel),
+        "expected_counts": keys_of(expected_counts, without=_OF_THE_PANEL),
         "graph": keys_of(read_graph) | key("source", Path | tuple),
         "sites": keys_of(read_sites),
         "map": keys_of(read_map),
         "crossbasis": keys_of(crossbasis) | key("exposure", str),
         "model": key("name", str) | keys_of(model, without=_INPUT_TABLES),
         "sample": keys_of(sample, without=_PYTHON_ONLY),
+        "predict": keys_of(PredictOptions),
+        "validate": keys_of(cross_validate, without=("model", "prepare", "sampling")),
         "report": keys_of(ReportOptions),
         "output": key("folder", Path, default=None),
     }

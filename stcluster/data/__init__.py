@@ -6,12 +6,14 @@ from .geography.graph import read_graph
 from .geography.maps import read_map
 from .geography.sites import read_sites
 from .panels.panel import read_panel
+from .standardisation import expected_counts
 
 __all__ = [
     "CrossBasis",
     "CrossBasisSpec",
     "Observations",
     "crossbasis",
+    "expected_counts",
     "prepare",
     "read_graph",
     "read_map",

@@ -9,6 +9,7 @@ _CALENDAR_UNITS = {"year": 12, "quarter": 3, "month": 1}
 _CLOCK_UNITS = {"week": 604_800, "day": 86_400, "hour": 3_600, "minute": 60, "second": 1}
 # Monthly stamps may wander this share of a month, as its middle or its first Monday does.
 _WANDER = 0.25
+_STRETCH = 1 / 3  # of a step, by which a later time may be off it, as a week of nine days is
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +71,39 @@ class TimeAxis:
         """For each time, the number of its run of usual steps."""
         return np.concatenate([[0], np.cumsum(self.is_gap)])
 
+    def positions_of(self, times: np.ndarray) -> np.ndarray:
+        """What a formula calls ``time``, at any times of this axis's kind."""
+        if self.times.dtype.kind != "M":
+            return times.astype(np.float64)
+        if self.is_calendar:
+            own, months = (_months_from(self.times[0], each) for each in (self.times, times))
+            return months / np.gcd.reduce(own)
+        seconds = (times - self.times[0]) / np.timedelta64(1, "s")
+        return seconds / (self.step * _CLOCK_UNITS[self.unit])
+
+    def steps_to(self, times: np.ndarray) -> np.ndarray:
+        """The index of each increasing time, on this axis continued at its usual step.
+
+        It is -1 for a time that is not on it.
+        """
+        steps, is_later = pd.Index(self.times).get_indexer(times), times > self.times[-1]
+        positions = np.r_[self.positions[-1], self.positions_of(times[is_later])]
+        lengths = np.diff(positions) / _usual(np.diff(self.positions))
+        is_whole = (lengths > 0.5) & (np.abs(lengths - lengths.round()) < _STRETCH)
+        steps[is_later] = np.where(is_whole, len(self.times) - 1 + lengths.round().cumsum(), -1)
+        return steps
+
+    def following(self, count: int) -> np.ndarray:
+        """The next times, at the usual step."""
+        last, lengths = self.times[-1], self.step * np.arange(1, count + 1)
+        if self.times.dtype.kind != "M":
+            return (last + lengths).astype(self.times.dtype)
+        if not self.is_calendar:
+            return last + (lengths * _CLOCK_UNITS[self.unit]).astype("timedelta64[s]")
+        months = pd.offsets.MonthEnd if pd.DatetimeIndex(self.times).is_month_end.all() else _months
+        later = [pd.Timestamp(last) + months(int(n * _CALENDAR_UNITS[self.unit])) for n in lengths]
+        return np.array(later, self.times.dtype)
+
     def span(self, length: float) -> str:
         """A length in words, such as '5 years'."""
         return f"{length:.4g} {self.unit}{'' if length == 1 else 's'}"
@@ -90,6 +124,14 @@ def coordinate_text(place: object) -> str:
 
 def _usual(lengths: np.ndarray) -> float:
     return float(np.quantile(lengths, 0.5, method="lower")) if len(lengths) else 1.0
+
+
+def _months(count: int) -> pd.DateOffset:
+    return pd.DateOffset(months=count)
+
+
+def _months_from(first: np.datetime64, dates: np.ndarray) -> np.ndarray:
+    return (dates.astype("datetime64[M]") - first.astype("datetime64[M]")).astype(np.int64)
 
 
 def _whole_months(dates: np.ndarray) -> np.ndarray | None:

@@ -60,6 +60,20 @@ class Counts(dist.Distribution):
             predictor += self.cell_sd * jax.random.normal(keys[0], predictor.shape)
         return COUNT_FAMILIES[self.family].draw(keys[1:], predictor, self.exposure, self.dispersion)
 
+    @property
+    def mean(self) -> Array:
+        return self._mean_and_variance()[0]
+
+    @property
+    def variance(self) -> Array:
+        return self._mean_and_variance()[1]
+
+    def _mean_and_variance(self) -> tuple[Array, Array]:
+        sd = jnp.zeros(()) if self.cell_sd is None else self.cell_sd
+        predictor, sd = (jnp.broadcast_to(each, self.batch_shape) for each in (self.predictor, sd))
+        family = COUNT_FAMILIES[self.family]
+        return family.mean_and_variance(predictor, self.exposure, sd, self.dispersion)
+
     @validate_sample
     def log_prob(self, value: Array) -> Array:
         # No exposure means no count. Its logarithm must stay out of the gradient, too.

@@ -20,6 +20,8 @@ from stcluster.util.arrays import Numbers
 from stcluster.util.messages import unknown_name
 
 Pair = tuple[Any, Any]  # of arrays from `xp`
+_LARGEST_LOG_COUNT = 40.0  # keeps a draw within a 64-bit integer
+_MOMENT_NODES = 21
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,23 @@ class CountFamily(Family):
             rate *= jax.random.gamma(keys[0], dispersion, rate.shape) / dispersion
         return jax.random.poisson(keys[1], rate)
 
+    def draw_on_host(
+        self, rng: np.random.Generator, predictor: np.ndarray, exposure: np.ndarray, dispersion: Any
+    ) -> np.ndarray:
+        """Many times as fast on a CPU."""
+        rate = exposure * np.exp(np.minimum(predictor, _LARGEST_LOG_COUNT - np.log(exposure)))
+        if dispersion is not None:
+            rate *= rng.standard_gamma(dispersion, rate.shape) / dispersion
+        return rng.poisson(np.minimum(rate, np.exp(_LARGEST_LOG_COUNT)))
+
+    def mean_and_variance(
+        self, predictor: Array, exposure: Array, sd: Array, dispersion: Any
+    ) -> Pair:
+        """Of a count whose predictor has normal noise."""
+        mean = exposure * jnp.exp(predictor + sd**2 / 2)
+        gamma = 0.0 if dispersion is None else jnp.log1p(1 / dispersion)
+        return mean, mean + mean**2 * jnp.expm1(sd**2 + gamma)
+
 
 class _Logistic(CountFamily):
     """The families whose b is softplus."""
@@ -160,6 +179,20 @@ class Binomial(_Logistic):
 
     def draw(self, keys: Array, predictor: Array, exposure: Array, dispersion: Any) -> Array:
         return dist.BinomialLogits(predictor, exposure.astype(int)).sample(keys[1])
+
+    def draw_on_host(
+        self, rng: np.random.Generator, predictor: np.ndarray, exposure: np.ndarray, dispersion: Any
+    ) -> np.ndarray:
+        return rng.binomial(exposure.astype(np.int64), expit(predictor))
+
+    def mean_and_variance(
+        self, predictor: Array, exposure: Array, sd: Array, dispersion: Any
+    ) -> Pair:
+        points, weights = np.polynomial.hermite_e.hermegauss(_MOMENT_NODES)
+        chances = jax.nn.sigmoid(predictor[..., None] + sd[..., None] * points)
+        share, square = (each @ (weights / weights.sum()) for each in (chances, chances**2))
+        spread = jnp.maximum(square - share**2, 0.0)
+        return exposure * share, exposure * (share - square) + exposure**2 * spread
 
 
 COUNT_FAMILIES = {each.name: each for each in (CountFamily(), Binomial(), NegativeBinomial())}

@@ -98,12 +98,17 @@ def point_field(
     return field, knots, projection @ rotation
 
 
+def in_straight_lines(points: np.ndarray, spherical: bool) -> np.ndarray:
+    """Places whose Euclidean distances are in the order of those on the ground."""
+    if not spherical:
+        return points
+    lon, lat = np.radians(points).T
+    return np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+
+
 def _knots(points: np.ndarray, count: int, spherical: bool) -> np.ndarray:
     """The points nearest to k-means centres, so that knots are dense where stations are."""
-    places = points
-    if spherical:
-        lon, lat = np.radians(points).T
-        places = np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+    places = in_straight_lines(points, spherical)
     distance = KMeans(count, n_init=1, max_iter=20, random_state=0).fit_transform(places)
     return points[np.unique(distance.argmin(axis=0))]
 

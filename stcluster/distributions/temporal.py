@@ -19,6 +19,16 @@ class _Series(Distribution):
         """A band, whose [t, lag] joins t and t + lag, and columns U that add U Uᵀ to it."""
         raise NotImplementedError
 
+    def continued(self, past: Array, shocks: Array) -> Array:
+        """The series and its next values by the same recursion, given standard normal shocks."""
+        coefficients, scale = self._recursion()
+        later = autoregress(coefficients, scale[..., None] * shocks, past)
+        return jnp.concatenate([past, later], axis=-1)
+
+    def _recursion(self) -> tuple[Array, Array]:
+        """The coefficients of the latest values, and the standard deviation of what is added."""
+        raise NotImplementedError
+
     @property
     def mean(self) -> Array:
         return jnp.zeros(self.shape())
@@ -52,6 +62,9 @@ class AR1(_Series):
         self.scale, self.rho = jnp.asarray(scale, float), jnp.asarray(rho, float)
         batch_shape = jnp.broadcast_shapes(jnp.shape(scale), jnp.shape(rho))
         super().__init__(batch_shape, (num_steps,), validate_args=validate_args)
+
+    def _recursion(self) -> tuple[Array, Array]:
+        return self.rho[..., None], self.scale * jnp.sqrt((1 - self.rho) * (1 + self.rho))
 
     def _innovation_scales(self) -> Array:
         later = np.arange(self.event_shape[0]) > 0
@@ -100,6 +113,9 @@ class _Filtered(_Series):
         batch_shape = jnp.broadcast_shapes(jnp.shape(scale), jnp.shape(pattern_scale))
         super().__init__(batch_shape, (num_steps,), validate_args=validate_args)
 
+    def _recursion(self) -> tuple[Array, Array]:
+        return -jnp.array(self.weights[:-1], float), self.scale
+
     def _patterns(self) -> tuple[np.ndarray, Array]:
         """An orthonormal basis of the patterns that have a prior, and its coefficients' scale."""
         unseen, _ = fresh(_null_space(self.weights, self.event_shape[0]))
@@ -114,7 +130,7 @@ class _Filtered(_Series):
         noise = jax.random.normal(key, self.shape(sample_shape))
         order = len(self.weights) - 1
         shocks = self.scale[..., None] * noise.at[..., :order].set(0.0)
-        path = autoregress(-jnp.array(self.weights[:-1], float), shocks)
+        path = autoregress(self._recursion()[0], shocks)
         unseen, _ = fresh(_null_space(self.weights, self.event_shape[0]))
         basis, pattern_scale = self._patterns()
         patterns = (pattern_scale * noise[..., : basis.shape[1]]) @ basis.T
@@ -199,14 +215,16 @@ def _require_steps(name: str, num_steps: int, least: int) -> None:
         )
 
 
-def autoregress(coefficients: Array, shocks: Array) -> Array:
-    """x[t] = coefficients · x[t - order : t] + shocks[t], from zeros, along the last axis."""
+def autoregress(coefficients: Array, shocks: Array, past: Array | None = None) -> Array:
+    """x[t] = coefficients · x[t - order : t] + shocks[t] on the last axis, after past or zeros."""
 
     def step(recent: Array, shock: Array) -> tuple[Array, Array]:
         value = (coefficients * recent).sum(-1) + shock
         return jnp.concatenate([recent[..., 1:], value[..., None]], axis=-1), value
 
     start = jnp.zeros((*shocks.shape[:-1], coefficients.shape[-1]), shocks.dtype)
+    if past is not None:
+        start += past[..., -coefficients.shape[-1] :]
     return jnp.moveaxis(jax.lax.scan(step, start, jnp.moveaxis(shocks, -1, 0))[1], 0, -1)
 
 

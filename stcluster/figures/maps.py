@@ -87,15 +87,19 @@ def boundaries(
 
 def region_shapes(fit: Fit, regions_map: RegionsMap, region: str) -> gpd.GeoSeries:
     """The map's shapes in the order of the fit's regions."""
+    if "region" not in group(fit, "posterior").dims:
+        raise ValueError("The fit has no 'region' dim to map. Name one with stc.sample's dims=.")
+    return drawn_shapes(group(fit, "posterior")["region"].values, regions_map, region)
+
+
+def drawn_shapes(regions: np.ndarray, regions_map: RegionsMap, region: str) -> gpd.GeoSeries:
     if isinstance(regions_map, str | os.PathLike):
         regions_map = read_map_file(Path(regions_map).expanduser())
     if not isinstance(regions_map, gpd.GeoDataFrame):
         raise TypeError(
             f"The map must be a GeoDataFrame or a file's path, not {type(regions_map).__name__}."
         )
-    if "region" not in group(fit, "posterior").dims:
-        raise ValueError("The fit has no 'region' dim to map. Name one with stc.sample's dims=.")
-    return side_by_side(shapes_of(group(fit, "posterior")["region"].values, regions_map, region))
+    return side_by_side(shapes_of(regions, regions_map, region))
 
 
 def shapes_of(

@@ -30,7 +30,7 @@ from .panels import draw_band, rows_and_columns
 
 _DIVERGING = "RdBu_r"
 _EFFECTS = ("space_effect", "time_effect")
-_MOST_MAPS = 12
+MOST_MAPS = 12
 _MOST_OVERALL_RATIO = 5
 
 
@@ -132,18 +132,26 @@ def risk_maps(
         scale = _mean_scale(risk["mean"].to_numpy(), threshold, quantity == "relative risk")
         label = f"Posterior mean of {quantity}"
 
-    rows, columns = rows_and_columns(len(chosen))
-    width = min(6, 11 / columns)
-    size = (width * columns + 1.2, max(3, rows * (width * height_over_width(shapes) + 0.35)))
-    figure = plt.figure(figsize=size, layout="constrained")
-    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(len(chosen))]
-    for ax, values, time in zip(axes, risk[show].to_numpy().T, chosen.to_numpy(), strict=True):
-        _draw_map(ax, shapes, values, scale, coordinate_text(time))
-    bar = figure.colorbar(scale, ax=axes, shrink=0.7)
+    titles = [coordinate_text(time) for time in chosen.to_numpy()]
+    figure, bar = map_grid(shapes, risk[show].to_numpy(), titles, scale)
     bar.set_label(label, parse_math=False)
     if isinstance(scale.norm, LogNorm):
         _tick_ratios(bar)
     return figure
+
+
+def map_grid(
+    shapes: gpd.GeoSeries, values: np.ndarray, titles: list[str], scale: ScalarMappable
+) -> tuple[Figure, Colorbar]:
+    """A map of each column of ``values``, on one colour scale."""
+    rows, columns = rows_and_columns(len(titles))
+    width = min(6, 11 / columns)
+    size = (width * columns + 1.2, max(3, rows * (width * height_over_width(shapes) + 0.35)))
+    figure = plt.figure(figsize=size, layout="constrained")
+    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(len(titles))]
+    for ax, column, title in zip(axes, values.T, titles, strict=True):
+        _draw_map(ax, shapes, column, scale, title)
+    return figure, figure.colorbar(scale, ax=axes, shrink=0.7)
 
 
 def effect_draws(fit: Fit) -> tuple[xr.DataArray | None, xr.DataArray | None, tuple[str, str]]:
@@ -168,7 +176,7 @@ def _chosen_times(fit: Fit, times: Any) -> pd.Index:
     curve = curve_draws(fit)
     if "time" not in curve.dims:
         raise ValueError("The fit has no 'time' dim. Pass the whole fit, and choose with times=.")
-    return curve.get_index("time")[chosen_times(curve.get_index("time"), times, _MOST_MAPS)]
+    return curve.get_index("time")[chosen_times(curve.get_index("time"), times, MOST_MAPS)]
 
 
 def fitted_quantity(fit: Fit) -> str:

@@ -45,7 +45,7 @@ def cluster_curves(
     if label_kind(fit) is LabelKind.COMPONENTS_BY_TIME:
         return _levels(fit, labels, prob, scale)
     quantiles = band_quantiles(prob)
-    curve = lazy.arranged(curve_draws(fit), ("chain", "draw", "region", "time"))
+    times = np.atleast_1d(curve_draws(fit)["time"])
     to_scale = _transform(fit, scale)
     assigned = fit_labels(fit, labels)
     clusters, sizes = np.unique(assigned, return_counts=True)
@@ -53,18 +53,18 @@ def cluster_curves(
     members = [np.flatnonzero(assigned == cluster) for cluster in clusters]
     bands = [
         [average.mean(axis=(0, 1)), *np.quantile(average, quantiles, axis=(0, 1))]
-        for average in _averages(curve.variable, members, ~made_up_cells(fit, curve), to_scale)
+        for average in average_curves(fit, members, to_scale)
     ]
 
-    coords = {"cluster": clusters, "part": ["mean", "lower", "upper"], "time": curve["time"].values}
+    coords = {"cluster": clusters, "part": ["mean", "lower", "upper"], "time": times}
     summary = xr.DataArray(np.array(bands), coords).to_dataset("part")
     return summary.assign(size=("cluster", sizes)).assign_attrs(prob=prob, scale=scale)
 
 
-def _averages(
-    curve: xr.Variable, members: list[np.ndarray], is_known: np.ndarray, to_scale: Callable
-) -> Iterator[np.ndarray]:
+def average_curves(fit: Fit, members: list[np.ndarray], to_scale: Callable) -> Iterator[np.ndarray]:
     """Each cluster's, over (chain, draw, time). All the curves at once may not fit in memory."""
+    arranged = lazy.arranged(curve_draws(fit), ("chain", "draw", "region", "time"))
+    curve, is_known = arranged.variable, ~made_up_cells(fit, arranged)
     chains, draws, _, times = curve.shape
     step = max(lazy.MOST_BYTES // (8 * chains * draws * times), 1)
     for some in (members[first : first + step] for first in range(0, len(members), step)):

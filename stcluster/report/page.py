@@ -12,8 +12,10 @@ from stcluster.fits import group, optional_group
 from stcluster.util.writing import write_whole
 
 from .checks import checks_section, findings, verdict
+from .forecast import forecast_sections
 from .markup import section, table, tag
 from .results import Results
+from .validation import validation_sections
 
 # The page may load nothing and run nothing.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -54,7 +56,8 @@ def write_page(results: Results, path: Path) -> None:
         main.append(verdict(found))
         if results.map is None and not outline.has_sites:
             main.append(tag("p", "No map was given, so this report has no maps.", class_="note"))
-        main.extend([*outline.sections(results), checks_section(results, found)])
+        main.extend([*outline.sections(results), *forecast_sections(results)])
+        main.extend([*validation_sections(results), checks_section(results, found)])
     main.append(_about(results))
     head = tag(
         "head",

@@ -6,15 +6,16 @@ from xml.etree.ElementTree import Element
 
 import matplotlib.pyplot as plt
 import numpy as np
-import xarray as xr
 
 from stcluster.figures.colours import cluster_colours
 from stcluster.figures.maps import counted
 from stcluster.figures.surfaces import draw_time_effect, effect_draws, effects
-from stcluster.fits import group, posterior_variable, posterior_variables
+from stcluster.fits import posterior_variables
 from stcluster.posterior.scales import band
+from stcluster.posterior.tables.clusters import cluster_table
+from stcluster.posterior.tables.ratios import check_increments, covariate_rows, covariates_of
 
-from .markup import estimate, folded, listing, percent, picture, section, table, tag
+from .markup import estimate, folded, listing, number, percent, picture, section, table, tag
 from .results import PROB, Results
 
 SURE = 0.8
@@ -32,12 +33,20 @@ def cluster_name(cluster: int, colours: Mapping[Any, str]) -> Element:
 def members_table(results: Results) -> Element:
     assigned = results.by_region["cluster"].to_numpy()
     colours = cluster_colours(results.fit, assigned)
-    header = ["Cluster", "Regions", "Members"]
-    rows = [
-        [cluster_name(c, colours), str(len(members)), listing(members)]
-        for c in sorted(colours)
-        for members in [results.titles[assigned == c]]
-    ]
+    found, is_count = cluster_table(results.fit, prob=PROB), results.family.is_count
+    has_trend = bool(found["trend_lower"].notna().any())
+    header = ["Cluster", "Regions", "Cases" if is_count else "Mean"]
+    header += ["Trend in a period (95% interval)"] * has_trend + ["Members"]
+    rows: list[list[Element | str]] = []
+    for cluster in sorted(colours):
+        own, members = found.loc[cluster], results.titles[assigned == cluster]
+        total = f"{own['cases']:,}" if is_count else number(own["mean"])
+        trend = own[["trend", "trend_lower", "trend_upper"]].to_numpy(float)
+        change = "{}{unit} ({})".format(
+            *estimate(*(100 * (trend - 1) if is_count else trend)), unit="%" * is_count
+        )
+        facts = [str(len(members)), total, *[change] * has_trend]
+        rows.append([cluster_name(cluster, colours), *facts, listing(members)])
     shown, rest = rows[:_MOST_CLUSTERS], rows[_MOST_CLUSTERS:]
     more = [folded(counted(len(rest), "more cluster"), table(header, rest))] if rest else []
     return tag("div", table(header, shown), *more)
@@ -80,41 +89,39 @@ def unsupported_note(rows: list[list], causes: str) -> list[Element]:
     return [tag("p", remark + causes, class_="note caution")]
 
 
-def factor_rows(effect: xr.Dataset, neutral: float) -> list[list]:
-    """For each entry of a `band`: its coordinates, with the covariate first, and its reading."""
-    dims = list(effect["mean"].transpose("covariate", ...).dims)
-    rows = effect.to_dataframe(dims).reset_index()[[*dims, "mean", "lower", "upper"]]
-    return [
-        [*map(str, names), *estimate(mean, lower, upper), direction(lower, upper, neutral)]
-        for *names, mean, lower, upper in rows.itertuples(index=False)
-    ]
+def factor_table(results: Results, column: str) -> list[Element]:
+    """Each covariate's effect, in each cluster if they differ."""
+    increments = results.options.increments or {}
+    check_increments(increments, covariates_of(results.fit))
+    found = list(covariate_rows(results.fit, increments, PROB))
+    has_clusters, rows = "cluster" in found[0], []
+    for row in sorted(found, key=lambda row: covariates_of(results.fit).index(row["term"])):
+        ends, neutral = (row["lower"], row["upper"]), float(row["measure"] != "difference")
+        names = [row["term"], *[str(row.get("cluster"))] * has_clusters, f"{row['increment']:g}"]
+        rows.append([*names, *estimate(row["estimate"], *ends), direction(*ends, neutral)])
+    header = ["Factor", *["Cluster"] * has_clusters, "Rise", column, "95% interval"]
+    causes = (
+        "The rise may be far more than the factor ever varies, as with the pieces of a curve, or a "
+        "category may have almost no cases."
+    )
+    return [table([*header, "With more of it"], rows), *unsupported_note(rows, causes)]
 
 
 def covariate_sections(results: Results, heading: str = "The explanatory factors") -> list[Element]:
-    if "beta" not in group(results.fit, "posterior"):
+    if not covariates_of(results.fit):
         return []
-    family, response = results.family, results.attrs["response"]
-    beta = band(posterior_variable(results.fit, "beta"), PROB)
-    if not family.is_count:
-        effect, column, neutral = beta, "Change", 0.0
-        meaning = f"the change in {response}"
-    else:
-        effect, column, neutral = beta.map(np.exp), "Multiplier", 1.0
+    family, column = results.family, "Change"
+    meaning = f"the change in {results.attrs['response']}"
+    if family.is_count:
         risk = "odds" if family.has_trials else "risk"
-        meaning = f"what multiplies the {risk} (1.10 means 10% more)"
-    rows = factor_rows(effect, neutral)
+        meaning, column = f"what multiplies the {risk} (1.10 means 10% more)", "Multiplier"
     return [
         section(
             heading,
-            f"Each row gives {meaning} when a factor rises by one unit and the others stay the "
+            f"Each row gives {meaning} when a factor rises as shown and the others stay the "
             "same. A category is compared with the one that is not listed, and the pieces of a "
             "curve mean little one by one. These are associations, which need not be causes.",
-            table(["Factor", column, "95% interval", "With more of it"], rows),
-            *unsupported_note(
-                rows,
-                "One unit may be far more than the factor ever varies, as with the pieces of a "
-                "curve, or a category may have almost no cases.",
-            ),
+            *factor_table(results, column),
         )
     ]
 

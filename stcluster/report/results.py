@@ -3,11 +3,12 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from stcluster.distributions.family import FAMILIES, Family
@@ -33,6 +34,7 @@ class ReportOptions:
     names: str | None = None  # the map's column of place names, to show beside the ids
     threshold: float | None = None  # as in `stc.fitted_risk`
     reference: float | None = None  # as in `stc.relative_risk`
+    increments: Mapping[str, float] | None = None  # of covariates, as in `stc.rate_ratios`
 
     def check(
         self, outline: "Outline", attrs: Mapping[str, Any], regions_map: gpd.GeoDataFrame | None
@@ -83,6 +85,20 @@ class Outline:
     has_sites: bool = False  # then its maps need no polygons
 
 
+class Forecast(NamedTuple):
+    fit: Fit  # from `stc.predict`
+    threshold: float | None
+    relative: bool
+    map: gpd.GeoDataFrame | None  # with any new stations
+
+
+class Validated(NamedTuple):
+    hold_out: str
+    cells: pd.DataFrame
+    converged: pd.Series
+    residuals: pd.DataFrame | None
+
+
 @dataclass(frozen=True, eq=False)
 class Results:
     """``map`` has the regions or sites, indexed by id. ``background`` is drawn behind sites."""
@@ -92,6 +108,8 @@ class Results:
     map: gpd.GeoDataFrame | None = None
     options: ReportOptions = field(default_factory=ReportOptions)
     background: gpd.GeoDataFrame | None = None
+    forecast: Forecast | None = None
+    validation: Validated | None = None
 
     def __post_init__(self) -> None:
         self.options.check(self.outline, self.attrs, self.map)

@@ -14,6 +14,7 @@ from stcluster.util.compilation import forgetting_compilations
 from stcluster.util.precision import fresh
 
 from .handlers import with_full_shapes
+from .predictor import Predictor
 from .sampler import Changes, Model, SamplerFactory
 from .sites import SlotSites
 
@@ -36,6 +37,7 @@ class Description:
     corrections: tuple[str, ...] = ()  # why a checkpoint of version 0.1 is of another model
     # The same in the eigenvectors among a checkpoint's arrays, if sites are coordinates along them.
     rebased: Callable[["Description", Mapping[str, np.ndarray]], "Description"] | None = None
+    predictor: Predictor | None = None
 
     def named(
         self, coords: Mapping[str, Any] | None, dims: Mapping[str, Sequence[str]] | None

@@ -32,7 +32,7 @@ from .settings import checked_seed
 from .store import rows_before
 
 _BATCH_ENTRIES = 2**20
-_OTHER_MODEL = "Pass the model and the arguments that stc.sample was given"
+OTHER_MODEL = "Pass the model and the arguments that stc.sample was given"
 
 
 @in_double_precision
@@ -108,7 +108,7 @@ def posterior_predictive(
         entries = {str(name): _entries(observed[name], modelled) for name in observed.data_vars}
         if others := other_inputs(fit, description):
             raise ValueError(
-                f"The model differs from the fit's in its {' and '.join(others)}. {_OTHER_MODEL}."
+                f"The model differs from the fit's in its {' and '.join(others)}. {OTHER_MODEL}."
             )
         shape = (posterior.sizes.get("chain", 1), posterior.sizes.get("draw", 1))
         values = _simulate(description.body, sites, latent, shape, tuple(entries), seed)
@@ -143,21 +143,26 @@ def _inspect(description: Description) -> tuple[Description, dict[str, Site]]:
 def _site_draws(posterior: xr.Dataset, site: Site, description: Description) -> np.ndarray:
     if site.name not in posterior:
         raise ValueError(
-            f"The fit has no draws of the model's latent site {site.name!r}. {_OTHER_MODEL}, "
+            f"The fit has no draws of the model's latent site {site.name!r}. {OTHER_MODEL}, "
             "and keep all the posterior's variables."
         )
-    variable = by_chain_and_draw(posterior[site.name])
-    for dim in set(map(str, variable.dims)) & set(description.coords):
-        # The model reads its sites by position, so any reordering is undone.
-        order = variable.get_index(dim).get_indexer(np.asarray(description.coords[dim]))
-        if not np.array_equal(order, np.arange(variable.sizes[dim])):
-            variable = variable.isel({dim: order[order >= 0]})
+    variable = in_model_order(posterior[site.name], description)
     if variable.shape[2:] != site.shape or 0 in variable.shape[:2]:
         raise ValueError(
             f"The model needs draws of {site.name!r} with shape {site.shape}, but the fit's match "
-            f"it only as {dict(variable.sizes)}. {_OTHER_MODEL}, and select only chains and draws."
+            f"it only as {dict(variable.sizes)}. {OTHER_MODEL}, and select only chains and draws."
         )
     return variable.to_numpy()
+
+
+def in_model_order(variable: xr.DataArray, description: Description) -> xr.DataArray:
+    """The model reads its sites by position, so any reordering is undone."""
+    variable = by_chain_and_draw(variable)
+    for dim in set(map(str, variable.dims)) & set(description.coords):
+        order = variable.get_index(dim).get_indexer(np.asarray(description.coords[dim]))
+        if not np.array_equal(order, np.arange(variable.sizes[dim])):
+            variable = variable.isel({dim: order[order >= 0]})
+    return variable
 
 
 def _lay_out(
@@ -188,7 +193,7 @@ def _entries(wanted: xr.DataArray, modelled: xr.Dataset) -> np.ndarray:
             if found.shape == wanted.shape and np.array_equal(found, wanted, equal_nan=True):
                 return entries
     raise ValueError(
-        f"The fit's observations of {wanted.name!r} are not the model's. {_OTHER_MODEL}, "
+        f"The fit's observations of {wanted.name!r} are not the model's. {OTHER_MODEL}, "
         "data included."
     )
 

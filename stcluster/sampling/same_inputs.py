@@ -8,6 +8,8 @@ from stcluster.old_fits import refuse_wrong_model
 from stcluster.samplers.description import Description
 
 _ATTRS = {"model": "model", "family": "family", "crossbasis": "cross-basis"}
+# These leave the likelihood as it is, but not the way in which latent terms go on.
+_PRIOR_ATTRS = ("form", "rho_space", "rho_time", "weights")
 _CONSTANTS = {
     "exposure": "expected counts or trials",
     "basis_exposure": "exposures",
@@ -34,6 +36,21 @@ def other_inputs(fit: Fit, description: Description) -> list[str]:
         if name in constants and name in description.constant_data:
             others += [meaning] * _differ(constants[name], description.constant_data[name])
     return list(dict.fromkeys(others))
+
+
+def other_laws(fit: Fit, description: Description) -> list[str]:
+    """The same for what only predictions depend on."""
+    attrs, own = group(fit, "posterior").attrs, description.attrs
+    others = [name for name in _PRIOR_ATTRS if attrs.get(name) != own.get(name)]
+    # Version 0.1 kept no digest of the design.
+    terms = np.atleast_1d(group(fit, "posterior").coords.get("covariate", []))
+    others += ["covariates"] * (set(terms) != set(description.coords["covariate"]))
+    fitted, given = optional_group(fit, "constant_data"), description.constant_data
+    if "response" in fitted and _differ(fitted["response"], given["response"]):
+        others.append("observations")
+    if "edges" in fitted and "edges" in given:
+        others += ["graph"] * (not np.array_equal(fitted["edges"], given["edges"]))
+    return others
 
 
 def _differ(fitted: xr.DataArray, own: xr.DataArray) -> bool:

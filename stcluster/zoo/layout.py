@@ -1,9 +1,13 @@
 """How a panel model lays out its data: names, coordinates, the graph and the time axis."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from stcluster.data.design.observations import Observations, describe_left_out
@@ -22,6 +26,14 @@ def panel_constants(data: Observations) -> xr.Dataset:
     constants = xr.Dataset(variables, {"region": data.regions, "time": data.times})
     position = np.arange(len(data.regions))
     return constants.assign(edges=(("edge", "end"), data.edges), position=("region", position))
+
+
+def rebuilder(function: Callable[..., Model], arguments: Mapping[str, Any]) -> Callable[..., Model]:
+    """The model as a function of ``panel``. Its other arguments are copied, as they may change."""
+    changeable = nx.Graph | pd.DataFrame | dict | list
+    kept = {n: a.copy() if isinstance(a, changeable) else a for n, a in arguments.items()}
+    del kept["panel"]
+    return partial(function, **kept)
 
 
 def panel_model(

@@ -89,6 +89,11 @@ def fixed_effect_summary(
     return np.hstack(list(pairs))
 
 
+def standard_normal(name: str, *shape: int) -> Any:
+    """The shocks with which a latent term goes on."""
+    return numpyro.sample(name, dist.Normal(), sample_shape=shape)
+
+
 def likelihood(
     family: Family,
     curve: Numbers,

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -80,6 +81,13 @@ class CrossBasis:
     matrix: xr.DataArray
     exposure: xr.DataArray
     spec: CrossBasisSpec
+    options: Mapping[str, Any] | None = None  # the keywords that `crossbasis` was given
+
+    def until(self, time: Any) -> "CrossBasis":
+        """Made anew from the exposures up to this time, so that no later one places a knot."""
+        if self.options is None:
+            return self
+        return crossbasis(self.exposure.sel(time=slice(None, time)), **self.options)
 
     def __repr__(self) -> str:
         spec, usable = self.spec, self.matrix.notnull().all("term")
@@ -136,7 +144,10 @@ def crossbasis(
     matrix = spec.evaluate(values, times)
     require_full_rank(matrix[~np.isnan(matrix).any(axis=-1)], spec)
     coords = {"region": exposure["region"].to_numpy(), "time": times, "term": spec.terms}
-    return CrossBasis(xr.DataArray(matrix, coords, list(coords), spec.name), exposure, spec)
+    options = deepcopy({"lag": lag, "argvar": dict(argvar), "arglag": dict(arglag)})
+    return CrossBasis(
+        xr.DataArray(matrix, coords, list(coords), spec.name), exposure, spec, options
+    )
 
 
 def require_full_rank(rows: np.ndarray, spec: CrossBasisSpec) -> None:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import formulaic
 import numpy as np
@@ -14,7 +15,7 @@ from jaxtyping import Bool, Float
 
 from stcluster.data.limits import MAX_VALUES
 from stcluster.data.time_axis import TimeAxis
-from stcluster.util.messages import show_values
+from stcluster.util.messages import show_values, warn_user
 
 from .cells import refuse_cells
 from .covariates import covariate_table, is_filled
@@ -28,6 +29,10 @@ _COLLINEAR = 1e-9
 _DRIFTING_MONTHS = "its `time` counted months, quarters or years by their days, and drifted"
 
 
+class ExtrapolationWarning(UserWarning):
+    pass
+
+
 @dataclass(frozen=True)
 class Design:
     """A formula's right side on each cell."""
@@ -37,6 +42,22 @@ class Design:
     offset: Float[np.ndarray, " cell"]  # summed; NaN in an unobserved cell that lacks one
     made_up: Bool[np.ndarray, " cell"]  # its row holds a value that the data did not give
     corrections: tuple[str, ...]  # why version 0.1 made another matrix, if it did
+    terms: "FittedTerms"
+
+
+@dataclass(frozen=True)
+class FittedTerms:
+    """A formula's right side, with the centres, knots and levels that the fitted cells gave it."""
+
+    formula: ParsedFormula
+    states: dict[str, dict[str, Any]]
+    example: dict[str, Any]  # an observed cell's covariates
+
+    def at(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, Evaluator]:
+        """The matrix and the offset of other cells, and what their evaluation came across."""
+        evaluator = Evaluator(_in_code(self.formula, table), None, self.states)
+        offsets = (_offset(self.formula, evaluator, code) for code in self.formula.offsets)
+        return _matrix(self.formula, evaluator)[0], sum(offsets, np.zeros(len(table))), evaluator
 
 
 def build_design(formula: ParsedFormula, cells: pd.DataFrame, observed: np.ndarray) -> Design:
@@ -59,15 +80,16 @@ def build_design(formula: ParsedFormula, cells: pd.DataFrame, observed: np.ndarr
 
     offset = np.zeros(len(cells))
     for code in formula.offsets:
-        with _evaluating(formula):
-            values = np.asarray(evaluator.factor(code, code)[0], float).reshape(len(cells))
+        values = _offset(formula, evaluator, code)
         _refuse_undefined(observed & ~np.isfinite(values), code, formula, cells)
         is_lacking = is_filled(formula, cells, columns_of(code, formula.spelling))
         offset += np.where(is_lacking, np.nan, values)
     times = np.unique(cells["time"].to_numpy()) if "time" in read else np.zeros(0)
     if times.dtype.kind == "M" and TimeAxis.of(times).is_calendar:
         evaluator.corrections.add(_DRIFTING_MONTHS)
-    return Design(matrix, names, offset, made_up, tuple(sorted(evaluator.corrections)))
+    example = {str(name): column.iloc[observed.argmax()] for name, column in table.items()}
+    terms = FittedTerms(formula, evaluator.states, example)
+    return Design(matrix, names, offset, made_up, tuple(sorted(evaluator.corrections)), terms)
 
 
 def design_at(
@@ -79,15 +101,30 @@ def design_at(
     """
     first = Evaluator(_in_code(formula, fitted), observed)
     _matrix(formula, first)
-    try:
-        matrix, _ = _matrix(formula, Evaluator(_in_code(formula, new), None, first.states))
-    except ValueError as error:
+    matrix, _, evaluator = FittedTerms(formula, first.states, {}).at(new)
+    for problem in evaluator.unseen:
         raise ValueError(
-            f"The formula {formula.text!r} cannot be evaluated at the new places: "
-            f"{first_line(error.__cause__ or error)} Keep their covariates within what the fit "
-            "has seen."
-        ) from error
+            f"The formula {formula.text!r} cannot be evaluated at the new places: {problem} Keep "
+            "their covariates within what the fit has seen."
+        )
+    warn_of_extrapolation(formula, evaluator, np.ones(len(new), bool))
     return matrix, first.corrections
+
+
+def warn_of_extrapolation(formula: ParsedFormula, evaluator: Evaluator, used: np.ndarray) -> None:
+    for call, ((low, high), is_beyond) in evaluator.beyond.items():
+        if count := int((is_beyond & used).sum()):
+            warn_user(
+                f"{formula.spelling.written(call)} is extrapolated in {count:,} of the "
+                f"{used.sum():,} cells: it was fitted from {low:.6g} to {high:.6g}. Beyond that "
+                "range, its shape comes from the basis and not from the data.",
+                ExtrapolationWarning,
+            )
+
+
+def _offset(formula: ParsedFormula, evaluator: Evaluator, code: str) -> np.ndarray:
+    with _evaluating(formula):
+        return np.asarray(evaluator.factor(code, code)[0], float).reshape(len(evaluator.table))
 
 
 def _in_code(formula: ParsedFormula, table: pd.DataFrame) -> pd.DataFrame:

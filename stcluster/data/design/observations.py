@@ -18,7 +18,7 @@ from stcluster.util.messages import show_values, warn_user
 
 from .cells import cell_table, require_variable
 from .formula import parse_formula
-from .matrix import build_design
+from .matrix import FittedTerms, build_design
 from .response import check_family, check_offset, read_response
 
 _LARGEST_OFFSET = 40
@@ -46,6 +46,9 @@ class Observations:
     made_up: Bool[np.ndarray, "region time"]  # the design holds a value that was filled in
     left_out: Mapping[str, int]  # how many cells are not observed, by cause
     corrections: tuple[str, ...]  # why version 0.1 made other arrays of the same input, if it did
+    panel: xr.Dataset  # as it was given, with its times sorted
+    terms: FittedTerms
+    denominator: str | None  # the panel's variable of expected counts or trials
 
 
 def prepare(
@@ -124,6 +127,9 @@ def prepare(
         made_up=design.made_up.reshape(shape),
         left_out=left_out,
         corrections=design.corrections,
+        panel=panel,
+        terms=design.terms,
+        denominator=expected or trials,
     )
 
 

@@ -19,6 +19,7 @@ from .basis_options import choose_basis
 
 _SUMMED_COMPARISONS = "it added comparisons as 'or', so that their sum stopped at 1"
 _TIED_CYCLE = "its cc() gave the first and the last value of the cycle one effect"
+_CURVES = ("poly", "bs", "ns", "cr")
 SORTED_LEVELS = "it sorted the levels of a Categorical, which changed the reference level"
 
 
@@ -32,6 +33,9 @@ class Evaluator:
     states: dict[str, dict[str, Any]] = field(default_factory=dict)
     made_up: np.ndarray | bool = False  # cells that got another level, as no fitted cell has theirs
     corrections: set[str] = field(default_factory=set)  # why version 0.1 gave other values
+    unseen: dict[str, np.ndarray] = field(default_factory=dict)  # new cells, by their new levels
+    # By call: the range of its variable in the fitted cells, and the new cells that are beyond it.
+    beyond: dict[str, tuple[tuple[float, float], np.ndarray]] = field(default_factory=dict)
 
     def factor(self, code: str, name: str) -> tuple[Any, int]:
         """A whole factor as formulaic takes it, and the fewest columns that it makes."""
@@ -124,6 +128,10 @@ class Evaluator:
         values = self._number(call.args[0])
         if max(options.get("df") or 0, options.get("degree") or 0) * len(self.table) > MAX_VALUES:
             raise ValueError(f"its columns would hold over {MAX_VALUES:,} values.")
+        if name in _CURVES:
+            self._note_range(ast.unparse(call), np.asarray(values))
+        if name == "bs" and self.observed is None:
+            options["extrapolation"] = "extend"
         if name == "ns":
             return _natural_spline(np.asarray(values), state, options)
         if name == "cc" and options.get("upper_bound") is None and not state:
@@ -135,6 +143,16 @@ class Evaluator:
             return FactorValues(columns, spans_intercept=True, drop_field=1)
         return columns
 
+    def _note_range(self, call: str, values: np.ndarray) -> None:
+        state = self.states.setdefault(f"range of {call}", {})
+        if self.observed is not None:
+            seen = values[self.observed]
+            state["ends"] = np.fmin.reduce(seen), np.fmax.reduce(seen)
+        else:
+            low, high = state["ends"]
+            slack = 1e-6 * (high - low)
+            self.beyond[call] = (low, high), (values < low - slack) | (values > high + slack)
+
     def _categories(
         self, values: pd.Series, state: dict[str, Any], contrasts: Any = None, levels: Any = None
     ) -> Any:
@@ -143,14 +161,17 @@ class Evaluator:
             state["levels"] = self._levels(values[self.observed], levels)
         is_other = ~values.isin(state["levels"]).to_numpy()
         if is_other.any():
-            if self.observed is None or (is_other & self.observed).any():
-                strays = values[is_other if self.observed is None else is_other & self.observed]
-                raise ValueError(
-                    f"{show_values(strays.unique())} is not among the levels "
-                    f"{show_values(state['levels'])}."
-                )
-            self.made_up = self.made_up | is_other
-            values = values.mask(is_other, values[self.observed].mode().iloc[0])
+            strays = values[is_other if self.observed is None else is_other & self.observed]
+            levels = show_values(state["levels"])
+            problem = f"{show_values(strays.unique())} is not among the levels {levels}."
+            if self.observed is None:
+                self.unseen[problem] = is_other
+                values = values.astype(object).mask(is_other, state["levels"][0])
+            elif len(strays):
+                raise ValueError(problem)
+            else:
+                self.made_up = self.made_up | is_other
+                values = values.mask(is_other, values[self.observed].mode().iloc[0])
         return TRANSFORMS["C"](values, contrasts, levels=state["levels"])
 
     def _levels(self, values: pd.Series, order: list[Any] | None) -> list[Any]:

@@ -1,5 +1,6 @@
 """Long and wide tables laid out on the grid of regions and times."""
 
+import math
 import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -24,6 +25,8 @@ from stcluster.util.ids import clean_ids, sorted_unique_ids, warn_of_doubtful_id
 from stcluster.util.messages import show_rows, show_values, warn_user
 from stcluster.util.spelling import fold
 
+from .strata import index_strata
+
 DIMS = ("region", "time")
 
 
@@ -36,6 +39,7 @@ class Request:
     wide: tuple[str, ...]
     time_format: str | None
     notation: Notation
+    strata: tuple[str, ...] | None = None  # columns that tell apart the rows of one region and time
 
 
 def from_long(table: pd.DataFrame, request: Request, *, is_text: bool) -> xr.Dataset:
@@ -49,27 +53,38 @@ def from_long(table: pd.DataFrame, request: Request, *, is_text: bool) -> xr.Dat
     written, time_format = table[request.times[0]], request.time_format
     if len(request.times) > 1:
         written, time_format = join_time_columns(table, request.times, time_format)
-    time_index, times = _index_times(written, time_format, region_index)
-    columns = _variables(table, [request.region, *request.times])
+    strata, stratum_index = index_strata(table, request.strata or ())
+    series = region_index * len(strata) + stratum_index
+    time_index, times = _index_times(written, time_format, series)
+    columns = _variables(table, [request.region, *request.times, *strata])
 
     names = request.region, str(written.name)
     check_density(len(table), len(regions), len(times), *names)
-    check_size(len(regions), len(times), len(columns), *names)
-    cells = region_index * len(times) + time_index
-    _refuse_repeats(cells, table, f"{names[0]!r} and {names[1]!r}")
+    check_size(len(regions), len(times), len(columns) * len(strata), *names)
+    cells = (region_index * len(times) + time_index) * len(strata) + stratum_index
+    _refuse_repeats(cells, table, " and ".join(map(repr, [*names, *strata])), request)
     check_stray_times(times, time_index, written)
-    shape = (len(regions), len(times))
+    sizes = {"region": len(regions), "time": len(times)}
+    sizes |= {} if request.strata is None else {"stratum": len(strata)}
+    dims, shape = tuple(sizes), tuple(sizes.values())
     variables = {
-        str(name): (DIMS, _scatter(values, cells, shape), category_order(columns[name]))
+        str(name): (dims, _scatter(values, cells, shape), category_order(columns[name]))
         for name, values in parse_variables(columns, request.notation).items()
     }
-    return xr.Dataset(variables, coords={"region": regions, "time": times})
+    panel = xr.Dataset(variables, coords={"region": regions, "time": times})
+    if request.strata is None:
+        return panel
+    panel["has_row"] = (dims, np.isfinite(_scatter(np.ones(len(cells)), cells, shape)))
+    panel.attrs = {"strata": tuple(strata), "time": names[1], "time_format": request.time_format}
+    return panel.assign_coords(
+        {name: ("stratum", strata[name].to_numpy(object)) for name in strata}
+    )
 
 
 def from_wide(table: pd.DataFrame, request: Request, *, is_text: bool) -> xr.Dataset:
     """Lay out a table that has a row for each region and a column for each period."""
     regions, region_index = _index_regions(table, request.region, is_text)
-    _refuse_repeats(region_index, table, repr(request.region))
+    _refuse_repeats(region_index, table, repr(request.region), request)
     others = [name for name in table.columns if name != request.region]
     periods = {variable: period_columns(others, variable, request) for variable in request.wide}
     for variable, labels in periods.items():
@@ -210,19 +225,21 @@ def _variables(table: pd.DataFrame, used: Sequence[Hashable]) -> dict[Hashable, 
     return {name: table[name] for name in names if name != ""}
 
 
-def _refuse_repeats(keys: np.ndarray, table: pd.DataFrame, what: str) -> None:
+def _refuse_repeats(keys: np.ndarray, table: pd.DataFrame, what: str, request: Request) -> None:
     is_repeated = np.bincount(keys)[keys] > 1
     if is_repeated.any():
         repeats = table[is_repeated].iloc[np.argsort(keys[is_repeated], kind="stable")]
+        remedy = "add them up if they are parts of one count: stc.expected_counts does so for"
+        remedy = remedy if request.strata is None else "add to strata= any further column, like"
         raise ValueError(
             f"The panel has duplicate rows for the same {what}. Check that region= names ids that "
-            "tell the regions apart. Then drop the repeats, or add them up if they are parts of "
-            f"one count, such as age groups.{show_rows(repeats.iloc[:, :12])}"
+            f"tell the regions apart. Then drop the repeats, or {remedy} age groups."
+            f"{show_rows(repeats.iloc[:, :12])}"
         )
 
 
-def _scatter(values: np.ndarray, cells: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+def _scatter(values: np.ndarray, cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     gap = np.datetime64("NaT") if values.dtype.kind == "M" else np.nan
-    grid = np.full(shape[0] * shape[1], gap, dtype=values.dtype)
+    grid = np.full(math.prod(shape), gap, dtype=values.dtype)
     grid[cells] = values
     return grid.reshape(shape)

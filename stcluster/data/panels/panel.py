@@ -23,7 +23,7 @@ from stcluster.util.spelling import find_name, fold, tidy
 from .datasets import check_axes, find_axes, from_dataset, open_netcdf, refuse_shadowed_dims
 from .grids import DIMS, Request, from_long, from_wide, period_columns
 
-__all__ = ["DIMS", "check_axes", "read_panel"]
+__all__ = ["DIMS", "check_axes", "read_by_stratum", "read_panel"]
 
 
 def read_panel(
@@ -67,6 +67,36 @@ def read_panel(
     request = Request(
         *_check_names(region, time, wide), time_format, make_notation(decimal, missing, replace)
     )
+    return _read(source, request, encoding, sheet)
+
+
+def read_by_stratum(
+    source: str | os.PathLike[str] | pd.DataFrame,
+    strata: str | Sequence[str],
+    region: str = "region",
+    time: str | Sequence[str] = "time",
+    *,
+    time_format: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    **notation: Any,
+) -> xr.Dataset:
+    """A long table over (region, time, stratum). ``has_row`` tells absent rows from blank ones."""
+    defaults = dict.fromkeys(["decimal", "missing", "replace"])
+    for name in notation.keys() - defaults.keys():
+        known = [*defaults, "time_format", "encoding", "sheet"]
+        raise TypeError(unknown_name(f"Rows by stratum are not read with {name}=", name, known))
+    check_time_format(time_format)
+    names = (strata,) if isinstance(strata, str) else strata
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise ValueError(f"strata= names a column or a list, as ['age', 'sex'], not {strata!r}.")
+    keys, marks = _check_names(region, time, None), make_notation(*(defaults | notation).values())
+    if len({fold(name) for name in (keys[0], *keys[1], *names)}) <= len(keys[1]) + len(names):
+        raise ValueError("region=, time= and strata= must all name different columns.")
+    return _read(source, Request(*keys, time_format, marks, tuple(names)), encoding, sheet)
+
+
+def _read(source: Any, request: Request, encoding: str | None, sheet: str | None) -> xr.Dataset:
     if isinstance(source, str | os.PathLike):
         if encoding is not None and not isinstance(encoding, str):
             raise ValueError(f"encoding= is a name, such as 'cp1252', not {encoding!r}.")
@@ -79,7 +109,7 @@ def read_panel(
     refuse_arguments(f"a {type(source).__name__}", encoding=encoding, sheet=sheet)
     if isinstance(source, pd.DataFrame):
         return _from_frame(source, request)
-    refuse_arguments("a Dataset", wide=wide)
+    refuse_arguments("a Dataset", wide=request.wide or None)
     return _from_any_dataset(source, request, is_file=False)
 
 
@@ -131,6 +161,8 @@ def _from_file(path: Path, request: Request, encoding: str | None, sheet: str | 
 
 def _from_any_dataset(dataset: xr.Dataset, request: Request, *, is_file: bool) -> xr.Dataset:
     region, time = (dataset[name] for name in find_axes(dataset, request))
+    if region.dims != time.dims and request.strata is not None:
+        return _from_frame(dataset.to_dataframe().reset_index(), request)
     if region.dims != time.dims:
         return from_dataset(dataset, request, is_file=is_file)
     # Ids and times along one dimension are a long table.
@@ -144,7 +176,8 @@ def _from_any_dataset(dataset: xr.Dataset, request: Request, *, is_file: bool) -
 def _from_frame(frame: pd.DataFrame, request: Request) -> xr.Dataset:
     if frame.columns.nlevels > 1:
         raise ValueError("The table's columns have several levels of names. Keep one level.")
-    indexed = (find_name(name, frame.index.names) for name in (request.region, *request.times))
+    keys = request.region, *request.times, *(request.strata or ())
+    indexed = (find_name(name, frame.index.names) for name in keys)
     levels = [name for name in indexed if name is not None and name not in frame.columns]
     table = number_rows(frame.reset_index(levels) if levels else frame)
     table, request = _match_columns(table, request)
@@ -170,7 +203,16 @@ def _match_columns(table: pd.DataFrame, request: Request) -> tuple[pd.DataFrame,
     if request.wide and "time" in table.columns:
         raise ValueError("The table has a column 'time', so it is long. Leave wide= out.")
     refuse_shadowed_dims(list(table.columns), found, kind="column")
-    return table, dataclasses.replace(request, region=found[0], times=tuple(found[1:]))
+    request = dataclasses.replace(request, region=found[0], times=tuple(found[1:]))
+    if request.strata is None:
+        return table, request
+    strata = {name: find_name(name, table.columns) for name in request.strata}
+    for name in (name for name, column in strata.items() if column is None):
+        raise ValueError(unknown_name(f"strata= names {name!r}, which is no column", name, table))
+    # The dimension is called stratum, and the marks of rows has_row.
+    taken = {name: f"{name}_" for name in ("stratum", "has_row")}
+    names = tuple(taken.get(str(column), str(column)) for column in strata.values())
+    return table.rename(columns=taken), dataclasses.replace(request, strata=names)
 
 
 def _no_such_column(

@@ -80,7 +80,7 @@ def waic(
     integrated = has_cell_effect(fit)
     redrawn = conditional and integrated
     is_streamed = _has_current_moments(fit) and not redrawn
-    stored = group(fit, MOMENTS) if is_streamed else _log_likelihood(fit)
+    stored = group(fit, MOMENTS) if is_streamed else kept_log_likelihood(fit)
     if var_name is not None and var_name not in stored.data_vars:
         problem = f"The fit has no observed site {var_name!r}"
         raise ValueError(unknown_name(problem, var_name, stored.data_vars))
@@ -102,7 +102,7 @@ def waic(
             if is_large(site) and not redrawn:
                 log_mean, variance = _moments_by_draw(site)
             else:
-                reader = _conditional(fit, site, seed) if redrawn else Entries(site)
+                reader = conditional_reader(fit, site, seed) if redrawn else Entries(site)
                 log_mean, variance = _moments(reader, site)
         layout = site.isel(chain=0, draw=0, drop=True)
         pointwise[name] = layout.copy(data=(log_mean - variance).reshape(layout.shape))
@@ -131,7 +131,7 @@ def _has_current_moments(fit: Fit) -> bool:
     return covered is not None and covered == group(fit, "posterior").sizes.get("draw", 1)
 
 
-def _log_likelihood(fit: Fit) -> xr.Dataset:
+def kept_log_likelihood(fit: Fit) -> xr.Dataset:
     stored = group(fit, "log_likelihood")
     if MOMENTS not in group_names(fit) or "draw" not in stored.dims:
         return stored
@@ -140,7 +140,7 @@ def _log_likelihood(fit: Fit) -> xr.Dataset:
     return stored if selected.all() else stored.isel(draw=selected)
 
 
-def _conditional(fit: Fit, site: xr.DataArray, seed: int) -> Reader:
+def conditional_reader(fit: Fit, site: xr.DataArray, seed: int) -> Reader:
     draws = CellDraws(fit, seed)
     region, time = (
         draws.curve.get_index(dim).get_indexer(np.atleast_1d(site[f"cell_{dim}"]))

@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 from jax import Array
 from jaxtyping import Float, Int
 
+from stcluster.data.design.new_cells import NewCells
 from stcluster.distributions.family import Family
 from stcluster.distributions.graphs import Spectrum
 from stcluster.util.arrays import STATIC, Numbers
@@ -42,19 +43,24 @@ class CarBody:
         coefficients = sample_fixed_effects(self.priors, self.reference)
         effects = {name: numpyro.sample(name, prior) for name, prior in self.effects(hyper).items()}
 
-        curve = self.form.curve(effects) + coefficients["intercept"]
-        for column, covariate in enumerate(self.design):
-            curve += coefficients["beta"][column] * covariate
+        curve = _with_fixed_effects(self.form.curve(effects), coefficients, self.design)
         numpyro.deterministic("curve", curve)
 
-        # The interaction is integrated out: it is the cell effect, or a Gaussian's noise.
-        sd = jnp.sqrt(hyper["tau2_interaction"]) if "tau2_interaction" in hyper else None
-        observed = curve.ravel()[self.cells]
-        counts = likelihood(
-            self.family, observed, self.exposure, sd, hyper.get("dispersion"), self.nodes
-        )
+        counts = self.likelihood(curve.ravel()[self.cells], hyper, self.exposure)
         with numpyro.plate("cell", len(self.cells)):
             numpyro.sample(self.response, counts, obs=self.y)
+
+    def predict(self, sites: Mapping[str, Array], cells: NewCells) -> dist.Distribution:
+        effects = self.form.continued(sites, self.effects(sites), cells.ahead)
+        curve = _with_fixed_effects(effects[cells.rows][:, cells.columns], sites, cells.design)
+        return self.likelihood(curve, sites, cells.exposure)
+
+    def likelihood(
+        self, curve: Array, hyper: Mapping[str, Array], exposure: Numbers
+    ) -> dist.Distribution:
+        """The interaction is integrated out: it is the cell effect, or a Gaussian's noise."""
+        sd = jnp.sqrt(hyper["tau2_interaction"]) if "tau2_interaction" in hyper else None
+        return likelihood(self.family, curve, exposure, sd, hyper.get("dispersion"), self.nodes)
 
     def effects(self, hyper: Mapping[str, Array]) -> Effects:
         """The prior of each random effect."""
@@ -64,3 +70,10 @@ class CarBody:
     @property
     def hyper_names(self) -> list[str]:
         return sorted(set(self.priors) - set(FIXED_EFFECTS))
+
+
+def _with_fixed_effects(curve: Array, sites: Mapping[str, Array], design: Numbers) -> Array:
+    curve += sites["intercept"]
+    for column, covariate in enumerate(design):
+        curve += sites["beta"][column] * covariate
+    return curve

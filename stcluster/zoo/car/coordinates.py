@@ -20,8 +20,6 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
 from stcluster.data.design.observations import Observations
-from stcluster.samplers.sampler import Sampler, Task
-from stcluster.samplers.site_sampler import site_sampler
 from stcluster.util.arrays import Numbers
 from stcluster.zoo.priors import constrain, typical_position
 from stcluster.zoo.regression import fixed_effect_summary
@@ -83,17 +81,6 @@ class CarCoordinates:
         modes += of_modes * jax.lax.rsqrt(posterior)
         log_jacobian -= jnp.log(jnp.diagonal(factor)).sum() + 0.5 * jnp.log(posterior).sum()
         return values | body.form.from_modes(modes, self.space_basis, self.time_basis), log_jacobian
-
-
-def car_sampler(body: CarBody, data: Observations, task: Task) -> Sampler | None:
-    """A change of variables is right under any likelihood, and with any hyperparameters fixed."""
-    fixed = task.changes.fixed
-    if task.changes.priors or not fixed.keys() <= set(body.hyper_names):
-        return None
-    if fixed:
-        priors = {name: prior for name, prior in body.priors.items() if name not in fixed}
-        body = replace(body, priors=priors, fixed={**body.fixed, **fixed})
-    return site_sampler(task, {}, car_coordinates(body, data))
 
 
 def car_coordinates(body: CarBody, data: Observations) -> CarCoordinates:

@@ -1,27 +1,30 @@
 """The equations of the distributed lag non-linear model and of its mixtures."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from stcluster.data.design.new_cells import NewCells
 from stcluster.distributions import BYM, RW1, RW2
 from stcluster.distributions.banded_bym import BandedBYM
 from stcluster.distributions.bands import Band
 from stcluster.distributions.family import Family
 from stcluster.distributions.graphs import Spectrum
 from stcluster.util.arrays import STATIC, Numbers
-from stcluster.zoo.regression import likelihood, sample_fixed_effects
+from stcluster.zoo.regression import likelihood, sample_fixed_effects, standard_normal
 
 NOISE = ("sigma", "dispersion")
 EFFECT_SCALES = ("sd_spatial", "sd_iid", "sd_time")
 LABEL_SCALES = ("label_sd_spatial", "label_sd_iid")
+BY_REGION = ("label", "space_effect")
 
 
 @jax.tree_util.register_dataclass
@@ -57,6 +60,18 @@ class DlnmBody:
         with numpyro.plate("cell", len(self.cells)):
             data = self.likelihood(curve, sites, trials)
             numpyro.sample(self.response, data, obs=self.y.ravel()[self.cells])
+
+    def predict(self, sites: Mapping[str, Array], cells: NewCells) -> dist.Distribution:
+        """The cells' own part is their cross-basis. A walk has the same law backwards."""
+        own = dict(sites) | {n: sites[n][cells.rows] for n in BY_REGION if n in sites}
+        if self.walk:
+            law, series = self.effects(sites)["time_effect"], sites["time_effect"]
+            series = law.continued(series, standard_normal("later", cells.ahead))
+            series = law.continued(series[::-1], standard_normal("earlier", cells.behind))[::-1]
+            own["time_effect"] = series[cells.behind + cells.columns]
+        there = replace(self, offset=np.zeros(()), design=cells.design, basis=cells.own)
+        noise = own.get("sigma"), own.get("dispersion")
+        return likelihood(self.family, there.curve(own), cells.exposure, *noise)
 
     def scale_prior(self) -> dict[str, Any]:
         return {name: numpyro.sample(name, self.priors[name]) for name in self.among(EFFECT_SCALES)}

@@ -26,6 +26,7 @@ from stcluster.zoo.regression import LOG_SD_WIDTH, link_scale
 
 from .body import LABEL_SCALES, DlnmBody
 from .linearization import Linearization, linearize
+from .predictor import LaggedPredictor
 from .sweep import dlnm_sweep
 from .windows import Windows
 
@@ -71,6 +72,7 @@ def dlnm(
         time_effect: ``"rw2"``, ``"rw1"`` or None. By default ``"rw2"``, or None for one series.
         priors: ``"paper"``, or ``{site: NumPyro distribution}`` to replace some defaults.
     """
+    rebuild = layout.rebuilder(dlnm, locals())
     if not isinstance(basis, CrossBasis):
         raise TypeError(
             "basis must come from stc.crossbasis, as in crossbasis(panel['pm10'], lag=8)."
@@ -129,6 +131,7 @@ def dlnm(
         sampler=partial(mixture_sampler, sweep),
         exchangeable=clusters > 1,
         rebased=None if body.band is None else partial(_rebased, positions, linear),
+        predictor=LaggedPredictor(body, whole, rebuild, basis, data.times),
     )
     return layout.panel_model("dlnm", formula, data, LabelKind.COMPONENTS, own)
 

@@ -15,6 +15,7 @@ from stcluster.report.results import PROB, Outline, Results
 from .fit import LaggedFit
 from .plots import cumulative_risk, lag_curves, lag_surfaces
 from .risk import relative_risk
+from .tables import minimum_risk
 
 _EXPOSURES = {"typical": 0.5, "high": 0.95}
 
@@ -25,6 +26,7 @@ def sections(results: Results) -> list[Element]:
     return [
         *_clusters(results, model),
         _overall(results, model, reference),
+        _least(results, model),
         *_by_lag(results, model, reference),
         *parts.covariate_sections(results, "The other factors"),
         *parts.effect_sections(results),
@@ -85,6 +87,26 @@ def _overall(results: Results, model: LaggedFit, reference: float) -> Element:
             "There are too few cases at this level, or the exposure follows the season so closely "
             "that the two cannot be told apart. Try fewer knots, a shorter lag or fewer clusters.",
         ),
+    )
+
+
+def _least(results: Results, model: LaggedFit) -> Element:
+    found, name = minimum_risk(results.fit, prob=PROB), model.spec.name
+    colours = {cluster: numbered_colour(cluster) for cluster in found.index}
+    rows = [
+        [
+            parts.cluster_name(cluster, colours) if len(colours) > 1 else "All regions",
+            *estimate(row["estimate"], row["lower"], row["upper"]),
+            f"{row['percentile']:.0f}%",
+            "At an end of the range" if row["p_at_end"] > 0.5 else "Inside the range",
+        ]
+        for cluster, row in found.iterrows()
+    ]
+    return section(
+        f"The level of {name} with the least {results.attrs['response']}",
+        f"It is sought between the lowest 1% of {name} and the highest 1%. If it lies at an end of "
+        "that range, the data show no turning point.",
+        table(["Cluster", name, "95% interval", "Values below it", "Reading"], rows),
     )
 
 

@@ -58,7 +58,7 @@ def relative_risk(
     variables = {
         "surface": ((*dims, "exposure", "lag"), surface),
         "overall": ((*dims, "exposure"), cumulative),
-        "least_risk_exposure": (dims, _least_risk(model, least_between)),
+        "least_risk_exposure": (dims, least_risk(model, least_between)),
     }
     coords = {"exposure": exposures, "lag": chosen_lags}
     return model.dataset(variables, coords, reference=reference, quantity=quantity)
@@ -73,7 +73,7 @@ def _checked_lags(model: LaggedFit, lags: ArrayLike | None) -> np.ndarray:
     return chosen
 
 
-def _least_risk(model: LaggedFit, between: tuple[float, float] | None) -> np.ndarray:
+def least_risk(model: LaggedFit, between: tuple[float, float] | None) -> np.ndarray:
     low, high = model.low, model.high
     if between is not None:
         low, high = model.checked(interval(between, "least_between"), "least_between")

@@ -1,7 +1,7 @@
 """The equations of the dynamic mixture."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -11,10 +11,12 @@ import numpyro.distributions as dist
 from jax import Array
 from jaxtyping import Bool, Float
 
+from stcluster.data.design.new_cells import NewCells
 from stcluster.distributions.mixtures import summed_out
 from stcluster.distributions.ordered import OrderedAR1
 from stcluster.distributions.point_fields import PointField, carry_over
 from stcluster.util.arrays import STATIC, Numbers
+from stcluster.zoo.regression import standard_normal
 
 
 @jax.tree_util.register_dataclass
@@ -46,6 +48,26 @@ class DynamicBody:
         with numpyro.plate("cell", len(time)):
             data = self.likelihood(mean, sites)
             numpyro.sample(self.response, data, obs=self.y[time, region], infer=infer)
+
+    def predict(self, sites: Mapping[str, Array], cells: NewCells) -> dist.Distribution:
+        """The cells' own part is the field at their stations, whose first modes are the fit's, and
+        which cells are the fit's own. Those keep their label, and the others draw one.
+        """
+        (space, is_fitted), level, times = cells.own, sites["level"], len(self.y) + cells.ahead
+        if cells.ahead:
+            rho, scale = sites["rho_level"], jnp.sqrt(sites["tau2_level"])
+            later = OrderedAR1(rho, scale, rho * level[:, -1], scale, cells.ahead)
+            level = jnp.hstack([level, jnp.asarray(numpyro.sample("later_levels", later))])
+        design = jnp.zeros((len(self.design), times, len(cells.rows)))
+        design = design.at[:, cells.columns].set(cells.design.mT)
+        there = replace(self, y=jnp.zeros(design.shape[1:]), design=design, space=space)
+        if space is not None:
+            known, modes = sites["field_modes"], standard_normal("modes", *there.modes_shape)
+            sites = {**sites, "field_modes": jax.lax.dynamic_update_slice(modes, known, (0, 0, 0))}
+        weights = dist.Categorical(logits=there.logits(sites)[:, cells.columns].T)
+        fitted = sites["label"][cells.rows][:, jnp.minimum(cells.columns, len(self.y) - 1)]
+        label = jnp.where(is_fitted, fitted, jnp.asarray(numpyro.sample("new_label", weights)))
+        return self.likelihood(level[label, cells.columns], sites)
 
     def parameters(self) -> dict[str, Any]:
         priors, first = self.priors, self.priors["level"]

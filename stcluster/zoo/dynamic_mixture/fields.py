@@ -6,7 +6,7 @@ import pandas as pd
 import xarray as xr
 
 from stcluster.data.design.stations import Stations, station_points
-from stcluster.distributions.point_fields import Correlation
+from stcluster.distributions.point_fields import MOST_EXACT_POINTS, Correlation, PointField
 from stcluster.fits import Fit, by_chain_and_draw, group, optional_group, posterior_with_fields
 from stcluster.old_fits import refuse_wrong_model
 
@@ -33,16 +33,49 @@ def stations_of(sites: gpd.GeoDataFrame, attrs: dict) -> Stations:
     return station_points(sites, attrs["crs"], attrs.get("distances") == "globe")
 
 
+def fitted_stations(attrs: dict, constants: xr.Dataset) -> Stations:
+    places = gpd.points_from_xy(constants["site_x"], constants["site_y"])
+    sites = gpd.GeoDataFrame({"region": range(len(places))}, geometry=places)
+    return stations_of(sites.set_crs(attrs["crs"]), attrs)
+
+
 def loadings_at(
     stations: Stations, attrs: dict, constants: xr.Dataset
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each site's loadings on the shared modes, and the standard deviation that they leave."""
-    loadings = np.ones((len(stations.table), 1))
+    loadings = np.ones((len(stations.points), 1))
     if "knots" in constants:
-        shape = Correlation(attrs["correlation"], attrs["range_km"], stations.spherical)
-        correlations = shape.between(stations.points, constants["knots"].to_numpy())
+        knots = constants["knots"].to_numpy()
+        correlations = _correlation(stations, attrs).between(stations.points, knots)
         loadings = correlations @ constants["knot_projection"].to_numpy()
     return loadings, np.sqrt(np.maximum(1 - (loadings**2).sum(axis=1), 0))
+
+
+def field_at(stations: Stations, attrs: dict, constants: xr.Dataset, modes: int) -> PointField:
+    """Its first ``modes`` are the fit's, and the others make up what they leave at new places.
+
+    Those are independent of each other, as in a low-rank field, unless an exact one is small.
+    """
+    loadings, left = loadings_at(stations, attrs, constants)
+    known = np.unique(fitted_stations(attrs, constants).points, axis=0)
+    numbers = {tuple(place): number for number, place in enumerate(known)}
+    point = np.array([numbers.setdefault(tuple(place), len(numbers)) for place in stations.points])
+    is_new = point >= len(known)
+    if modes > loadings.shape[1] or is_new.sum() > MOST_EXACT_POINTS:
+        own_scale = np.zeros(len(numbers))
+        own_scale[point] = left
+        return PointField(loadings, point, own_scale)
+    shape, new = _correlation(stations, attrs), stations.points[is_new]
+    rest = np.zeros((len(point), len(new)))
+    if len(new):
+        covariance = shape.between(new, new) - loadings[is_new] @ loadings[is_new].T
+        variances, vectors = np.linalg.eigh(covariance)
+        rest[is_new] = vectors * np.sqrt(variances.clip(0))
+    return PointField(np.hstack([loadings, rest]), point, np.zeros(0))
+
+
+def _correlation(stations: Stations, attrs: dict) -> Correlation:
+    return Correlation(attrs["correlation"], attrs["range_km"], stations.spherical)
 
 
 def accumulated(innovations: np.ndarray, draw: dict[str, np.ndarray]) -> np.ndarray:
@@ -61,9 +94,7 @@ def mean_fields(fit: Fit) -> np.ndarray:
             f"With weights={posterior.attrs.get('weights')!r} the weights have no field in space. "
             'Fit weights="space_time" or weights="space".'
         )
-    places = gpd.points_from_xy(constants["site_x"], constants["site_y"])
-    sites = gpd.GeoDataFrame({"region": range(len(places))}, geometry=places)
-    stations = stations_of(sites.set_crs(posterior.attrs["crs"]), posterior.attrs)
+    stations = fitted_stations(posterior.attrs, constants)
     loadings, left = loadings_at(stations, posterior.attrs, constants)
 
     names = [name for name in ("sd_field", "rho_field", "field_modes") if name in posterior]

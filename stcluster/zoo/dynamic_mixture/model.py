@@ -18,7 +18,13 @@ from stcluster.data.design.covariates import covariate_table
 from stcluster.data.design.formula import parse_formula
 from stcluster.data.design.observations import NO_GRAPH, Observations, prepare
 from stcluster.data.design.stations import station_points, with_site_covariates
-from stcluster.distributions.point_fields import CORRELATIONS, Correlation, PointField, point_field
+from stcluster.distributions.point_fields import (
+    CORRELATIONS,
+    Correlation,
+    PointField,
+    in_straight_lines,
+    point_field,
+)
 from stcluster.posterior.partitions.draws import LabelKind
 from stcluster.samplers.description import Description
 from stcluster.samplers.sampler import Model
@@ -30,6 +36,7 @@ from stcluster.zoo.priors import Priors, require_unbounded, resolve_priors, sd_f
 from stcluster.zoo.regression import FIXED_EFFECT_WIDTH, intercept_reference, link_scale
 
 from .body import DynamicBody
+from .predictor import StationPredictor
 from .sweep import dynamic_sweep
 from .variogram import variogram_range
 
@@ -71,6 +78,7 @@ def dynamic_mixture(
         range_km: The correlation's range. By default it is fitted to the response's variogram.
         priors: ``"paper"``, or ``{site: NumPyro distribution}`` to replace some defaults.
     """
+    rebuild = layout.rebuilder(dynamic_mixture, locals())
     _check_settings(clusters, weights, correlation, range_km)
     stations = station_points(sites)
     panel = with_site_covariates(panel, stations.table)
@@ -127,6 +135,9 @@ def dynamic_mixture(
         sampler=partial(mixture_sampler, dynamic_sweep(body)),
         rebased=_rebased if "knots" in constants else None,
         corrections=(_PROJECTED_DISTANCES,) * is_unprojected,
+        predictor=StationPredictor(
+            body, data, rebuild, in_straight_lines(stations.points[rows], stations.spherical)
+        ),
     )
     return layout.panel_model("dynamic_mixture", formula, data, LabelKind.COMPONENTS_BY_TIME, own)
 

@@ -6,11 +6,10 @@ import numpy as np
 
 from stcluster.data.time_axis import coordinate_text
 from stcluster.figures.colours import numbered_colour
-from stcluster.fits import group, posterior_variable
+from stcluster.fits import group
 from stcluster.posterior.curves import cluster_curves
-from stcluster.posterior.scales import band
 from stcluster.report.markup import estimate, listing, picture, section, table, tag
-from stcluster.report.parts import SURE, cluster_name, factor_rows
+from stcluster.report.parts import SURE, cluster_name, factor_table
 from stcluster.report.results import PROB, Outline, Results
 
 from .plots import levels, transitions
@@ -91,15 +90,13 @@ def _moves(results: Results) -> list[Element]:
 def _covariates(results: Results) -> list[Element]:
     if "beta" not in group(results.fit, "posterior"):
         return []
-    odds = band(posterior_variable(results.fit, "beta"), PROB).map(np.exp)
-    rows = factor_rows(odds, 1.0)
     return [
         section(
             "The explanatory factors",
             "Each row gives what multiplies the odds of being in a cluster, rather than in the "
-            "lowest, when a factor rises by one unit. These are associations, which need not be "
+            "lowest, when a factor rises as shown. These are associations, which need not be "
             "causes.",
-            table(["Factor", "Cluster", "Multiplier", "95% interval", "With more of it"], rows),
+            *factor_table(results, "Multiplier"),
         )
     ]
 

@@ -10,10 +10,16 @@ import numpyro.distributions as dist
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from stcluster.data.design.new_cells import NewCells
 from stcluster.distributions import SpanningTreePartition
 from stcluster.distributions.family import Family
 from stcluster.util.arrays import STATIC, Numbers
-from stcluster.zoo.regression import FIXED_EFFECTS, likelihood, sample_fixed_effects
+from stcluster.zoo.regression import (
+    FIXED_EFFECTS,
+    likelihood,
+    sample_fixed_effects,
+    standard_normal,
+)
 
 from .terms import Term
 
@@ -57,6 +63,19 @@ class SpanningTreeBody:
         with numpyro.plate("cell", len(self.cells)):
             numpyro.sample(self.response, data, obs=self.y.ravel()[self.cells])
 
+    def predict(self, sites: Mapping[str, Array], cells: NewCells) -> dist.Distribution:
+        """From one draw's sites, by region. The regions of a cluster go forward together."""
+        own = dict(sites)
+        for term in self.terms:
+            shocks = standard_normal(f"{term.name}_shocks", len(self.y), cells.ahead)
+            law = term.distribution(sites, self.num_times, self.pattern_scale)
+            series = law.continued(sites[term.name], shocks[sites["label"]])
+            own[term.name] = series[:, cells.columns]
+        own = {name: value[cells.rows] for name, value in own.items()}
+        noise = {name: own[name][:, None] for name in self.noise_names}
+        curve = self.curve(own, jnp.swapaxes(cells.design, 0, 1))
+        return self.likelihood(curve, noise, cells.exposure)
+
     def cluster_prior(self) -> dict[str, Array]:
         """The sites of one cluster."""
         sites = {name: numpyro.sample(name, self.priors[name]) for name in self.hyper_names}
@@ -81,13 +100,13 @@ class SpanningTreeBody:
 
     def curve(self, sites: Mapping[str, Array], design: Array) -> Array:
         """intercept + beta · x + the latent terms, for the regions whose design is given."""
-        curve = sites["intercept"][..., None] + jnp.zeros((len(design), self.num_times))
+        curve = sites["intercept"][..., None] + jnp.zeros(design.shape[::2])
         for column in range(design.shape[1]):
             curve += sites["beta"][..., column, None] * design[:, column]
         return sum((sites[term.name] for term in self.terms), curve)
 
     def likelihood(
-        self, curve: Array, noise: Mapping[str, Array], exposure: Array
+        self, curve: Array, noise: Mapping[str, Array], exposure: Numbers
     ) -> dist.Distribution:
         sd = noise.get("sigma", noise.get("cell_sd"))
         return likelihood(self.family, curve, exposure, sd, noise.get("dispersion"), self.nodes)

@@ -15,6 +15,7 @@ from stcluster.distributions.counts import nodes_for
 from stcluster.posterior.partitions.draws import LabelKind
 from stcluster.samplers.description import Description
 from stcluster.samplers.partition.sampler import partition_sampler
+from stcluster.samplers.predictor import Predictor
 from stcluster.samplers.sampler import Model, Sampler, Task
 from stcluster.samplers.sites import SlotSites
 from stcluster.util.messages import check_flag
@@ -63,6 +64,7 @@ def spanning_tree(
         tree: ``"uniform"`` resamples the tree exactly; ``"mst"`` is the paper's approximate move.
         region_levels: Gives each region its own intercept, so that clusters share only a shape.
     """
+    rebuild = layout.rebuilder(spanning_tree, locals())
     data = prepare(formula, panel, graph, family=family, expected=expected, trials=trials)
     if clusters is not None:
         if min_clusters is not None or max_clusters is not None:
@@ -122,6 +124,7 @@ def spanning_tree(
         attrs={"conditions_on": CONDITIONS + ", and each region's level" * region_levels},
         sampler=partial(_sampler, target),
         slots=SlotSites("label", (*shared, *(term.name for term in terms))),
+        predictor=Predictor(body, data, rebuild),
     )
     return layout.panel_model("spanning_tree", formula, data, LabelKind.PARTITION, own)
 

@@ -12,7 +12,7 @@ from stcluster.figures.surfaces import fitted_quantity
 from stcluster.fits import group
 from stcluster.posterior.scales import band_quantiles
 from stcluster.report.markup import picture, section
-from stcluster.report.parts import doubtful_regions, members_table
+from stcluster.report.parts import covariate_sections, doubtful_regions, members_table
 from stcluster.report.results import PROB, Outline, Results
 
 _MOST_PANELS = 36
@@ -55,6 +55,7 @@ def sections(results: Results) -> list[Element]:
             members_table(results),
         ),
         section("Their course over time", picture(panels, "The clusters' curves", caption)),
+        *(covariate_sections(results) if results.options.increments else []),
         section("How sure is the grouping?", *doubtful_regions(results), *borders, *bounds),
     ]
 

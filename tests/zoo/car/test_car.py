@@ -145,8 +145,3 @@ def test_a_fit_works_with_every_answer(simulated):
 def test_bad_settings_are_explained(keywords, message):
     with pytest.raises(ValueError, match=message):
         stc.models.car("y ~ x", COUNTS, GRAPH, family="poisson", **keywords)
-
-
-def test_a_single_period_is_refused_with_the_remedy():
-    with pytest.raises(ValueError, match=r"stc\.distributions\.Leroux"):
-        stc.models.car("y ~ x", COUNTS.isel(time=[0]), GRAPH)

@@ -1,0 +1,54 @@
+"""A DLNM's rows for a paper: the effect of an increase, and the exposure of least risk."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from stcluster.fits import Fit
+from stcluster.posterior.tables.estimates import effect_columns, estimate_columns
+
+from .fit import LaggedFit
+from .risk import least_risk
+
+_USUAL_RANGE = (0.01, 0.99)  # of the exposures: beyond, a curve rests on too few
+
+
+def minimum_risk(
+    fit: Fit, *, between: tuple[float, float] | None = None, prob: float = 0.95
+) -> pd.DataFrame:
+    """Each cluster's exposure of least cumulative risk, such as the minimum-mortality temperature.
+
+    Args:
+        between: Where to look; by default from the data's 1st percentile to the 99th.
+
+    Returns:
+        The median over the draws as ``estimate``, its interval and its ``percentile`` in the data.
+        ``p_at_end`` is the share of draws whose least risk is at an end of the range: near 1, the
+        curve has no minimum inside it.
+    """
+    model = LaggedFit(fit)
+    seen = model.exposure.to_numpy()[np.isfinite(model.exposure)]
+    if between is None:
+        between = tuple(np.quantile(seen, _USUAL_RANGE))
+    rows = []
+    for draws in np.moveaxis(least_risk(model, between), -1, 0):
+        row = estimate_columns(draws, prob)
+        row["percentile"] = 100 * float((seen <= row["estimate"]).mean())
+        rows.append(row | {"p_at_end": float(np.isin(draws, between).mean())})
+    return pd.DataFrame(rows, pd.Index(model.eta["cluster"].to_numpy(), name="cluster"))
+
+
+def exposure_rows(
+    model: LaggedFit, increment: float, reference: float | None, prob: float
+) -> Iterator[dict]:
+    """Cumulated over the lags."""
+    start = model.reference(reference)
+    end = model.checked(start + increment, "reference= plus the increment, as at")
+    effects = model.eta.to_numpy() @ model.spec.cumulative_contrast(end, start)[0]
+    clusters = model.eta["cluster"].to_numpy()
+    for cluster, draws in zip(clusters, np.moveaxis(effects, -1, 0), strict=True):
+        row: dict = {"term": model.spec.name}
+        row |= {"cluster": int(cluster)} if len(clusters) > 1 else {}
+        row |= {"reference": start, "increment": float(increment), "measure": model.quantity}
+        yield row | effect_columns(draws, model.is_ratio, prob)
