@@ -195,9 +195,10 @@ def test_seasons_and_every_distribution_have_a_spelling(project):
     assert "{ seasonal = 12 }" in project.fails()
 
 
-@pytest.mark.parametrize("name", ["spanning_tree", "car", "dlnm", "dynamic_mixture"])
+@pytest.mark.parametrize("name", ["spanning_tree", "car", "dlnm", "dynamic_mixture", "forecast"])
 def test_the_examples_have_valid_keys(name):
-    assert read_run(Path(__file__).parents[2] / "examples" / f"{name}.toml").model_name == name
+    run = read_run(Path(__file__).parents[2] / "examples" / f"{name}.toml")
+    assert run.model_name == name.replace("forecast", "car")
 
 
 def test_a_dlnm_gets_its_basis_and_needs_no_graph(project, monkeypatch):

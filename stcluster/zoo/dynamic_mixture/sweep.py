@@ -24,6 +24,7 @@ from .starts import starting_position
 EARLY_DEPTH = 5
 SETTLED_ENOUGH = 0.5  # for changes of label to be more than the way in from the start
 MANY_COORDINATES = 4000
+RUNS_OF_PERIODS = 16
 MOST_EFFICIENT_ACCEPTANCE = 0.65  # of HMC in many dimensions
 
 
@@ -115,7 +116,11 @@ class DynamicSweep:
         return {**self.coordinates(values["position"])[0], "label": values["label"]}
 
     def watched(self, values: Values) -> Array:
-        return self.coordinates(values["position"])[0]["level"].ravel()
+        """Rival groupings last many periods, and show in a run of levels before they do in one."""
+        level = self.coordinates(values["position"])[0]["level"]
+        width = max(level.shape[1] // RUNS_OF_PERIODS, 1)
+        runs = jax.vmap(partial(jnp.convolve, v=jnp.full(width, width**-0.5), mode="same"))(level)
+        return ((level + runs) / 2).ravel()
 
     def log_likelihood(self, values: Values) -> Array:
         fits = self.coordinates.body.fits(self.coordinates(values["position"])[0])
