@@ -1,19 +1,29 @@
 """Rerun the CAR paper's simulation, and check the sampler by simulation-based calibration.
 
-python models/car_study.py [recovery] [calibration] [--seed N]
+python models/car_study.py [recovery] [calibration] [glasgow] [--seed N]
 """
 
 import warnings
 
+import arviz as az
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import xarray as xr
-from study import RANKED_DRAWS, REPLICATES, THINNING, main, rank_p_values
+from study import RANKED_DRAWS, REPLICATES, THINNING, data_folder, main, measured, rank_p_values
 
 import stcluster as stc
 
 SCALARS = ["intercept", "rho_space", "rho_time", "tau2_space", "tau2_time", "tau2_interaction"]
+FORMS = {
+    **{form: {"form": form} for form in ("anova", "ar1", "ar2", "linear", "separate")},
+    **{
+        f"{kind} {walk}": {"interaction": kind, "time_effect": walk}
+        for kind in ("II", "III", "IV")
+        for walk in ("rw1", "rw2")
+    },
+    "bym2": {"space_effect": "bym2"},
+}
 
 
 def build(panel: xr.Dataset, graph: object, priors: object) -> object:
@@ -70,5 +80,28 @@ def calibration(seed: int) -> pd.Series:
     return rank_p_values(ranks)
 
 
+def glasgow(seed: int) -> None:
+    folder = data_folder("data/glasgow_respiratory")
+    data = stc.read_panel(folder / "panel.csv"), stc.read_graph(folder / "edges.csv")
+    warnings.filterwarnings("ignore", ".*connected components")
+    for name, settings in FORMS.items():
+        with measured():
+            model = stc.models.car(
+                "observed ~ jsa + price + pm10",
+                *data,
+                family="poisson",
+                expected="expected",
+                **settings,
+            )
+            fit = stc.sample(model, seed=seed, progress=False)
+        rhat, ess = az.rhat(fit).max().to_pandas(), az.ess(fit).min().to_pandas()
+        print(
+            f"{name}: R-hat up to {rhat.max():.3f} ({rhat.idxmax()}); ESS from {ess.min():.0f} "
+            f"({ess.idxmin()}); {int(fit.sample_stats.diverging.sum())} divergences; "
+            f"WAIC {stc.waic(fit).waic:.0f}",
+            flush=True,
+        )
+
+
 if __name__ == "__main__":
-    main(__doc__, recovery, calibration)
+    main(__doc__, recovery, calibration, glasgow)

@@ -1,8 +1,9 @@
 """NumPyro distributions that the models are built from."""
 
 from .counts import Counts
+from .space_time import LerouxAR1
 from .spanning_tree import SpanningTreePartition
-from .spatial import BYM, BYM2, ICAR, Leroux, LerouxAR1
+from .spatial import BYM, BYM2, ICAR, Leroux
 from .temporal import AR1, RW1, RW2, Seasonal
 
 __all__ = [

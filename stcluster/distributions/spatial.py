@@ -19,13 +19,12 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
 from .graphs import Spectrum, spectrum
-from .temporal import autoregress
 from .zero_sum import GroupZeroSum
 
 LOG_TWO_PI = float(np.log(2 * np.pi))
 
 
-class _Field(Distribution):
+class Field(Distribution):
     pytree_data_fields = ("modes",)
 
     def __init__(
@@ -46,7 +45,7 @@ class _Field(Distribution):
         return jnp.zeros(self.shape())
 
 
-def _is_one(rho: ArrayLike) -> bool:
+def is_one(rho: ArrayLike) -> bool:
     """Whether rho is the constant 1. A sampled rho is below 1 with certainty."""
     known = isinstance(rho, Real | np.ndarray | Array) and not isinstance(rho, jax.core.Tracer)
     return known and bool(np.all(np.asarray(rho) == 1))
@@ -55,17 +54,11 @@ def _is_one(rho: ArrayLike) -> bool:
 def leroux_modes(
     graph: nx.Graph | Spectrum, regions: Iterable | None, rho: ArrayLike, zero_sum: bool
 ) -> Spectrum:
-    kind = "intrinsic" if _is_one(rho) else "zero_sum" if zero_sum else "free"
+    kind = "intrinsic" if is_one(rho) else "zero_sum" if zero_sum else "free"
     return spectrum(graph, regions, kind, may_be_sparse=True)
 
 
-def leroux_ar1_modes(
-    graph: nx.Graph | Spectrum, regions: Iterable | None, rho: ArrayLike
-) -> Spectrum:
-    return spectrum(graph, regions, "anchored" if _is_one(rho) else "free", may_be_sparse=True)
-
-
-class Leroux(_Field):
+class Leroux(Field):
     """Precision (rho (D - W) + (1 - rho) I) / tau2, for neighbours W with row sums D.
 
     With ``zero_sum`` the field is conditioned to sum to zero. A ``rho`` fixed at 1 is the ICAR.
@@ -145,24 +138,24 @@ class ICAR(Leroux):
         super().__init__(graph, 1.0, tau2, regions=regions, validate_args=validate_args)
 
 
-class _Convolution(_Field):
+class _Convolution(Field):
     """The sum of an intrinsic field and independent noise."""
 
     support = constraints.real_vector
 
-    def _variances(self) -> tuple[Array, Array]:
+    def variances(self) -> tuple[Array, Array]:
         """Of each intrinsic mode, and of the noise."""
         raise NotImplementedError
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        (smooth, noise), (smooth_key, noise_key) = self._variances(), jax.random.split(key)
+        (smooth, noise), (smooth_key, noise_key) = self.variances(), jax.random.split(key)
         modes = jax.random.normal(smooth_key, (*sample_shape, *self.batch_shape, smooth.shape[-1]))
         independent = jnp.sqrt(noise) * jax.random.normal(noise_key, self.shape(sample_shape))
         return (jnp.sqrt(smooth) * modes) @ self.modes.eigenvectors.T + independent
 
     @validate_sample
     def log_prob(self, value: Array) -> Array:
-        (smooth, noise), basis = self._variances(), self.modes.eigenvectors
+        (smooth, noise), basis = self.variances(), self.modes.eigenvectors
         modes = value @ basis
         levels = ((value @ self.modes.levels) ** 2).sum(-1, keepdims=True)
         of_modes = modes**2 / (smooth + noise) + jnp.log(smooth + noise)
@@ -188,7 +181,7 @@ class BYM(_Convolution):
         modes = spectrum(graph, regions, "intrinsic")
         super().__init__(modes, validate_args, tau2_spatial=tau2_spatial, tau2_iid=tau2_iid)
 
-    def _variances(self) -> tuple[Array, Array]:
+    def variances(self) -> tuple[Array, Array]:
         return self.tau2_spatial[..., None] / self.modes.eigenvalues, self.tau2_iid[..., None]
 
 
@@ -203,65 +196,17 @@ class BYM2(_Convolution):
 
     def __init__(
         self,
-        graph: nx.Graph,
+        graph: nx.Graph | Spectrum,
         phi: ArrayLike,
         tau2: ArrayLike = 1.0,
         *,
         regions: Iterable | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        if _is_one(phi):
+        if is_one(phi):
             raise ValueError("BYM2 with phi=1 has no density, as it has no noise. Use ICAR.")
         super().__init__(spectrum(graph, regions, "intrinsic"), validate_args, phi=phi, tau2=tau2)
 
-    def _variances(self) -> tuple[Array, Array]:
+    def variances(self) -> tuple[Array, Array]:
         phi, tau2 = self.phi[..., None], self.tau2[..., None]
         return tau2 * phi / (self.modes.eigenvalues * self.modes.scaling), tau2 * (1 - phi)
-
-
-class LerouxAR1(_Field):
-    """A ``(region, time)`` field: each period is ``rho_time`` times the last plus a Leroux field.
-
-    The first period is a Leroux field itself, so ``rho_time`` may be 1. With ``rho_space`` fixed
-    at 1, each component's level is as variable as an island is, so the field can still trend.
-    """
-
-    arg_constraints = {
-        "rho_space": constraints.unit_interval,
-        "rho_time": constraints.interval(-1.0, 1.0),
-        "tau2": constraints.positive,
-    }
-    support = constraints.real_matrix
-    reparametrized_params = ["rho_space", "rho_time", "tau2"]
-
-    def __init__(
-        self,
-        graph: nx.Graph | Spectrum,
-        rho_space: ArrayLike,
-        rho_time: ArrayLike,
-        tau2: ArrayLike,
-        num_steps: int,
-        *,
-        regions: Iterable | None = None,
-        validate_args: bool | None = None,
-    ) -> None:
-        modes = leroux_ar1_modes(graph, regions, rho_space)
-        super().__init__(
-            modes, validate_args, (num_steps,), rho_space=rho_space, rho_time=rho_time, tau2=tau2
-        )
-
-    @property
-    def innovations(self) -> Leroux:
-        shape = self.batch_shape
-        return Leroux(self.modes, jnp.broadcast_to(self.rho_space, shape), self.tau2)
-
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        shocks = self.innovations.sample(key, (self.event_shape[1], *sample_shape))
-        return autoregress(self.rho_time[..., None, None], jnp.moveaxis(shocks, 0, -1))
-
-    @validate_sample
-    def log_prob(self, value: Array) -> Array:
-        previous = jnp.concatenate([jnp.zeros_like(value[..., :1]), value[..., :-1]], axis=-1)
-        shocks = value - self.rho_time[..., None, None] * previous
-        shocks = jnp.broadcast_to(shocks, jnp.broadcast_shapes(shocks.shape, self.shape()))
-        return self.innovations.log_prob(jnp.moveaxis(shocks, -1, 0)).sum(axis=0)

@@ -9,7 +9,7 @@ from stcluster.samplers.description import Description
 
 _ATTRS = {"model": "model", "family": "family", "crossbasis": "cross-basis"}
 # These leave the likelihood as it is, but not the way in which latent terms go on.
-_PRIOR_ATTRS = ("form", "rho_space", "rho_time", "weights")
+_PRIOR_ATTRS = ("form", "effects", "rho_space", "rho_time", "weights")
 _CONSTANTS = {
     "exposure": "expected counts or trials",
     "basis_exposure": "exposures",

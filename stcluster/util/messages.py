@@ -37,7 +37,7 @@ def unknown_name(problem: str, name: object, choices: Iterable[object]) -> str:
 
 
 def check_flag(name: str, value: object, *, or_none: bool = False) -> None:
-    """Raise a ValueError for what is only true or false by accident, such as "II" or "no"."""
+    """Raise a ValueError for what is only true or false by accident, such as "no"."""
     is_flag = isinstance(value, bool | int | np.bool_ | np.integer) and value in (0, 1)
     if not (is_flag or (or_none and value is None)):
         choices = "True, False or None" if or_none else "True or False"

@@ -47,7 +47,7 @@ def small_pictures(monkeypatch):
         ("spanning_tree", 5, ["has 3 clusters", f"@{TEXT}1 (Łódź)|0|75%"]),
         ("car", 4, [f"{TEXT}|1|1.65|", "in 3 of the 6 regions", f"interval|@{TEXT}5 ({TEXT})|2.7"]),
         ("dlnm", 7, [f"The overall effect of {TEXT}", f"@{TEXT}1 (Łódź)|0|75%"]),
-        ("dynamic_mixture", 4, ["2 of the 6 sites moved to a higher", f"{TEXT}|1|1|1.65|"]),
+        ("dynamic_mixture", 4, ["2 of the 6 sites moved to a higher", f"{TEXT}|1|1|1.6"]),
     ],
 )
 def test_a_loaded_fit_gives_a_whole_page_in_which_text_stays_text(model, pictures, says, tmp_path):

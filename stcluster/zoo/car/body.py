@@ -16,7 +16,8 @@ from stcluster.distributions.graphs import Spectrum
 from stcluster.util.arrays import STATIC, Numbers
 from stcluster.zoo.regression import FIXED_EFFECTS, likelihood, sample_fixed_effects
 
-from .forms import Effects, Form
+from .forms import Form
+from .terms.term import Structure
 
 
 @jax.tree_util.register_dataclass
@@ -37,13 +38,15 @@ class CarBody:
     family: Family = field(metadata=STATIC)
     form: Form = field(metadata=STATIC)
     nodes: int = field(metadata=STATIC)
+    interaction_modes: Spectrum | None = None
 
     def __call__(self) -> None:
-        hyper = {name: numpyro.sample(name, self.priors[name]) for name in self.hyper_names}
+        hyper = {n: numpyro.sample(n, self.priors[n].to_event()) for n in self.hyper_names}
         coefficients = sample_fixed_effects(self.priors, self.reference)
-        effects = {name: numpyro.sample(name, prior) for name, prior in self.effects(hyper).items()}
-
-        curve = _with_fixed_effects(self.form.curve(effects), coefficients, self.design)
+        effects = self.form.sampled(self.structure, {**self.fixed, **hyper})
+        curve = _with_fixed_effects(
+            effects + jnp.zeros(self.design.shape[1:]), coefficients, self.design
+        )
         numpyro.deterministic("curve", curve)
 
         counts = self.likelihood(curve.ravel()[self.cells], hyper, self.exposure)
@@ -51,7 +54,7 @@ class CarBody:
             numpyro.sample(self.response, counts, obs=self.y)
 
     def predict(self, sites: Mapping[str, Array], cells: NewCells) -> dist.Distribution:
-        effects = self.form.continued(sites, self.effects(sites), cells.ahead)
+        effects = self.form.continued({**self.fixed, **sites}, self.structure, cells.ahead)
         curve = _with_fixed_effects(effects[cells.rows][:, cells.columns], sites, cells.design)
         return self.likelihood(curve, sites, cells.exposure)
 
@@ -62,14 +65,14 @@ class CarBody:
         sd = jnp.sqrt(hyper["tau2_interaction"]) if "tau2_interaction" in hyper else None
         return likelihood(self.family, curve, exposure, sd, hyper.get("dispersion"), self.nodes)
 
-    def effects(self, hyper: Mapping[str, Array]) -> Effects:
-        """The prior of each random effect."""
-        spectra = self.space_modes, self.time_modes
-        return self.form.priors(spectra, self.design.shape[2], {**self.fixed, **hyper})
+    @property
+    def structure(self) -> Structure:
+        spectra = self.space_modes, self.time_modes, self.interaction_modes
+        return Structure(self.design.shape[2], self.priors, *spectra)
 
     @property
     def hyper_names(self) -> list[str]:
-        return sorted(set(self.priors) - set(FIXED_EFFECTS))
+        return sorted(set(self.priors) - {*FIXED_EFFECTS, *(t.name for t in self.form.terms)})
 
 
 def _with_fixed_effects(curve: Array, sites: Mapping[str, Array], design: Numbers) -> Array:

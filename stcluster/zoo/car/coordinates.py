@@ -10,7 +10,8 @@ residual r along it, is  w sqrt(n) r / (p + w n) + z / sqrt(p + w n),  where NUT
 coefficients are their generalised least squares estimate plus L⁻ᵀ z, for their precision L Lᵀ.
 """
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -24,8 +25,9 @@ from stcluster.util.arrays import Numbers
 from stcluster.zoo.priors import constrain, typical_position
 from stcluster.zoo.regression import fixed_effect_summary
 
-from .bases import Basis, basis_of
+from .bases import Basis
 from .body import CarBody
+from .terms.term import Bases
 
 SHRINKAGE = 2.0  # pseudo-counts that pull a cell's working value towards the overall rate
 
@@ -47,6 +49,7 @@ class CarCoordinates:
     prior_precision: Float[Numbers, "fixed fixed"]
     prior_shift: Float[Numbers, " fixed"]
     covariate_mean: Float[Numbers, " covariate"]
+    interaction_basis: Basis | None
 
     @property
     def size(self) -> int:
@@ -56,14 +59,17 @@ class CarCoordinates:
         ends = np.cumsum([len(self.typical), len(self.prior_shift)])
         theta, of_fixed, of_modes = jnp.split(position, ends)
         body = self.body
-        values, log_jacobian = constrain(body.priors, body.hyper_names, self.typical + theta)
+        shapes = [body.priors[name].batch_shape for name in body.hyper_names]
+        pieces = jnp.split(self.typical + theta, np.cumsum([*map(math.prod, shapes)], dtype=int))
+        free = map(jnp.reshape, pieces, shapes)
+        values, log_jacobian = constrain(body.priors, body.hyper_names, free)
 
         hyper = {**body.fixed, **values}
         noise = hyper.get("tau2_interaction", 0.0) + 1 / hyper.get("dispersion", np.inf)
         weight = self.coverage / (self.sampling_variance + noise)
-        rough = replace(body.space_modes, eigenvalues=self.space_basis.roughness)
-        effects = replace(body, space_modes=rough).effects(values)
-        prior = body.form.mode_precisions(effects, self.time_basis)
+        bases = Bases(self.space_basis, self.time_basis, self.interaction_basis)
+        precisions = body.form.mode_precisions(body.structure, hyper, bases)
+        prior = jnp.concatenate(precisions)
         posterior = prior + weight * self.mode_size
 
         # Generalised least squares for the coefficients, with the effects integrated out.
@@ -80,16 +86,21 @@ class CarCoordinates:
         modes = weight * jnp.sqrt(self.mode_size) * residual / posterior
         modes += of_modes * jax.lax.rsqrt(posterior)
         log_jacobian -= jnp.log(jnp.diagonal(factor)).sum() + 0.5 * jnp.log(posterior).sum()
-        return values | body.form.from_modes(modes, self.space_basis, self.time_basis), log_jacobian
+        by_term = jnp.split(modes, np.cumsum([*map(len, precisions)]))
+        for term, own in zip(body.form.terms, by_term, strict=False):
+            values[term.name] = term.from_modes(own, body.structure, bases)
+        return values, log_jacobian
 
 
 def car_coordinates(body: CarBody, data: Observations) -> CarCoordinates:
     working, variance = _working_values(data)
     mean = body.design.mean(axis=(1, 2))
     columns = np.stack([np.ones_like(working), *(body.design - mean[:, None, None]), working])
-    in_space = basis_of(body.space_modes)
-    split = body.form.project(columns, (body.space_modes, body.time_modes), in_space)
-    left = split.rest.reshape(len(columns), -1)
+    bases = body.form.bases(body.structure)
+    along, cells, parts = zip(
+        *(term.project(columns, body.structure, bases) for term in body.form.terms), strict=True
+    )
+    left = (columns - sum(parts)).reshape(len(columns), -1)
 
     # One variance for all cells, such that the mean weight is right at a typical interaction.
     noise = typical_variance = 0.0
@@ -101,17 +112,27 @@ def car_coordinates(body: CarBody, data: Observations) -> CarCoordinates:
     centre, scale = fixed_effect_summary(body.priors)
     reads = np.eye(len(centre))
     reads[0, 1:] = body.reference - mean
+    typical = [
+        start
+        for name in body.hyper_names
+        for start in np.broadcast_to(
+            typical_position(body.priors, [name])[0], body.priors[name].batch_shape
+        ).ravel()
+    ]
     return CarCoordinates(
         body,
-        typical_position(body.priors, body.hyper_names),
-        in_space,
-        *split[:3],
+        np.array(typical),
+        bases.space,
+        bases.time,
+        np.hstack(along),
+        np.concatenate(cells),
         left @ left.T,
         typical_variance,
         data.observed.mean(),
         reads.T / scale**2 @ reads,
         reads.T @ (centre / scale**2),
         mean,
+        bases.interaction,
     )
 
 

@@ -1,4 +1,4 @@
-"""The space-time CAR model of Mustapha et al., and its AR(1) form."""
+"""The space-time CAR model of Mustapha et al., and its other forms."""
 
 from functools import partial
 from numbers import Real
@@ -15,22 +15,17 @@ from stcluster.posterior.partitions.draws import LabelKind
 from stcluster.samplers.description import Description
 from stcluster.samplers.predictor import Predictor
 from stcluster.samplers.sampler import Model
-from stcluster.util.messages import check_choice, check_flag, warn_user
+from stcluster.util.messages import show_values, warn_user
 from stcluster.zoo import layout, regression
-from stcluster.zoo.priors import Priors
-from stcluster.zoo.regression import LOG_SD_WIDTH, link_scale
+from stcluster.zoo.priors import Priors, require_unbounded
+from stcluster.zoo.regression import FIXED_EFFECT_WIDTH, link_scale
 
 from .body import CarBody
-from .forms import FORMS, Spatial
+from .forms import Form, form_of
 from .sampler import car_sampler, rebased
+from .terms.term import Structure, variance_prior
 
-DIMS = {
-    "beta": ("covariate",),
-    "space_effect": ("region",),
-    "time_effect": ("time",),
-    "field": ("region", "time"),
-    "curve": ("region", "time"),
-}
+DIMS = {"beta": ("covariate",), "curve": ("region", "time")}
 CONDITIONS = "the spatial and temporal effects and all other parameters"
 
 
@@ -43,7 +38,9 @@ def car(
     expected: str | None = None,
     trials: str | None = None,
     form: str = "anova",
-    interaction: bool | None = None,
+    interaction: bool | str | None = None,
+    space_effect: str = "leroux",
+    time_effect: str = "leroux",
     rho_space: float | None = None,
     rho_time: float | None = None,
     priors: Priors = None,
@@ -55,40 +52,38 @@ def car(
         panel, graph: From ``read_panel`` and ``read_graph``. They are joined by region id.
         family: ``"gaussian"``, ``"poisson"``, ``"binomial"`` or ``"negative_binomial"``.
         expected, trials: Panel variables with the expected counts, or the binomial trials.
-        form: ``"anova"`` adds a Leroux effect in space and one in time (CARBayesST's
-            ``ST.CARanova``). ``"ar1"`` has a Leroux field that follows an AR(1) (``ST.CARar``).
-            On one period, both are a Leroux effect in space alone, by default with no interaction.
-        interaction: An independent normal effect in each cell. By default the ``"anova"`` form
-            has one and ``"ar1"`` has none. A Gaussian always has one: it is the noise.
+        form: ``"anova"`` adds an effect in space and one in time. ``"linear"`` gives each region
+            a line. ``"ar1"`` and ``"ar2"`` have a field that follows an autoregression.
+            ``"separate"`` has a map with its own variance in each period. On one period, each
+            is an effect in space alone, by default with no interaction.
+        interaction: ``True`` or ``"I"`` for an independent normal effect in each cell, which
+            only ``"anova"`` has by default; a Gaussian always has one, as its noise. That form
+            also takes Knorr-Held's ``"II"``, ``"III"`` and ``"IV"``.
+        space_effect: ``"leroux"``, or ``"bym2"`` in the ``"anova"`` and ``"linear"`` forms.
+        time_effect: ``"leroux"``, or ``"rw1"`` or ``"rw2"`` in ``"anova"`` and ``"separate"``.
         rho_space, rho_time: Fix a dependence parameter, from 0 to 1 inclusive.
         priors: ``"paper"``, or ``{site: NumPyro distribution}`` to replace some defaults.
     """
     rebuild = layout.rebuilder(car, locals())
     data = prepare(formula, panel, graph, family=family, expected=expected, trials=trials)
-    check_choice("form", form, FORMS)
-    check_flag("interaction", interaction, or_none=True)
     if len(data.regions) < 2:
         raise ValueError(
             "A CAR model needs two regions or more, and the panel has one. For one series, use "
             "stc.models.spanning_tree with latent=."
         )
-    chosen = FORMS[form] if len(data.times) > 1 else Spatial()
-    given = {"rho_space": rho_space, "rho_time": rho_time}
-    fixed = {name: value for name, value in given.items() if value is not None}
-    for name, value in fixed.items():
-        if not isinstance(value, Real) or not 0 <= value <= 1:
-            raise ValueError(f"{name}={value!r} must be a number from 0 to 1, or None to infer it.")
-        if name not in chosen.rhos:
-            raise ValueError(f"One period has no effect in time, and no {name}. Leave it out.")
+    chosen = form_of(form, interaction, space_effect, time_effect, len(data.times))
+    fixed = _fixed({"rho_space": rho_space, "rho_time": rho_time}, time_effect, len(data.times))
     if not data.family.is_count and interaction is False:
         warn_user("A Gaussian's interaction is its noise, so tau2_interaction stays in the model.")
-    has_interaction = chosen.has_interaction if interaction is None else interaction
     layout.warn_of_uneven_times(data.times)
 
-    rhos = (fixed.get(name, 0.5) for name in given)
-    spectra = chosen.spectra(layout.position_graph(data), len(data.times), *rhos)
-    variances = list(chosen.variances)
-    variances += ["tau2_interaction"] * bool(has_interaction or not data.family.is_count)
+    spectra: dict = {"time_modes": None} | chosen.spectra(
+        layout.position_graph(data), len(data.times), fixed
+    )
+    spread = link_scale(data)[1]
+    constants = fixed | (
+        {"trend_scale": FIXED_EFFECT_WIDTH * spread} if time_effect == "rw2" else {}
+    )
     y, exposure = data.y[data.observed], data.exposure[data.observed]
     with jax.enable_x64(True):
         body = CarBody(
@@ -96,10 +91,9 @@ def car(
             exposure=exposure,
             cells=np.flatnonzero(data.observed),
             design=np.ascontiguousarray(np.moveaxis(data.design, 2, 0)),
-            space_modes=spectra[0],
-            time_modes=spectra[1],
-            priors=_priors(data, variances, [n for n in chosen.rhos if n not in fixed], priors),
-            fixed={name: np.float64(value) for name, value in fixed.items()},
+            **spectra,
+            priors=_priors(data, chosen, Structure(len(data.times), {}, **spectra), fixed, priors),
+            fixed={name: np.float64(value) for name, value in constants.items()},
             reference=regression.intercept_reference(data, priors),
             response=data.response,
             family=data.family,
@@ -108,9 +102,9 @@ def car(
         )
     own = Description(
         body,
-        dims={**dict.fromkeys(body.priors, ()), **DIMS},
+        dims={**dict.fromkeys(body.priors, ()), **DIMS, **chosen.dims},
         constant_data=layout.panel_constants(data),
-        attrs={"conditions_on": CONDITIONS, "form": form, **fixed},
+        attrs={"conditions_on": CONDITIONS, "form": form, **chosen.attrs, **fixed},
         sampler=partial(car_sampler, body, data),
         rebased=rebased,
         predictor=Predictor(body, data, rebuild),
@@ -118,11 +112,32 @@ def car(
     return layout.panel_model("car", formula, data, LabelKind.NONE, own)
 
 
+def _fixed(given: dict[str, float | None], time_effect: str, periods: int) -> dict[str, float]:
+    fixed = {name: value for name, value in given.items() if value is not None}
+    for name, value in fixed.items():
+        if not isinstance(value, Real) or not 0 <= value <= 1:
+            raise ValueError(f"{name}={value!r} must be a number from 0 to 1, or None to infer it.")
+    if time_effect == "rw1" and periods > 1 and fixed.setdefault("rho_time", 1.0) != 1:
+        raise ValueError('time_effect="rw1" means rho_time=1. Give only one of them.')
+    return fixed
+
+
 def _priors(
-    data: Observations, variances: list[str], rhos: list[str], given: Priors
+    data: Observations, form: Form, structure: Structure, fixed: dict[str, float], given: Priors
 ) -> dict[str, dist.Distribution]:
-    spread = link_scale(data)[1]
-    default = {name: dist.LogNormal(2 * np.log(spread / 4), 2 * LOG_SD_WIDTH) for name in variances}
-    default |= {name: dist.Uniform(0.0, 1.0) for name in rhos}
-    paper = {name: dist.InverseGamma(1.0, 0.001) for name in variances}
-    return regression.regression_priors(data, given, default, paper)
+    spread, default = link_scale(data)[1], {}
+    for term in form.terms:
+        default |= term.default_priors(structure, spread)
+    if form.has_cell_effect or not data.family.is_count:
+        default["tau2_interaction"] = variance_prior(spread)
+    for name in fixed:
+        if default.pop(name, None) is None:
+            raise ValueError(
+                f"This model has no {name}, but only {show_values(default)}. Leave it out."
+            )
+    paper = {name: dist.InverseGamma(1.0, 0.001) for name in default if name.startswith("tau2")}
+    priors = regression.regression_priors(data, given, default, paper)
+    require_unbounded(priors, ("slope",))
+    return priors | {
+        n: priors[n].expand(p.batch_shape) for n, p in default.items() if p.batch_shape
+    }

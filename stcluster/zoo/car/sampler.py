@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -20,6 +21,7 @@ from stcluster.samplers.site_sampler import site_sampler
 
 from .body import CarBody
 from .coordinates import CarCoordinates, car_coordinates
+from .forms import RHOS
 from .gaps import Gaps, contracted, gaps_of
 
 MOST_BLANK = 2000  # regions or periods, whose modes are dense
@@ -33,15 +35,26 @@ class GapCoordinates:
     in_time: Gaps
 
     @property
+    def blank_sizes(self) -> list[int]:
+        return [term.blank_size(self.in_space, self.in_time) for term in self.seen.body.form.terms]
+
+    @property
     def size(self) -> int:
-        return self.seen.size + self.seen.body.form.blank_size(self.in_space, self.in_time)
+        return self.seen.size + sum(self.blank_sizes)
 
     def __call__(self, position: Array) -> tuple[dict[str, Array], Array]:
         body, gaps = self.seen.body, (self.in_space, self.in_time)
-        values, log_jacobian = self.seen(position[: self.seen.size])
-        noise, given = position[self.seen.size :], {**body.fixed, **values}
-        effects, level, more = body.form.filled(given, noise, gaps, self.seen.space_basis)
-        return values | effects | {"intercept": values["intercept"] + level}, log_jacobian + more
+        own, *noises = jnp.split(position, np.cumsum([self.seen.size, *self.blank_sizes[:-1]]))
+        values, log_jacobian = self.seen(own)
+        for term, noise in zip(body.form.terms, noises, strict=True):
+            if noise.size:
+                filled = term.filled({**body.fixed, **values}, noise, gaps, self.seen.space_basis)
+                values |= {
+                    term.name: filled.effect,
+                    "intercept": values["intercept"] + filled.level,
+                }
+                log_jacobian += filled.log_jacobian
+        return values, log_jacobian
 
 
 def car_sampler(
@@ -59,18 +72,22 @@ def car_sampler(
 
 
 def gap_coordinates(body: CarBody, data: Observations) -> GapCoordinates | None:
-    rhos = [float(body.fixed.get(name, 0.5)) for name in ("rho_space", "rho_time")]
+    if not all(term.fills_gaps for term in body.form.terms):
+        return None
+    fixed = {name: float(body.fixed[name]) for name in body.fixed.keys() & RHOS}
     rows, columns = (_seen(data.observed.sum(axis=axis) > 0) for axis in (1, 0))
-    if rhos[0] == 1 and data.components.any():  # each component has a constraint of its own
+    if (
+        fixed.get("rho_space") == 1 and data.components.any()
+    ):  # each component has a constraint of its own
         rows[:] = True
     if rows.all() and columns.all():
         return None
-    spectra = body.form.spectra(contracted(data.edges, rows), int(columns.sum()), *rhos)
+    spectra = body.form.spectra(contracted(data.edges, rows), int(columns.sum()), fixed)
     by_cell = {
         name: getattr(data, name)[rows][:, columns] for name in ("y", "observed", "exposure")
     }
     design = np.ascontiguousarray(body.design[:, rows][:, :, columns])
-    seen = replace(body, design=design, space_modes=spectra[0], time_modes=spectra[1])
+    seen = replace(body, design=design, **spectra)
     steps = np.arange(len(columns) - 1)[:, None] + [0, 1]
     gaps = gaps_of(data.edges, rows), gaps_of(steps, columns)
     return GapCoordinates(car_coordinates(seen, replace(data, **by_cell)), *gaps)

@@ -136,7 +136,13 @@ def test_a_fit_works_with_every_answer(simulated):
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"form": "ar2"}, "'anova', 'ar1'"),
+        ({"form": "ar3"}, "'anova', 'ar1'"),
+        ({"interaction": "V"}, "'II', 'III', 'IV'"),
+        ({"form": "ar1", "interaction": "II"}, 'belongs to form="anova"'),
+        ({"form": "linear", "time_effect": "rw2"}, "choose among .'anova', 'separate'"),
+        ({"form": "ar2", "rho_time": 0.5}, "has no rho_time"),
+        ({"space_effect": "bym2", "rho_space": 0.5}, "has no rho_space"),
+        ({"time_effect": "rw1", "rho_time": 0.5}, "only one of them"),
         ({"rho_space": 1.5}, "from 0 to 1"),
         ({"rho_time": 0.5, "priors": {"rho_time": dist.Beta(2.0, 2.0)}}, "not a site"),
         ({"priors": {"rho_space": dist.HalfNormal(1.0)}}, "lies in"),
