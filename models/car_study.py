@@ -16,7 +16,7 @@ import stcluster as stc
 
 SCALARS = ["intercept", "rho_space", "rho_time", "tau2_space", "tau2_time", "tau2_interaction"]
 FORMS = {
-    **{form: {"form": form} for form in ("anova", "ar1", "ar2", "linear", "separate")},
+    **{form: {"form": form} for form in ("anova", "ar1", "ar2", "linear", "separate", "trends")},
     **{
         f"{kind} {walk}": {"interaction": kind, "time_effect": walk}
         for kind in ("II", "III", "IV")

@@ -23,7 +23,7 @@ import stcluster as stc
 SIDE, FITTED, AHEAD, HIDDEN = 5, 12, 4, 30
 SHORT = {"chains": 1, "warmup": 200, "draws": 300, "progress": False}
 AT_ONCE = 20
-BELO_HORIZONTE, MUNICIPALITIES = "3106200", 40
+BELO_HORIZONTE, MUNICIPALITIES = 3106200, 40
 
 
 def around(median: float) -> dist.Distribution:
@@ -131,7 +131,8 @@ def one_rate(panel: xr.Dataset) -> xr.Dataset:
     return panel.assign(expected=rate * panel.population)
 
 
-def held_out(seed: int) -> None:
+def held_out(seed: int, only: str = "") -> None:
+    """A tenth of Glasgow is too few cells to measure a coverage, so each tenth has its turn."""
     counts, belgium = {"family": "poisson", "expected": "expected"}, read("belgium_covid")
     models = {
         "glasgow_respiratory": stc.models.car(
@@ -152,10 +153,13 @@ def held_out(seed: int) -> None:
         ),
     }
     for name, model in models.items():
+        if not name.startswith(only):
+            continue
         with measured():
+            folds = 10 if name == "glasgow_respiratory" else 1
             prepare = own_mean if name == "us_covid" else None
             found = stc.cross_validate(
-                model, folds=1, prepare=prepare, seed=seed, sampling={"progress": False}
+                model, folds=folds, prepare=prepare, seed=seed, sampling={"progress": False}
             )
             print(f"{name}\n{found}")
         found.plot().savefig(picture(f"pit_{name}.png"))
@@ -185,7 +189,7 @@ def us_covid(seed: int) -> None:
 def dengue(seed: int) -> None:
     panel, graph = read("minas_dengue")
     near = list(islice(nx.bfs_tree(graph, BELO_HORIZONTE, sort_neighbors=sorted), MUNICIPALITIES))
-    panel = one_rate(panel.sel(region=near))
+    panel = one_rate(panel.sel(region=near, time=slice("2022", None)))
     model = stc.models.car("cases ~ 1", panel, graph.subgraph(near), **FORECASTER)
     forecasts("dengue", model, panel.time.values[-47:-AHEAD:6], one_rate, seed)
 

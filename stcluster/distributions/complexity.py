@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, Uniform, constraints
 from numpyro.distributions.util import validate_sample
 from scipy.optimize import brentq
@@ -26,7 +25,7 @@ class SpatialShare(Distribution):
     support = constraints.unit_interval
     pytree_data_fields = ("rate", "variances")
 
-    def __init__(self, rate: ArrayLike, variances: ArrayLike) -> None:
+    def __init__(self, rate: float, variances: np.ndarray) -> None:
         self.rate, self.variances = rate, variances
         super().__init__(())
 

@@ -29,6 +29,8 @@ def terms(density: Density, position: Array, others: dict[str, Array]) -> Array:
     for name, free in density.split(position, others)[1].items():
         bijection = biject_to(trace[name]["fn"].support)
         pieces.append(bijection.log_abs_det_jacobian(free, trace[name]["value"]))
+    if density.coordinates is not None:
+        pieces.append(density.coordinates(position)[1])
     return jnp.concatenate([jnp.ravel(piece) for piece in pieces])
 
 

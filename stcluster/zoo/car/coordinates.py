@@ -87,7 +87,7 @@ class CarCoordinates:
         modes += of_modes * jax.lax.rsqrt(posterior)
         log_jacobian -= jnp.log(jnp.diagonal(factor)).sum() + 0.5 * jnp.log(posterior).sum()
         by_term = jnp.split(modes, np.cumsum([*map(len, precisions)]))
-        for term, own in zip(body.form.terms, by_term, strict=False):
+        for term, own in zip(body.form.gaussian, by_term, strict=False):
             values[term.name] = term.from_modes(own, body.structure, bases)
         return values, log_jacobian
 
@@ -98,7 +98,7 @@ def car_coordinates(body: CarBody, data: Observations) -> CarCoordinates:
     columns = np.stack([np.ones_like(working), *(body.design - mean[:, None, None]), working])
     bases = body.form.bases(body.structure)
     along, cells, parts = zip(
-        *(term.project(columns, body.structure, bases) for term in body.form.terms), strict=True
+        *(term.project(columns, body.structure, bases) for term in body.form.gaussian), strict=True
     )
     left = (columns - sum(parts)).reshape(len(columns), -1)
 

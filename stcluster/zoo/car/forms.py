@@ -18,7 +18,8 @@ from .terms.in_space import Bym2InSpace, LerouxInSpace
 from .terms.in_time import LerouxInTime, Rw2InTime
 from .terms.interactions import PeriodMaps, Structured
 from .terms.lines import RegionLines, SharedLine
-from .terms.term import Bases, Hyper, Structure, Term
+from .terms.term import Bases, GaussianTerm, Hyper, Structure, Term
+from .terms.trends import Trends
 
 RHOS = {"rho_space", "rho_time"}
 IN_SPACE = {"leroux": LerouxInSpace(), "bym2": Bym2InSpace()}
@@ -30,6 +31,7 @@ FORMS: dict[str, tuple[Term | str, ...]] = {
     "ar2": (SecondOrder(),),
     "linear": ("space_effect", SharedLine(), RegionLines()),
     "separate": (PeriodMaps(), "time_effect"),
+    "trends": ("space_effect", "classes"),
 }
 # Whether each is smooth in space, and in time.
 STRUCTURED = {"II": (False, True), "III": (True, False), "IV": (True, True)}
@@ -46,6 +48,14 @@ class Form:
         return {name: dims for term in self.terms for name, dims in term.dims.items()}
 
     @property
+    def gaussian(self) -> list[GaussianTerm]:
+        return [term for term in self.terms if isinstance(term, GaussianTerm)]
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        return {name: values for term in self.terms for name, values in term.coords.items()}
+
+    @property
     def attrs(self) -> dict[str, str]:
         return {"effects": self.choices} if self.choices else {}
 
@@ -58,9 +68,9 @@ class Form:
         curve = jnp.zeros(())
         for term in self.terms:
             value = jnp.asarray(numpyro.sample(term.name, term.prior(structure, hyper)))
-            for name, variable in term.derived(value, structure.periods).items():
+            for name, variable in term.derived(value, structure, hyper).items():
                 numpyro.deterministic(name, variable)
-            curve += term.curve(value, structure.periods)
+            curve += term.curve(value, structure, hyper)
         return curve
 
     def continued(self, sites: Mapping[str, Any], structure: Structure, ahead: int) -> Array:
@@ -69,7 +79,7 @@ class Form:
         return sum(parts, jnp.zeros(shape))
 
     def bases(self, structure: Structure) -> Bases:
-        in_time = (term.time_basis(structure) for term in self.terms)
+        in_time = (term.time_basis(structure) for term in self.gaussian)
         return Bases(
             basis_of(structure.space_modes),
             next(
@@ -85,10 +95,19 @@ class Form:
             interaction_modes=structure.interaction_modes
             and replace(structure.interaction_modes, eigenvalues=bases.interaction.roughness),
         )
-        return [term.mode_precisions(term.prior(rough, hyper), bases) for term in self.terms]
+        return [term.mode_precisions(term.prior(rough, hyper), bases) for term in self.gaussian]
 
 
-def form_of(name: str, interaction: Any, space_effect: str, time_effect: str, periods: int) -> Form:
+def form_of(
+    name: str,
+    interaction: Any,
+    space_effect: str,
+    time_effect: str,
+    classes: Any,
+    turn: int | None,
+    shape: tuple[int, ...],
+) -> Form:
+    regions, periods = shape
     check_choice("form", name, FORMS)
     check_choice("space_effect", space_effect, IN_SPACE)
     check_choice("time_effect", time_effect, IN_TIME)
@@ -98,6 +117,8 @@ def form_of(name: str, interaction: Any, space_effect: str, time_effect: str, pe
         check_flag("interaction", interaction, or_none=True)
     given = {"space_effect": space_effect, "time_effect": time_effect}
     choices = {argument: value for argument, value in given.items() if value != "leroux"}
+    if name != "trends" and not (classes is None and turn is None):
+        raise ValueError('classes= and changepoint= belong to form="trends". Choose that.')
     for argument in choices.keys() - FORMS[name]:
         takers = [other for other, terms in FORMS.items() if argument in terms]
         raise ValueError(
@@ -108,6 +129,9 @@ def form_of(name: str, interaction: Any, space_effect: str, time_effect: str, pe
         "space_effect": IN_SPACE[space_effect],
         "time_effect": IN_TIME[time_effect],
     }
+    if name == "trends":
+        chosen["classes"] = trends = Trends.of(classes, turn, regions, periods)
+        choices["classes"] = f"{'/'.join(trends.classes)}, turn={trends.turn:g}"
     terms = [chosen[term] if isinstance(term, str) else term for term in FORMS[name]]
     if periods == 1:
         terms = [chosen["space_effect"]]

@@ -1,16 +1,20 @@
 """The space-time CAR model of Mustapha et al., and its other forms."""
 
+from collections.abc import Sequence
 from functools import partial
 from numbers import Real
+from typing import Any
 
 import jax
 import networkx as nx
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import xarray as xr
 
 from stcluster.data.design.observations import Observations, prepare
 from stcluster.distributions.counts import nodes_for
+from stcluster.posterior.cell_joins import chosen_times
 from stcluster.posterior.partitions.draws import LabelKind
 from stcluster.samplers.description import Description
 from stcluster.samplers.predictor import Predictor
@@ -41,6 +45,8 @@ def car(
     interaction: bool | str | None = None,
     space_effect: str = "leroux",
     time_effect: str = "leroux",
+    classes: Sequence[str] | None = None,
+    changepoint: Any = None,
     rho_space: float | None = None,
     rho_time: float | None = None,
     priors: Priors = None,
@@ -54,13 +60,16 @@ def car(
         expected, trials: Panel variables with the expected counts, or the binomial trials.
         form: ``"anova"`` adds an effect in space and one in time. ``"linear"`` gives each region
             a line. ``"ar1"`` and ``"ar2"`` have a field that follows an autoregression.
-            ``"separate"`` has a map with its own variance in each period. On one period, each
+            ``"separate"`` has a map with its own variance in each period. ``"trends"`` groups
+            regions by the shape of their trend. On one period, each of the others
             is an effect in space alone, by default with no interaction.
         interaction: ``True`` or ``"I"`` for an independent normal effect in each cell, which
             only ``"anova"`` has by default; a Gaussian always has one, as its noise. That form
             also takes Knorr-Held's ``"II"``, ``"III"`` and ``"IV"``.
-        space_effect: ``"leroux"``, or ``"bym2"`` in the ``"anova"`` and ``"linear"`` forms.
+        space_effect: ``"leroux"``, or ``"bym2"`` in ``"anova"``, ``"linear"`` and ``"trends"``.
         time_effect: ``"leroux"``, or ``"rw1"`` or ``"rw2"`` in ``"anova"`` and ``"separate"``.
+        classes: The shapes of ``"trends"``; by default constant, rising and falling.
+        changepoint: The period of a peak or a trough among those; by default the middle.
         rho_space, rho_time: Fix a dependence parameter, from 0 to 1 inclusive.
         priors: ``"paper"``, or ``{site: NumPyro distribution}`` to replace some defaults.
     """
@@ -71,7 +80,12 @@ def car(
             "A CAR model needs two regions or more, and the panel has one. For one series, use "
             "stc.models.spanning_tree with latent=."
         )
-    chosen = form_of(form, interaction, space_effect, time_effect, len(data.times))
+    turn = (
+        None
+        if changepoint is None
+        else int(chosen_times(pd.Index(data.times), [changepoint], 1)[0])
+    )
+    chosen = form_of(form, interaction, space_effect, time_effect, classes, turn, data.y.shape)
     fixed = _fixed({"rho_space": rho_space, "rho_time": rho_time}, time_effect, len(data.times))
     if not data.family.is_count and interaction is False:
         warn_user("A Gaussian's interaction is its noise, so tau2_interaction stays in the model.")
@@ -103,13 +117,15 @@ def car(
     own = Description(
         body,
         dims={**dict.fromkeys(body.priors, ()), **DIMS, **chosen.dims},
+        coords=chosen.coords,
         constant_data=layout.panel_constants(data),
         attrs={"conditions_on": CONDITIONS, "form": form, **chosen.attrs, **fixed},
         sampler=partial(car_sampler, body, data),
         rebased=rebased,
         predictor=Predictor(body, data, rebuild),
     )
-    return layout.panel_model("car", formula, data, LabelKind.NONE, own)
+    labels = LabelKind.COMPONENTS if "label" in chosen.dims else LabelKind.NONE
+    return layout.panel_model("car", formula, data, labels, own)
 
 
 def _fixed(given: dict[str, float | None], time_effect: str, periods: int) -> dict[str, float]:
@@ -125,7 +141,7 @@ def _fixed(given: dict[str, float | None], time_effect: str, periods: int) -> di
 def _priors(
     data: Observations, form: Form, structure: Structure, fixed: dict[str, float], given: Priors
 ) -> dict[str, dist.Distribution]:
-    spread, default = link_scale(data)[1], {}
+    spread, default = link_scale(data)[1], dict[str, dist.Distribution]()
     for term in form.terms:
         default |= term.default_priors(structure, spread)
     if form.has_cell_effect or not data.family.is_count:

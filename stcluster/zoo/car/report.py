@@ -1,24 +1,51 @@
 """The report's sections for the CAR model."""
 
+from dataclasses import replace
 from xml.etree.ElementTree import Element
 
 import numpy as np
 import xarray as xr
 
 from stcluster.data.time_axis import coordinate_text
+from stcluster.figures.maps import cluster_map
 from stcluster.figures.surfaces import fitted_quantity, risk_maps
+from stcluster.fits import posterior_variable, posterior_variables
 from stcluster.posterior.risk import fitted_risk
 from stcluster.report.markup import estimate, percent, section, table
-from stcluster.report.parts import covariate_sections, effect_sections
-from stcluster.report.results import PROB, Outline, Results
+from stcluster.report.parts import (
+    covariate_sections,
+    doubtful_regions,
+    effect_sections,
+    members_table,
+)
+from stcluster.report.results import PROB, Outline, Results, clusters_by_region
 
 _HIGHEST = 10
 _LIKELY = 0.95
 
 
 def sections(results: Results) -> list[Element]:
-    own = [_estimates(results), *_exceedance(results)]
+    own = [*_classes(results), _estimates(results), *_exceedance(results)]
     return [*own, *covariate_sections(results), *effect_sections(results)]
+
+
+def _classes(results: Results) -> list[Element]:
+    if "label" not in posterior_variables(results.fit):
+        return []
+    grouped = replace(results, outline=replace(results.outline, by_region=clusters_by_region))
+    shapes = enumerate(posterior_variable(results.fit, "trend")["shape"].to_numpy())
+    key = ", ".join(f"{number} is {name.replace('_', ' ')}" for number, name in shapes)
+    caption = "Each region has the colour of its most probable class."
+    return [
+        section(
+            "The shapes of the trends",
+            f"Each region's trend has one of these shapes: {key}. The trends in the table also "
+            "hold what the explanatory factors add.",
+            *results.mapped(cluster_map, "Map of the classes", caption),
+            members_table(grouped),
+            *doubtful_regions(grouped),
+        )
+    ]
 
 
 def _estimates(results: Results) -> Element:
@@ -68,6 +95,10 @@ def _exceedance(results: Results) -> list[Element]:
 
 def risks_by_region(results: Results) -> xr.Dataset:
     risk = fitted_risk(results.fit, threshold=results.options.threshold, prob=PROB)
+    if "label" in posterior_variables(results.fit):
+        risk = risk.assign(
+            clusters_by_region(results)[["cluster", "probability"]].broadcast_like(risk)
+        )
     return risk.rename(mean="estimate")
 
 

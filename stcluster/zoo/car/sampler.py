@@ -1,4 +1,4 @@
-"""The CAR model's sampler: NUTS in its own coordinates, with blank regions and periods set apart.
+"""The CAR model's sampler: NUTS in the coordinates that suit its data.
 
 `CarCoordinates` take every cell to be observed. Where nothing is, an effect's posterior is its
 prior given its neighbours, which is far wider and follows the hyperparameters. So they cover only
@@ -18,11 +18,13 @@ from stcluster.data.design.observations import Observations
 from stcluster.samplers.description import Description
 from stcluster.samplers.sampler import Sampler, Task
 from stcluster.samplers.site_sampler import site_sampler
+from stcluster.samplers.tempered_sites import TemperedSites
 
 from .body import CarBody
 from .coordinates import CarCoordinates, car_coordinates
 from .forms import RHOS
 from .gaps import Gaps, contracted, gaps_of
+from .uneven_cells import uneven_coordinates
 
 MOST_BLANK = 2000  # regions or periods, whose modes are dense
 
@@ -36,7 +38,9 @@ class GapCoordinates:
 
     @property
     def blank_sizes(self) -> list[int]:
-        return [term.blank_size(self.in_space, self.in_time) for term in self.seen.body.form.terms]
+        return [
+            term.blank_size(self.in_space, self.in_time) for term in self.seen.body.form.gaussian
+        ]
 
     @property
     def size(self) -> int:
@@ -46,7 +50,7 @@ class GapCoordinates:
         body, gaps = self.seen.body, (self.in_space, self.in_time)
         own, *noises = jnp.split(position, np.cumsum([self.seen.size, *self.blank_sizes[:-1]]))
         values, log_jacobian = self.seen(own)
-        for term, noise in zip(body.form.terms, noises, strict=True):
+        for term, noise in zip(body.form.gaussian, noises, strict=True):
             if noise.size:
                 filled = term.filled({**body.fixed, **values}, noise, gaps, self.seen.space_basis)
                 values |= {
@@ -58,7 +62,7 @@ class GapCoordinates:
 
 
 def car_sampler(
-    body: CarBody, data: Observations, task: Task, sets_gaps_apart: bool = True
+    body: CarBody, data: Observations, task: Task, is_plain: bool = False
 ) -> Sampler | None:
     """A change of variables is right under any likelihood, and with any hyperparameters fixed."""
     fixed = task.changes.fixed
@@ -67,8 +71,11 @@ def car_sampler(
     if fixed:
         priors = {name: prior for name, prior in body.priors.items() if name not in fixed}
         body = replace(body, priors=priors, fixed={**body.fixed, **fixed})
-    coordinates = gap_coordinates(body, data) if sets_gaps_apart else None
-    return site_sampler(task, {}, coordinates or car_coordinates(body, data))
+    coordinates = (
+        None if is_plain else uneven_coordinates(body, data) or gap_coordinates(body, data)
+    )
+    sampler = site_sampler(task, {}, coordinates or car_coordinates(body, data))
+    return TemperedSites(sampler) if "label" in task.sites else sampler
 
 
 def gap_coordinates(body: CarBody, data: Observations) -> GapCoordinates | None:
@@ -99,7 +106,7 @@ def _seen(has_data: np.ndarray) -> np.ndarray:
 
 
 def rebased(description: Description, saved: Mapping[str, np.ndarray]) -> Description:
-    """A checkpoint goes on in the coordinates that it began in. Version 0.1 set no gaps apart."""
+    """A checkpoint goes on in the coordinates that it began in. Version 0.1 had only the plain."""
     if description.sampler is None or not any(p.endswith("coordinates.mode_data") for p in saved):
         return description
-    return replace(description, sampler=partial(description.sampler, sets_gaps_apart=False))  # type: ignore[call-arg]
+    return replace(description, sampler=partial(description.sampler, is_plain=True))  # type: ignore[call-arg]

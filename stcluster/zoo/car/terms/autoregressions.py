@@ -17,12 +17,12 @@ from stcluster.distributions.temporal import autoregress
 
 from ..bases import Basis
 from ..gaps import Gaps
-from .term import Bases, Filled, Hyper, Priors, Projection, Structure, Term, leroux_priors
+from .term import Bases, Filled, GaussianTerm, Hyper, Priors, Projection, Structure, leroux_priors
 
 
-class FirstOrder(Term):
+class FirstOrder(GaussianTerm):
     name, dims = "field", {"field": ("region", "time")}
-    least_periods, fills_gaps = 2, True
+    lags, least_periods, fills_gaps = 1, 2, True
 
     def spectra(self, graph: nx.Graph, periods: int, fixed: Hyper) -> dict[str, Spectrum]:
         return {"space_modes": leroux_ar1_modes(graph, None, fixed.get("rho_space", 0.5))}
@@ -34,7 +34,7 @@ class FirstOrder(Term):
         parameters = hyper["rho_space"], hyper["rho_time"], hyper["tau2_space"]
         return LerouxAR1(structure.space_modes, *parameters, structure.periods)
 
-    def curve(self, value: Array, periods: int) -> Array:
+    def curve(self, value: Array, structure: Structure, hyper: Hyper) -> Array:
         return value - value.mean()
 
     def continued(self, value: Array, structure: Structure, hyper: Hyper, ahead: int) -> Array:
@@ -82,7 +82,7 @@ class FirstOrder(Term):
 
 
 class SecondOrder(FirstOrder):
-    least_periods, fills_gaps = 3, False
+    lags, least_periods, fills_gaps = 2, 3, False
 
     def default_priors(self, structure: Structure, spread: float) -> Priors:
         lags = {"rho_lag1": dist.Normal(0.0, 1.0), "rho_lag2": dist.Normal(0.0, 1.0)}

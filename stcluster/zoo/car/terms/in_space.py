@@ -19,11 +19,11 @@ from ..gaps import Gaps
 from .term import (
     Bases,
     Filled,
+    GaussianTerm,
     Hyper,
     Priors,
     Projection,
     Structure,
-    Term,
     along_maps,
     leroux_filled,
     leroux_priors,
@@ -32,7 +32,7 @@ from .term import (
 _RARELY = 0.01  # is the standard deviation above the data's spread
 
 
-class LerouxInSpace(Term):
+class LerouxInSpace(GaussianTerm):
     name, dims, fills_gaps = "space_effect", {"space_effect": ("region",)}, True
 
     def spectra(self, graph: nx.Graph, periods: int, fixed: Hyper) -> dict[str, Spectrum]:
@@ -44,7 +44,7 @@ class LerouxInSpace(Term):
     def prior(self, structure: Structure, hyper: Hyper) -> Any:
         return Leroux(structure.space_modes, hyper["rho_space"], hyper["tau2_space"])
 
-    def curve(self, value: Array, periods: int) -> Array:
+    def curve(self, value: Array, structure: Structure, hyper: Hyper) -> Array:
         return value[:, None]
 
     def continued(self, value: Array, structure: Structure, hyper: Hyper, ahead: int) -> Array:

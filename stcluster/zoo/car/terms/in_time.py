@@ -21,11 +21,11 @@ from ..gaps import Gaps
 from .term import (
     Bases,
     Filled,
+    GaussianTerm,
     Hyper,
     Priors,
     Projection,
     Structure,
-    Term,
     along_series,
     leroux_filled,
     leroux_priors,
@@ -49,10 +49,10 @@ def _walk_modes(order: int, periods: int) -> tuple[np.ndarray, np.ndarray]:
     return precisions if order else np.ones(periods - 1), vectors * np.sign(vectors[0])
 
 
-class _InTime(Term):
+class _InTime(GaussianTerm):
     name, dims = "time_effect", {"time_effect": ("time",)}
 
-    def curve(self, value: Array, periods: int) -> Array:
+    def curve(self, value: Array, structure: Structure, hyper: Hyper) -> Array:
         return value
 
     def project(self, columns: np.ndarray, structure: Structure, bases: Bases) -> Projection:

@@ -19,11 +19,11 @@ from stcluster.zoo.regression import walk_spread
 from .in_time import walk_modes
 from .term import (
     Bases,
+    GaussianTerm,
     Hyper,
     Priors,
     Projection,
     Structure,
-    Term,
     along_maps,
     leroux_priors,
     variance_prior,
@@ -32,7 +32,7 @@ from .term import (
 _RECURSIONS = {1: (1.0,), 2: (-1.0, 2.0)}
 
 
-class PeriodMaps(Term):
+class PeriodMaps(GaussianTerm):
     """A Leroux map for each period, with its own variance (Napier and others 2016)."""
 
     name, least_periods = "period_effect", 2
@@ -48,7 +48,7 @@ class PeriodMaps(Term):
     def prior(self, structure: Structure, hyper: Hyper) -> Any:
         return Leroux(structure.space_modes, hyper["rho_space"], hyper["tau2_space"]).to_event(1)
 
-    def curve(self, value: Array, periods: int) -> Array:
+    def curve(self, value: Array, structure: Structure, hyper: Hyper) -> Array:
         return value.T
 
     def continued(self, value: Array, structure: Structure, hyper: Hyper, ahead: int) -> Array:
@@ -71,7 +71,7 @@ class PeriodMaps(Term):
 
 
 @dataclass(frozen=True)
-class Structured(Term):
+class Structured(GaussianTerm):
     """Knorr-Held's (2000) types II to IV. The site has a map for each of the modes in time."""
 
     is_spatial: bool  # intrinsic on the map, or else independent
@@ -99,15 +99,15 @@ class Structured(Term):
             precisions = np.maximum(precisions, precisions[1])
         return self._maps(structure, hyper["tau2_space_time"] / precisions).to_event(1)
 
-    def curve(self, value: Array, periods: int) -> Array:
-        return (walk_modes(self.order, periods)[1] @ value).T
+    def curve(self, value: Array, structure: Structure, hyper: Hyper) -> Array:
+        return (walk_modes(self.order, structure.periods)[1] @ value).T
 
-    def derived(self, value: Array, periods: int) -> dict[str, Array]:
-        return {"space_time_effect": self.curve(value, periods)}
+    def derived(self, value: Array, structure: Structure, hyper: Hyper) -> dict[str, Array]:
+        return {"space_time_effect": self.curve(value, structure, hyper)}
 
     def continued(self, value: Array, structure: Structure, hyper: Hyper, ahead: int) -> Array:
         past, law = (
-            self.curve(value, structure.periods),
+            self.curve(value, structure, hyper),
             self._maps(structure, hyper["tau2_space_time"]),
         )
         shocks = jnp.asarray(numpyro.sample("space_time_shocks", law, sample_shape=(1 + ahead,))).T

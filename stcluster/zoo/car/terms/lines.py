@@ -15,11 +15,11 @@ from stcluster.zoo.regression import FIXED_EFFECT_WIDTH
 
 from .term import (
     Bases,
+    GaussianTerm,
     Hyper,
     Priors,
     Projection,
     Structure,
-    Term,
     along_maps,
     along_series,
     leroux_priors,
@@ -31,11 +31,11 @@ def line(periods: int, ahead: int = 0) -> np.ndarray:
     return (np.arange(periods + ahead) - (periods - 1) / 2) / periods
 
 
-class _Line(Term):
+class _Line(GaussianTerm):
     least_periods = 2
 
-    def curve(self, value: Array, periods: int) -> Array:
-        return value[..., None] * line(periods)
+    def curve(self, value: Array, structure: Structure, hyper: Hyper) -> Array:
+        return value[..., None] * line(structure.periods)
 
     def continued(self, value: Array, structure: Structure, hyper: Hyper, ahead: int) -> Array:
         return value[..., None] * line(structure.periods, ahead)
@@ -50,8 +50,8 @@ class SharedLine(_Line):
     def prior(self, structure: Structure, hyper: Hyper) -> Any:
         return structure.priors["slope"]
 
-    def derived(self, value: Array, periods: int) -> dict[str, Array]:
-        return {"time_effect": self.curve(value, periods)}
+    def derived(self, value: Array, structure: Structure, hyper: Hyper) -> dict[str, Array]:
+        return {"time_effect": self.curve(value, structure, hyper)}
 
     def project(self, columns: np.ndarray, structure: Structure, bases: Bases) -> Projection:
         return along_series(columns, line(structure.periods)[:, None])

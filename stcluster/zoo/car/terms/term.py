@@ -55,12 +55,14 @@ class Filled(NamedTuple):
 
 @dataclass(frozen=True)
 class Term(ABC):
-    """The sampler is fastest if a form's terms have orthogonal modes, and right in any case."""
-
     name: ClassVar[str]  # of its site
     dims: ClassVar[Mapping[str, tuple[str, ...]]]  # of that and its other sites, unless scalar
     least_periods: ClassVar[int] = 1
     fills_gaps: ClassVar[bool] = False  # whether it has `blank_size` and `filled`
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        return {}
 
     def spectra(self, graph: nx.Graph, periods: int, fixed: Hyper) -> dict[str, Spectrum]:
         """By their fields in `Structure`."""
@@ -74,16 +76,20 @@ class Term(ABC):
     def prior(self, structure: Structure, hyper: Hyper) -> Any: ...
 
     @abstractmethod
-    def curve(self, value: Array, periods: int) -> Array:
+    def curve(self, value: Array, structure: Structure, hyper: Hyper) -> Array:
         """What it adds, in a shape that broadcasts to (region, time)."""
 
     @abstractmethod
     def continued(self, value: Array, structure: Structure, hyper: Hyper, ahead: int) -> Array:
         """The same, with a draw of so many more periods."""
 
-    def derived(self, value: Array, periods: int) -> dict[str, Array]:
+    def derived(self, value: Array, structure: Structure, hyper: Hyper) -> dict[str, Array]:
         """Further variables for the fit."""
         return {}
+
+
+class GaussianTerm(Term):
+    """The sampler is fastest if a form's terms have orthogonal modes, and right in any case."""
 
     def time_basis(self, structure: Structure) -> np.ndarray | None:
         return None
