@@ -131,8 +131,8 @@ def one_rate(panel: xr.Dataset) -> xr.Dataset:
     return panel.assign(expected=rate * panel.population)
 
 
-def held_out(seed: int, only: str = "") -> None:
-    """A tenth of Glasgow is too few cells to measure a coverage, so each tenth has its turn."""
+def held_out(seed: int) -> None:
+    """Each fold holds out a tenth. A small panel has more, to score 600 cells or so."""
     counts, belgium = {"family": "poisson", "expected": "expected"}, read("belgium_covid")
     models = {
         "glasgow_respiratory": stc.models.car(
@@ -153,13 +153,16 @@ def held_out(seed: int, only: str = "") -> None:
         ),
     }
     for name, model in models.items():
-        if not name.startswith(only):
-            continue
         with measured():
-            folds = 10 if name == "glasgow_respiratory" else 1
+            folds = {"glasgow_respiratory": 5, "us_covid": 3}.get(name, 1)
             prepare = own_mean if name == "us_covid" else None
             found = stc.cross_validate(
-                model, folds=folds, prepare=prepare, seed=seed, sampling={"progress": False}
+                model,
+                folds=folds,
+                share=0.1,
+                prepare=prepare,
+                seed=seed,
+                sampling={"progress": False},
             )
             print(f"{name}\n{found}")
         found.plot().savefig(picture(f"pit_{name}.png"))

@@ -123,6 +123,7 @@ def _draw_fan(
     ax.plot(*line, color=_INK, marker="o", ms=2.5, lw=0.8, zorder=4)
     ax.margins(x=0.03)
     ax.tick_params(labelsize=8)
+    ax.yaxis.set_major_formatter("{x:,.10g}")
 
 
 def exceedance_maps(

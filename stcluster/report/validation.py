@@ -33,8 +33,8 @@ def _scores(found: Validated) -> Element:
     rival = others["wis"].idxmin()
     gain = 1 - model["wis"] / others["wis"][rival]
     content: list[Element | str] = [
-        f"The model was fitted again without {_HELD_OUT[found.hold_out]}, {counted(fits, 'time')}, "
-        f"and predicted {model['cells']:,.0f} values that it had not seen. Its 95% intervals held "
+        f"In {counted(fits, 'new fit')}, the model left out {_HELD_OUT[found.hold_out]}, and "
+        f"predicted {model['cells']:,.0f} values that it had not seen. Its 95% intervals held "
         f"{model['coverage_95']:.0%} of them. Its error was {abs(gain):.0%} "
         f"{'smaller' if gain > 0 else 'larger'} than that of the best simple rule, "
         f"“{_METHODS[rival].lower()}”.",
@@ -49,7 +49,7 @@ def _scores(found: Validated) -> Element:
         rows = [[str(h), *_row(m, row)] for (h, m), row in by_horizon(found.cells).iterrows()]
         content.append(folded("By periods ahead", table(["Ahead", *_HEADER], rows)))
     caption = "Where each true value fell within its prediction, from far below to far above."
-    figure = picture(pit_histograms(found.cells), "Are the intervals honest?", caption)
+    figure = picture(pit_histograms(found.cells), "The honesty of the intervals", caption)
     return section("How well does it predict?", *content, figure)
 
 
