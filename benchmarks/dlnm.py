@@ -20,7 +20,7 @@ from numpyro.infer import NUTS, init_to_value
 
 import stcluster as stc
 from stcluster.samplers.description import description_of
-from stcluster.zoo.dlnm.body import LABEL_SCALES
+from stcluster.zoo.dlnm.priors import LABEL_SCALES
 
 REGIONS, CLUSTERS, LENGTH = 150, 5, 300
 

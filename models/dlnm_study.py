@@ -16,17 +16,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import xarray as xr
-from study import (
-    RANKED_DRAWS,
-    REPLICATES,
-    THINNING,
-    data_folder,
-    main,
-    measured,
-    picture,
-    quietly,
-    rank_p_values,
-)
+from study import calibration_ranks, data_folder, main, measured, picture
 
 import stcluster as stc
 
@@ -101,19 +91,14 @@ def calibration(seed: int) -> pd.Series:
     priors |= {"intercept": dist.Normal(0.0, 0.5), "eta": dist.Normal(0.0, 0.15)}
     priors["dispersion"] = dist.LogNormal(np.log(10), 0.5)
 
-    def build(panel: xr.Dataset) -> Any:
-        settings = {"clusters": 3, "time_effect": "rw1", "priors": priors, **FAMILY}
-        return stc.models.dlnm("cases ~ 1", panel, graph, basis, **settings)
-
-    prior, ranks = stc.prior_predictive(build(design), draws=REPLICATES, seed=seed), []
-    for index, truth in quantities(prior.prior).iterrows():
+    def build(drawn: np.ndarray | None) -> Any:
         cases = design.cases.copy()
-        cases[:, 1:] = prior.prior_predictive.cases.values[0, index].reshape(12, -1)
-        lengths = {"chains": 1, "warmup": 300, "draws": RANKED_DRAWS * THINNING}
-        model = build(design.assign(cases=cases))
-        fit = quietly(model, seed=seed + index, progress=False, **lengths)
-        ranks.append((quantities(fit.posterior)[::THINNING] < truth).sum())
-    return rank_p_values(ranks)
+        if drawn is not None:
+            cases[:, 1:] = drawn.reshape(12, -1)
+        settings = {"clusters": 3, "time_effect": "rw1", "priors": priors, **FAMILY}
+        return stc.models.dlnm("cases ~ 1", design.assign(cases=cases), graph, basis, **settings)
+
+    return calibration_ranks(build, quantities, seed)
 
 
 def belgium(seed: int, models: Iterable[tuple[int, str]] = BELGIUM) -> None:

@@ -12,17 +12,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import xarray as xr
-from study import (
-    RANKED_DRAWS,
-    REPLICATES,
-    THINNING,
-    data_folder,
-    main,
-    measured,
-    picture,
-    quietly,
-    rank_p_values,
-)
+from study import calibration_ranks, data_folder, main, measured, picture, quietly, with_drawn
 
 import stcluster as stc
 
@@ -86,18 +76,12 @@ def calibration(seed: int) -> pd.Series:
         "sd_field": dist.HalfNormal(1.0),
     }
 
-    def build(panel: xr.Dataset) -> Any:
+    def build(drawn: np.ndarray | None) -> Any:
         settings = {"clusters": 3, "range_km": 0.5, "priors": priors}
+        panel = with_drawn(design.panel, drawn)
         return stc.models.dynamic_mixture("y ~ 1", panel, design.sites, **settings)
 
-    prior, ranks = stc.prior_predictive(build(design.panel), draws=REPLICATES, seed=seed), []
-    for index, truth in quantities(prior.prior).iterrows():
-        y = prior.prior_predictive.y.values[0, index].reshape(design.panel.y.shape)
-        model = build(design.panel.assign(y=(("region", "time"), y)))
-        lengths = {"chains": 1, "warmup": 300, "draws": RANKED_DRAWS * THINNING}
-        fit = quietly(model, seed=seed + index, progress=False, **lengths)
-        ranks.append((quantities(fit.posterior)[::THINNING] < truth).sum())
-    return rank_p_values(ranks)
+    return calibration_ranks(build, quantities, seed)
 
 
 def read(name: str) -> tuple[xr.Dataset, Any]:

@@ -15,6 +15,7 @@ import pandas as pd
 from scipy import stats
 
 import stcluster as stc
+from stcluster.posterior.convergence import rhat_and_ess
 
 SHARED = Path(os.environ.get("STCLUSTER_DATA", Path(__file__).parents[2] / "shared"))
 REPLICATES, RANKED_DRAWS, THINNING, BINS = 200, 99, 5, 10
@@ -49,8 +50,42 @@ def quietly(model: Any, **settings: Any) -> Any:
         return stc.sample(model, **settings)
 
 
+def mixing(fit: Any) -> str:
+    """The worst of every entry of every continuous variable."""
+    rows = {}
+    for name, draws in fit.posterior.drop_vars("label", errors="ignore").items():
+        rhat, ess = rhat_and_ess(np.moveaxis(draws.values.reshape(*draws.shape[:2], -1), 2, 0))
+        rows[name] = {"rhat": rhat.max(), "ess": ess.min()}
+    rhat, ess = (column for _, column in pd.DataFrame(rows).iterrows())
+    return (
+        f"R-hat up to {rhat.max():.3f} ({rhat.idxmax()}); ESS from {ess.min():.0f} "
+        f"({ess.idxmin()}); {int(fit.sample_stats.diverging.sum())} divergences"
+    )
+
+
+def with_drawn(panel: Any, drawn: np.ndarray | None) -> Any:
+    return (
+        panel if drawn is None else panel.assign(y=panel.y.copy(data=drawn.reshape(panel.y.shape)))
+    )
+
+
+def calibration_ranks(
+    build: Callable[[np.ndarray | None], Any], quantities: Callable[[Any], pd.DataFrame], seed: int
+) -> pd.Series:
+    """The rank of a prior draw among the posterior draws given its data must be uniform.
+
+    ``build`` makes the model of drawn observations, or given None of any.
+    """
+    prior, ranks = stc.prior_predictive(build(None), draws=REPLICATES, seed=seed), []
+    (drawn,) = prior.prior_predictive.data_vars.values()
+    lengths = {"chains": 1, "warmup": 300, "draws": RANKED_DRAWS * THINNING}
+    for index, truth in quantities(prior.prior).iterrows():
+        fit = quietly(build(drawn.values[0, index]), seed=seed + index, progress=False, **lengths)
+        ranks.append((quantities(fit.posterior)[::THINNING] < truth).sum())
+    return rank_p_values(ranks)
+
+
 def rank_p_values(ranks: list[pd.Series]) -> pd.Series:
-    """The rank of a prior draw among the posterior draws given its data must be uniform."""
     binned = pd.DataFrame(ranks) * BINS // (RANKED_DRAWS + 1)
     p_values = binned.apply(lambda bins: stats.chisquare(np.bincount(bins, minlength=BINS)).pvalue)
     print(f"Chi-square p-values of the ranks in {len(ranks)} replicates:\n{p_values.round(3)}")

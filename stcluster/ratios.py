@@ -6,8 +6,8 @@ import pandas as pd
 
 from .fits import Fit, group
 from .posterior.tables.ratios import check_increments, covariate_rows, covariates_of, zoo_family
-from .zoo.dlnm.fit import LaggedFit
-from .zoo.dlnm.tables import exposure_rows
+from .zoo.dlnm.fit import LaggedFit, exposure_specs, references_of
+from .zoo.dlnm.tables import assignment_rows, assignment_terms, exposure_rows
 
 _FIRST = ("term", "cluster", "reference")
 
@@ -16,7 +16,7 @@ def rate_ratios(
     fit: Fit,
     increments: Mapping[str, float] | None = None,
     *,
-    reference: float | None = None,
+    reference: float | Mapping[str, float] | None = None,
     prob: float = 0.95,
 ) -> pd.DataFrame:
     """The effect of a stated increase in each term, with its interval.
@@ -27,21 +27,23 @@ def rate_ratios(
     Args:
         increments: By term, as in ``{"pm10": 10}``. The others rise by 1.
         reference: The level from which a DLNM's exposure rises; by default its 5th percentile.
+            With several exposures, give it by name.
 
     Returns:
         A row for each term, and for each cluster if they differ. ``estimate`` is the posterior
         median, and ``p_higher`` the probability that the increase raises the response.
     """
     zoo_family(fit)
-    lagged = LaggedFit(fit) if "crossbasis" in group(fit, "posterior").attrs else None
+    lagged = list(exposure_specs(fit)) if "crossbasis" in group(fit, "posterior").attrs else []
     increments = {} if increments is None else increments
-    names = covariates_of(fit) + ([lagged.spec.name] if lagged else [])
-    if not names:
+    if not (names := covariates_of(fit) + lagged + assignment_terms(fit)):
         raise ValueError("The model has no covariates. Add some to its formula, and fit it again.")
     check_increments(increments, names)
     rows = list(covariate_rows(fit, increments, prob))
     if lagged:
-        rows += exposure_rows(lagged, increments.get(lagged.spec.name, 1.0), reference, prob)
+        for name, start in references_of(lagged, reference).items():
+            rows += exposure_rows(LaggedFit(fit, name), increments.get(name, 1.0), start, prob)
+        rows += assignment_rows(fit, increments, prob)
     elif reference is not None:
         raise ValueError("reference= is for a DLNM's exposure. Leave it out.")
     table = pd.DataFrame(rows)

@@ -15,24 +15,44 @@ from stcluster.zoo.catalogue import outline_of
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
-CAR_FORMS = car_forms.SETTINGS | {"ar1": {"form": "ar1"}, "trends": {"form": "trends"}}
+CAR_FORMS = car_forms.SETTINGS | {form: {"form": form} for form in ("ar1", "trends", "localised")}
+DLNM_FORMS = {
+    "two bases": {"shared": "x", "assign_by": "height", "region_data": released.site_table()},
+    "penalised": {"clusters": 1},
+    "case series": {"strata": "year", "family": "negative_binomial"},
+}
 IN_EVERY_RUN = ("car", "linear")
 PANEL = stc.read_panel(released.table())
 WEEKS = pd.date_range(released.WEEKS[-1], periods=3, freq="7D")[1:]
 
 
 def model_of(name):
+    graph, counts = (
+        stc.read_graph(released.regions_map()),
+        {"family": "poisson", "expected": "expected"},
+    )
     if name in ZOO:
         return released.model(name)
-    settings = {"family": "poisson", "expected": "expected", **CAR_FORMS[name]}
-    return stc.models.car("y ~ x", PANEL, stc.read_graph(released.regions_map()), **settings)
+    if name in CAR_FORMS:
+        return stc.models.car("y ~ x", PANEL, graph, **counts, **CAR_FORMS[name])
+    if name == "two responses":
+        sites = stc.read_sites(released.site_table())
+        return stc.models.dynamic_mixture("pm + y ~ 1", PANEL, sites, clusters=2, range_km=40.0)
+    basis = stc.crossbasis(PANEL.smoke, lag=2, **released.LINEAR)
+    if name == "penalised":
+        basis = stc.crossbasis(PANEL.smoke, lag=3, argvar={"fun": "ps", "df": 4})
+    if name == "two bases":
+        basis = {"smoke": basis, "x": stc.crossbasis(PANEL.x, lag=1, **released.LINEAR)}
+    return stc.models.dlnm(
+        "y ~ 1", PANEL, graph, basis, **counts | {"clusters": 2} | DLNM_FORMS[name]
+    )
 
 
 @pytest.mark.parametrize(
     "name",
     [
         pytest.param(name, marks=[pytest.mark.thorough] * (name not in IN_EVERY_RUN))
-        for name in (*ZOO, *CAR_FORMS)
+        for name in (*ZOO, *CAR_FORMS, *DLNM_FORMS, "two responses")
     ],
 )
 def test_a_fits_whole_life(name, tmp_path, monkeypatch):
@@ -56,7 +76,7 @@ def test_a_fits_whole_life(name, tmp_path, monkeypatch):
     assert table.elpd_diff.tolist() == [0, 0] and np.isfinite(table.waic).all()
 
     monkeypatch.setattr(markup, "_DPI", 20)
-    regions_map = None if name == "dynamic_mixture" else read_map(released.regions_map())
+    regions_map = None if outline_of(loaded).has_sites else read_map(released.regions_map())
     results = Results(outline_of(loaded), loaded, regions_map)
     write_page(results, tmp_path / "report.html")
     write_csv(results, tmp_path / "regions.csv")

@@ -131,7 +131,9 @@ def test_the_other_kernel_scripts(capsys, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", ["car", "dlnm", "dynamic_mixture", "spanning_tree"])
+@pytest.mark.parametrize(
+    "model", ["car", "car_forms", "dlnm", "dlnm_forms", "dynamic_mixture", "spanning_tree"]
+)
 def test_the_sampler_is_calibrated(model, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "models")
     p_values = runpy.run_path(str(ROOT / "models" / f"{model}_study.py"))["calibration"](0)

@@ -124,17 +124,27 @@ class Run:
             if table in self.tables:
                 made[table] = self._call(table, reader)
         if "crossbasis" in self.tables:
-
-            def of_column(exposure: str, **options: Any) -> Any:
-                if exposure not in (columns := made["panel"].data_vars):
-                    problem = f"The panel has no column {exposure!r}"
-                    raise ValueError(unknown_name(problem, exposure, columns))
-                return crossbasis(columns[exposure], **options)
-
-            made["basis"] = self._call("crossbasis", of_column)
+            made["basis"] = self._bases(made["panel"])
         function = catalogue.builder(self.model_name)
         inputs = {name: made.get(name) for name in keys_of(function) if name in _INPUT_TABLES}
+        if "assign_by" in self.tables["model"]:
+            inputs["region_data"] = self.read_map()
         return self._call("model", function, **inputs)
+
+    def _bases(self, panel: xr.Dataset) -> Any:
+        def of_column(exposure: str, **options: Any) -> Any:
+            if exposure not in (columns := panel.data_vars):
+                problem = f"The panel has no column {exposure!r}"
+                raise ValueError(unknown_name(problem, exposure, columns))
+            return crossbasis(columns[exposure], **options)
+
+        if not _has_named_bases(self.tables["crossbasis"]):
+            return self._call("crossbasis", of_column)
+        bases = {}
+        for name, table in self.tables["crossbasis"].items():
+            with located(self.path, f"crossbasis.{name}"):
+                bases[name] = of_column(**table)
+        return bases
 
     @property
     def map_table(self) -> str | None:
@@ -213,13 +223,29 @@ def read_run(path: Path) -> Run:
 
     keys = _keys(function)
     tables = {}
-    for table, given in document.items():
-        with located(path, table):
+
+    def checked(table: str, given: dict[str, Any], place: str) -> dict[str, Any]:
+        with located(path, place):
             for key in given:
                 require_known(key, keys[table], [t for t in keys if key in keys[t]])
-            tables[table] = arguments(given, keys[table], path.parent)
+            return arguments(given, keys[table], path.parent)
+
+    for table, given in document.items():
+        if table == "crossbasis" and _has_named_bases(given):
+            tables[table] = {
+                name: checked(table, {"exposure": name} | own, f"{table}.{name}")
+                for name, own in given.items()
+            }
+        else:
+            tables[table] = checked(table, given, table)
     del tables["model"]["name"]
     return Run(path, name, tables, json.dumps(document["model"], sort_keys=True, default=str))
+
+
+def _has_named_bases(table: dict[str, Any]) -> bool:
+    """As in [crossbasis.ozone] and [crossbasis.heat]."""
+    is_all_tables = bool(table) and all(isinstance(value, dict) for value in table.values())
+    return is_all_tables and not {"argvar", "arglag"} & set(table)
 
 
 def _parse(path: Path) -> dict[str, Any]:
@@ -247,7 +273,7 @@ def _keys(model: Callable) -> dict[str, dict[str, inspect.Parameter]]:
         "sites": keys_of(read_sites),
         "map": keys_of(read_map),
         "crossbasis": keys_of(crossbasis) | key("exposure", str),
-        "model": key("name", str) | keys_of(model, without=_INPUT_TABLES),
+        "model": key("name", str) | keys_of(model, without=[*_INPUT_TABLES, "region_data"]),
         "sample": keys_of(sample, without=_PYTHON_ONLY),
         "predict": keys_of(PredictOptions),
         "validate": keys_of(cross_validate, without=("model", "prepare", "sampling")),

@@ -123,7 +123,13 @@ def _of_draws(fit: Fit) -> str:
 
 
 def _of_model(run: Run, constants: xr.Dataset, attrs: dict) -> str:
-    data = [constants[name].to_numpy() for name in _DATA if name in constants]
+    names = sorted(map(str, constants))
+    data = [
+        constants[name].to_numpy()
+        for start in _DATA
+        for name in names
+        if name.rstrip("_0123456789") == start
+    ]
     settings = [run.written_model, attrs.get("crossbasis"), f"{attrs.get('design_digest', 0):.6f}"]
     return _digest(*data, np.array(repr(settings)))
 

@@ -90,7 +90,7 @@ class Counts(dist.Distribution):
         """The part of ``log_prob`` that depends on the dispersion and on no other parameter."""
         if self.dispersion is None:
             return jnp.zeros(())
-        return _log_rising_ratio(value, self.dispersion) + value * jnp.log(self.dispersion)
+        return log_rising_ratio(value, self.dispersion) + value * jnp.log(self.dispersion)
 
     def log_kernel(self, value: Array) -> Array:
         """The rest of ``log_prob``."""
@@ -182,7 +182,7 @@ def nodes_for(family: Family, counts: np.ndarray, exposure: np.ndarray) -> int:
     return 3 if least >= 1000 else 5 if least >= 50 else DEFAULT_NODES
 
 
-def _log_rising_ratio(count: Array, base: Array) -> Array:
+def log_rising_ratio(count: Array, base: Array) -> Array:
     """log Γ(base + count) - log Γ(base) - count log(base), accurate for any size of base.
 
     Both gamma functions are shifted up by six, where Stirling's series is good to 1e-10.

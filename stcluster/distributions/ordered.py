@@ -88,12 +88,34 @@ class OrderedAR1(Distribution):
 
     @validate_sample
     def log_prob(self, value: Array) -> Array:
+        loc, scale = self._normals(value)
+        kept = log_ndtr((loc[..., 1:, :] - value[..., :-1, :]) / scale[..., 1:, :])
+        return norm.logpdf(value, loc, scale).sum((-2, -1)) - kept.sum((-2, -1))
+
+    def _normals(self, value: Array) -> tuple[Array, Array]:
         is_first = jnp.arange(self.event_shape[1]) == 0
         following = self.rho[..., None] * jnp.roll(value, 1, axis=-1)
         loc = jnp.where(is_first, self.first_loc[..., None], following)
-        scale = jnp.where(is_first, self.first_scale[..., None], self.scale[..., None])
-        kept = log_ndtr((loc[..., 1:, :] - value[..., :-1, :]) / scale[..., 1:, :])
-        return norm.logpdf(value, loc, scale).sum((-2, -1)) - kept.sum((-2, -1))
+        return loc, jnp.where(is_first, self.first_scale[..., None], self.scale[..., None])
+
+
+class UnorderedAR1(OrderedAR1):
+    """The same series, with no truncation."""
+
+    support = constraints.real_matrix  # type: ignore[assignment]
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        def step(normal: tuple[Array, Array], noise: Array) -> tuple[tuple[Array, Array], Array]:
+            values = normal[0] + normal[1] * noise
+            return (self.rho * values, self.scale), values
+
+        *shape, steps = self.shape(sample_shape)
+        first = (jnp.broadcast_to(self.first_loc, shape), self.first_scale)
+        series = jax.lax.scan(step, first, jax.random.normal(key, (steps, *shape)))[1]
+        return jnp.moveaxis(series, 0, -1)
+
+    def log_prob(self, value: Array) -> Array:
+        return norm.logpdf(value, *self._normals(value)).sum((-2, -1))
 
 
 def _normal_above(bound: Array, uniform: Array) -> Array:

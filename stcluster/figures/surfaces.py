@@ -40,6 +40,7 @@ def effects(
     """Map the spatial effect beside the temporal effect, on the link scale.
 
     For a CAR model's AR(1) form they are the centred field's means over time and over regions.
+    Its linear form also gets a map of the regions' slopes.
 
     Args:
         fit: The fit of a CAR model or a DLNM. An effect that it lacks is left out.
@@ -55,15 +56,20 @@ def effects(
     else:
         shapes = region_shapes(fit, regions_map, region)
         height = float(np.clip(5.5 * height_over_width(shapes) + 0.6, 3.2, 6))
-        widths = [6.6] if time is None else [6.6, 4.4]
+        maps = {titles[0]: space}
+        if "region_slope" in fits.posterior_variables(fit):
+            shared, own = (fits.posterior_variable(fit, n) for n in ("slope", "region_slope"))
+            maps["Change over all the periods"] = fits.by_chain_and_draw(own + shared)
+        widths = [6.6] * len(maps) + [4.4] * (time is not None)
         figure = plt.figure(figsize=(sum(widths), height), layout="constrained")
         axes = figure.subplots(1, len(widths), width_ratios=widths, squeeze=False)[0]
-        left, right = axes[0], axes[-1]
-        means = space.mean(("chain", "draw")).to_numpy()
-        limit = np.abs(means).max() or 1.0
-        scale = ScalarMappable(Normalize(-limit, limit), _DIVERGING)
-        _draw_map(left, shapes, means, scale, titles[0])
-        figure.colorbar(scale, ax=left, shrink=0.75, label=f"Posterior mean, {_link_units(fit)}")
+        right = axes[-1]
+        for ax, (title, draws) in zip(axes, maps.items(), strict=False):
+            means = draws.mean(("chain", "draw")).to_numpy()
+            limit = np.abs(means).max() or 1.0
+            scale = ScalarMappable(Normalize(-limit, limit), _DIVERGING)
+            _draw_map(ax, shapes, means, scale, title)
+            figure.colorbar(scale, ax=ax, shrink=0.75, label=f"Posterior mean, {_link_units(fit)}")
 
     if over_time is not None:
         draw_time_effect(right, fit, over_time, titles[1], prob)

@@ -36,7 +36,9 @@ def curve_draws(fit: Fit) -> xr.DataArray:
             "stc.relative_risk, stc.plot.lag_surfaces or stc.plot.cumulative_risk; for the "
             "spatial and temporal effects, stc.plot.effects."
         )
-    if label_kind(fit) is LabelKind.COMPONENTS_BY_TIME:
+    if label_kind(fit) is LabelKind.COMPONENTS_BY_TIME and "curve" not in fits.posterior_variables(
+        fit
+    ):
         raise ValueError(
             "A dynamic mixture keeps no curve for each region. For each cell's mean and interval, "
             "use stc.impute; for the levels, stc.cluster_curves or stc.plot.levels; for maps, "

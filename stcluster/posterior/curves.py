@@ -81,11 +81,13 @@ def average_curves(fit: Fit, members: list[np.ndarray], to_scale: Callable) -> I
 def _levels(fit: Fit, labels: Labels | None, prob: float, scale: str) -> xr.Dataset:
     if labels is not None:
         raise ValueError("A dynamic mixture's curves are its own levels. Leave labels= out.")
-    _transform(fit, scale)  # only a check: the two scales of a Gaussian are the same
+    to_scale = _transform(fit, scale)
     level = with_dims(posterior_variable(fit, "level"), "chain", "draw", "cluster", "time")
     assigned = partition(fit).to_numpy().reshape(-1, level.sizes["time"])
     sizes = (assigned == np.arange(level.sizes["cluster"])[:, None, None]).sum(axis=1)
-    bands = band(level.astype(float), prob).assign(size=(("cluster", "time"), sizes))
+    bands = band(level.copy(data=to_scale(level.to_numpy().astype(float))), prob).assign(
+        size=(("cluster", "time"), sizes)
+    )
     return bands.assign_attrs(prob=prob, scale=scale)
 
 

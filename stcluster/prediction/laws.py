@@ -20,6 +20,7 @@ from stcluster.data.design.new_cells import NewCells
 from stcluster.distributions import Counts
 from stcluster.distributions.counts import DEFAULT_NODES
 from stcluster.distributions.family import COUNT_FAMILIES
+from stcluster.distributions.stratum_counts import StratumShares
 from stcluster.fits import Fit, group
 from stcluster.samplers.chains import shared_copy
 from stcluster.samplers.description import Description
@@ -70,7 +71,9 @@ class Laws:
         return Laws(*jax.tree.map(lambda a: a[:, is_wanted], (self.law, self.mean, self.variance)))
 
     def sample(self, rng: np.random.Generator) -> np.ndarray:
-        if not isinstance(law := self.law, Counts):
+        if isinstance(law := self.law, StratumShares):
+            return law.draw_on_host(rng)
+        if not isinstance(law, Counts):
             return self.mean + np.sqrt(self.variance) * rng.standard_normal(self.mean.shape)
         predictor, exposure = np.asarray(law.predictor), np.asarray(law.exposure)
         if law.cell_sd is not None:

@@ -30,6 +30,7 @@ def predict(
     new_data: xr.Dataset | gpd.GeoDataFrame | None = None,
     *,
     sites: gpd.GeoDataFrame | None = None,
+    response: str | None = None,
     incomplete: Literal["error", "blank"] = "error",
     seed: int | None = None,
     memory_gb: float = 1.0,
@@ -43,6 +44,7 @@ def predict(
             Without ``region`` it stands for all regions.
         sites: New stations of a dynamic mixture, from ``read_sites``. They may also be given as
             ``new_data``, for the fitted times.
+        response: Which of a dynamic mixture's; by default the first.
         incomplete: What to do if a cell lacks a covariate, an expected count or a lagged exposure.
         memory_gb: Past this size, only every k-th draw is used.
 
@@ -55,6 +57,7 @@ def predict(
     if not (isinstance(memory_gb, Real) and memory_gb > 0):
         raise ValueError(f"memory_gb={memory_gb!r} must be a number of gigabytes above 0.")
     seed, draws = checked_seed(seed), Draws(fit, model)
+    draws.predictor = draws.predictor.of(response)
     if isinstance(new_data, gpd.GeoDataFrame) and sites is None:
         new_data, sites = None, new_data
     wanted = draws.predictor.wanted(fit, _checked(new_data, draws.predictor), sites)

@@ -51,7 +51,7 @@ def residual_checks(
     for _, _, laws in draws.laws(wanted.cells, seed):
         own = laws.at(is_used)
         values = np.broadcast_arrays(data.y[:, periods][is_used], own.sample(rng))
-        residuals = (np.stack(values) - own.mean) / np.sqrt(own.variance)
+        residuals = (np.stack(values) - own.mean) / np.sqrt(np.maximum(own.variance, 1e-300))
         found.append([_correlation(residuals, both) for both in pairs.values()])
     real, replicated = np.concatenate(found, axis=-1).swapaxes(0, 1)
     lower, upper = np.quantile(replicated, ends, axis=1)

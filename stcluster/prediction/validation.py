@@ -100,6 +100,8 @@ def cross_validate(
     for name in (name for name, value in unused.items() if value is not None):
         raise ValueError(f"{name}= does not apply to hold_out={hold_out!r}. Leave it out.")
     description, predictor = zoo_description(model)
+    if predictor.cannot_hold_out:
+        raise ValueError(predictor.cannot_hold_out)
     if description.changes:
         raise ValueError(
             "The model is built anew for each fold, which would drop the handlers around it. "

@@ -1,6 +1,6 @@
 """Pieces that several models' reports share."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 from xml.etree.ElementTree import Element
 
@@ -89,10 +89,10 @@ def unsupported_note(rows: list[list], causes: str) -> list[Element]:
     return [tag("p", remark + causes, class_="note caution")]
 
 
-def factor_table(results: Results, column: str) -> list[Element]:
-    """Each covariate's effect, in each cluster if they differ."""
+def factor_table(results: Results, column: str, others: Sequence[str] = ()) -> list[Element]:
+    """Each covariate's effect, in each cluster if they differ. ``others`` may have increments."""
     increments = results.options.increments or {}
-    check_increments(increments, covariates_of(results.fit))
+    check_increments(increments, [*covariates_of(results.fit), *others])
     found = list(covariate_rows(results.fit, increments, PROB))
     has_clusters, rows = "cluster" in found[0], []
     for row in sorted(found, key=lambda row: covariates_of(results.fit).index(row["term"])):
@@ -107,7 +107,9 @@ def factor_table(results: Results, column: str) -> list[Element]:
     return [table([*header, "With more of it"], rows), *unsupported_note(rows, causes)]
 
 
-def covariate_sections(results: Results, heading: str = "The explanatory factors") -> list[Element]:
+def covariate_sections(
+    results: Results, heading: str = "The explanatory factors", others: Sequence[str] = ()
+) -> list[Element]:
     if not covariates_of(results.fit):
         return []
     family, column = results.family, "Change"
@@ -121,7 +123,7 @@ def covariate_sections(results: Results, heading: str = "The explanatory factors
             f"Each row gives {meaning} when a factor rises as shown and the others stay the "
             "same. A category is compared with the one that is not listed, and the pieces of a "
             "curve mean little one by one. These are associations, which need not be causes.",
-            *factor_table(results, column),
+            *factor_table(results, column, others),
         )
     ]
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from numbers import Real
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
 
@@ -33,7 +34,7 @@ class ReportOptions:
     title: str | None = None
     names: str | None = None  # the map's column of place names, to show beside the ids
     threshold: float | None = None  # as in `stc.fitted_risk`
-    reference: float | None = None  # as in `stc.relative_risk`
+    reference: float | Mapping[str, float] | None = None  # as in `stc.rate_ratios`
     increments: Mapping[str, float] | None = None  # of covariates, as in `stc.rate_ratios`
 
     def check(
@@ -44,7 +45,8 @@ class ReportOptions:
             value = getattr(self, option)
             if value is not None and option not in outline.options:
                 raise ValueError(f"{option} does not apply to {attrs['model']}. Remove it.")
-            if value is not None and not np.isfinite(value):
+            values = value.values() if isinstance(value, Mapping) else [value] * (value is not None)
+            if not all(isinstance(each, Real) and np.isfinite(float(each)) for each in values):
                 raise ValueError(f"{option} must be a finite number, not {value}.")
         if self.threshold is not None:
             FAMILIES[attrs["family"]].check_threshold(self.threshold)

@@ -14,6 +14,7 @@ from stcluster.data.design.new_cells import NewCells, Wanted, wanted_cells
 from stcluster.data.design.observations import Observations
 from stcluster.fits import Fit
 from stcluster.util.ids import match_ids
+from stcluster.util.messages import unknown_name
 
 from .sampler import Model
 
@@ -26,6 +27,12 @@ class Body(Protocol):
 
         Whatever that draw leaves open, such as later periods, it samples with NumPyro.
         """
+
+
+def position_of(response: str | None, names: list[str]) -> int:
+    if response is not None and response not in names:
+        raise ValueError(unknown_name(f"The model has no response {response!r}", response, names))
+    return 0 if response is None else names.index(response)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +53,16 @@ class Predictor:
     def neighbours(self) -> np.ndarray:
         """Pairs of positions, between which residuals should not be correlated."""
         return self.data.edges
+
+    @property
+    def cannot_hold_out(self) -> str | None:
+        """Why, with a remedy."""
+        return None
+
+    def of(self, response: str | None) -> "Predictor":
+        """For one of the model's responses; by default the first."""
+        position_of(response, [self.data.response])
+        return self
 
     def rebuilt(self, panel: xr.Dataset) -> Model:
         return self.builder(panel=panel)

@@ -7,7 +7,7 @@ from stcluster.fits import Fit, group, optional_group
 from stcluster.old_fits import refuse_wrong_model
 from stcluster.samplers.description import Description
 
-_ATTRS = {"model": "model", "family": "family", "crossbasis": "cross-basis"}
+_ATTRS = {"model": "model", "family": "family", "crossbasis": "cross-basis", "strata": "strata"}
 # These leave the likelihood as it is, but not the way in which latent terms go on.
 _PRIOR_ATTRS = ("form", "effects", "rho_space", "rho_time", "weights")
 _CONSTANTS = {
@@ -32,8 +32,9 @@ def other_inputs(fit: Fit, description: Description) -> list[str]:
     else:
         refuse_wrong_model("; ".join(description.corrections))
     constants = optional_group(fit, "constant_data")
-    for name, meaning in _CONSTANTS.items():
-        if name in constants and name in description.constant_data:
+    for name in map(str, description.constant_data):
+        # Those of a second exposure, and so on, end in its number.
+        if (meaning := _CONSTANTS.get(name.rstrip("_0123456789"))) and name in constants:
             others += [meaning] * _differ(constants[name], description.constant_data[name])
     return list(dict.fromkeys(others))
 

@@ -1,6 +1,6 @@
 """How a panel model lays out its data: names, coordinates, the graph and the time axis."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -41,11 +41,7 @@ def panel_model(
 ) -> Model:
     """The model function. To what is its ``own``, this adds what every panel model's fit holds."""
     used, response = int(data.observed.sum()), data.response
-    if response in {*own.dims, "cluster", "cell", "region", "time", "covariate", "chain", "draw"}:
-        raise ValueError(
-            f"The response {response!r} has the name of a part of the model. Rename it: "
-            f"panel.rename({response}='y')."
-        )
+    require_own_name(response, [n for n, dims in own.dims.items() if dims[:1] != ("stratum",)])
     region, time = np.nonzero(data.observed)
     coords = {
         "region": data.regions,
@@ -67,7 +63,15 @@ def panel_model(
         "cells_left_out": describe_left_out(data.left_out) or "none",
     }
     own = replace(own, attrs={**attrs, **own.attrs}, corrections=data.corrections + own.corrections)
-    return described(name, own.named(coords, {response: ("cell",)}))
+    return described(name, own.named(coords, {response: own.dims.get(response, ("cell",))}))
+
+
+def require_own_name(response: str, sites: Iterable[str]) -> None:
+    if response in {*sites, "cluster", "cell", "region", "time", "covariate", "chain", "draw"}:
+        raise ValueError(
+            f"The response {response!r} has the name of a part of the model. Rename it: "
+            f"panel.rename({response}='y')."
+        )
 
 
 def _digest(design: np.ndarray) -> float:

@@ -70,10 +70,12 @@ def sample_fixed_effects(
     priors: Mapping[str, Distribution], reference: Array, offset: Array | None = None
 ) -> dict[str, Any]:
     """Sample ``beta`` and ``intercept``, whose prior is for intercept + beta·reference + offset."""
-    sites, intercept = {}, priors["intercept"]
+    sites, intercept = {}, priors.get("intercept")
     if "beta" in priors:
         sites["beta"] = numpyro.sample("beta", priors["beta"].to_event(1))
         offset = sites["beta"] @ reference + (0.0 if offset is None else offset)
+    if intercept is None:
+        return sites
     if offset is not None:
         shift = dist.transforms.AffineTransform(-offset, 1.0)
         intercept = dist.TransformedDistribution(intercept, shift)

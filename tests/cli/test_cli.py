@@ -16,6 +16,7 @@ from stcluster.cli import commands, main, outputs, run_file
 from stcluster.cli.run_file import read_run
 from stcluster.cli.spellings import DISTRIBUTIONS
 from stcluster.fits import group
+from stcluster.samplers.description import description_of
 from stcluster.util.writing import write_whole
 
 RUN = """
@@ -127,7 +128,8 @@ def prior(text):
         (('"car"', '"dlnm"'), "needs the table [crossbasis]"),
         (('"car"', '"dynamic_mixture"'), "no use for [graph]"),
         (('formula = "y ~ x"', ""), "'formula' is missing"),
-        (("[sample]", 'interaction = "false"\n[sample]'), "must be true or false, not 'false'"),
+        (("[sample]", 'interaction = "false"\n[sample]'), "interaction='false'"),
+        (("progress = false", 'progress = "false"'), "must be true or false, not 'false'"),
         (("chains = 1", "chains = true"), "must be a whole number"),
         (("false", "False"), "not valid TOML"),
         (("panel.csv", "absent.csv"), "absent.csv"),
@@ -199,6 +201,39 @@ def test_seasons_and_every_distribution_have_a_spelling(project):
 def test_the_examples_have_valid_keys(name):
     run = read_run(Path(__file__).parents[2] / "examples" / f"{name}.toml")
     assert run.model_name == name.replace("forecast", "car")
+
+
+def test_a_dlnm_gets_named_bases_and_the_maps_columns(project, monkeypatch):
+    @functools.wraps(stc.models.dlnm)
+    def arguments(**given):
+        return given
+
+    monkeypatch.setattr("stcluster.zoo.dlnm.model.dlnm", arguments)
+    project.edit('"car"', '"dlnm"\nshared = ["late"]\nstrata = ["year"]\nassign_by = "name"')
+    tables = '[crossbasis.x]\nlag = 0\n[crossbasis.late]\nexposure = "x"\nlag = [1, 1]\n'
+    project.edit("[sample]", tables + "[sample]")
+    given = read_run(project.path).build_model()
+    assert {name: b.spec.lag for name, b in given["basis"].items()} == {"x": (0, 0), "late": (1, 1)}
+    assert (given["shared"], given["strata"]) == (["late"], ["year"])
+    assert "name" in given["region_data"]
+    project.edit("lag = 0", "lags = 0")
+    assert "[crossbasis.x]: There is no key 'lags'" in project.fails()
+
+
+@pytest.mark.parametrize(
+    ("keys", "effects"),
+    [
+        ('form = "localised"\nclasses = 2', "classes=2"),
+        (
+            'form = "trends"\nclasses = ["rising", "peak"]\nchangepoint = 2002',
+            "rising/peak, turn=1",
+        ),
+        ('interaction = "IV"\ntime_effect = "rw2"\nspace_effect = "bym2"', "interaction=IV"),
+    ],
+)
+def test_the_car_forms_have_a_spelling(project, keys, effects):
+    project.edit('"car"', f'"car"\n{keys}')
+    assert effects in description_of(read_run(project.path).build_model()).attrs["effects"]
 
 
 def test_a_dlnm_gets_its_basis_and_needs_no_graph(project, monkeypatch):

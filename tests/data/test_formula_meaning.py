@@ -154,7 +154,7 @@ def test_a_year_that_only_supplies_lags_is_no_level():
 
 
 @pytest.mark.parametrize(
-    ("model", "option"), [("car", {"interaction": "IV"}), ("spanning_tree", {"cell_effect": "no"})]
+    ("model", "option"), [("car", {"interaction": 4}), ("spanning_tree", {"cell_effect": "no"})]
 )
 def test_a_switch_is_true_or_false(model, option):
     with pytest.raises(ValueError, match="True, False or None"):

@@ -92,3 +92,18 @@ def panel_of(**columns):
     region, time = np.indices(shape)
     table = {name: np.broadcast_to(values, shape).ravel() for name, values in columns.items()}
     return stc.read_panel(pd.DataFrame({"region": region.ravel(), "time": time.ravel(), **table}))
+
+
+def label_prior(covariate, width=1.5, in_space=None, draws=400_000):
+    """Each partition into two clusters whose logits have an intercept, a slope and maybe a BYM."""
+    rng, size = np.random.default_rng(1), len(covariate)
+    design = np.stack([np.ones(size), covariate - covariate.mean()])
+    logits = rng.normal(0, width * 2**0.5, (draws, 2)) @ design
+    for _ in range(2 * (in_space is not None)):
+        smooth = rng.multivariate_normal(np.zeros(size), in_space, draws)
+        for part in (smooth, rng.normal(size=(draws, size))):
+            logits += part * rng.normal(size=(draws, 1))
+    labellings = [(0, *rest) for rest in np.ndindex(*[2] * (size - 1))]
+    return {
+        z: (1 / (1 + np.exp(logits * (1 - 2 * np.array(z))))).prod(1).mean() for z in labellings
+    }

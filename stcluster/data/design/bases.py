@@ -6,12 +6,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
+from .penalised import modes_of
+
+PENALISED = ("ps", "ps_root")  # the second is in the root of the lag, which changes most early on
+
 
 @dataclass(frozen=True)
 class Basis:
     """One margin of a cross-basis."""
 
-    fun: str  # "ns", "bs", "poly", "lin", "thr", "strata" or "integer"
+    fun: str  # "ns", "bs", "poly", "lin", "thr", "strata", "integer" or one of `PENALISED`
     intercept: bool  # whether the columns span a constant
     knots: tuple[float, ...] = ()  # a spline's inner knots, or the thresholds, breaks or integers
     boundary: tuple[float, ...] = ()  # a spline's boundary knots
@@ -28,8 +32,24 @@ class Basis:
     def __call__(self, values: ArrayLike) -> np.ndarray:
         """The columns along a new last axis; NaN where the value is."""
         x = np.asarray(values, dtype=float)[..., None]
-        columns = self._spline(x) if self.fun in ("ns", "bs") else self._elementary(x)
-        return np.where(np.isnan(x), np.nan, columns)
+        splines = dict.fromkeys(["ns", "bs"], self._spline) | dict.fromkeys(PENALISED, self._modes)
+        return np.where(np.isnan(x), np.nan, splines.get(self.fun, self._elementary)(x))
+
+    @property
+    def roughness(self) -> np.ndarray | None:
+        """Of each column of a penalised basis."""
+        if self.fun not in PENALISED:
+            return None
+        return modes_of(len(self.knots)).roughness[0 if self.intercept else 1 :]
+
+    def _modes(self, x: np.ndarray) -> np.ndarray:
+        (low, high), splines = self.boundary, modes_of(len(self.knots)).splines
+        place = (x - low) / (high - low)
+        if self.fun == "ps_root":
+            place = (np.sqrt(1 + x - low) - 1) / (np.sqrt(1 + high - low) - 1)
+        inside = np.clip(place, 0.0, 1.0)
+        columns = splines(inside[..., 0]) + (place - inside) * splines(inside[..., 0], nu=1)
+        return columns[..., 0 if self.intercept else 1 :]
 
     def _elementary(self, x: np.ndarray) -> np.ndarray:
         knots = np.array(self.knots)

@@ -12,9 +12,11 @@ from stcluster.util.messages import check_flag, show_values, unknown_name
 from .bases import Basis
 
 _PLACEMENT = ("df", "nk", "spacing", "quantiles")
+PENALISED_COLUMNS, LEAST_PENALISED_COLUMNS = 10, 4  # with the constant
 _OPTIONS = {
     "ns": ("knots", *_PLACEMENT, "Boundary.knots"),
     "bs": ("knots", *_PLACEMENT, "Boundary.knots", "degree"),
+    "ps": ("df",),
     "poly": ("degree", "scale"),
     "lin": (),
     "thr": ("thr.value", "quantiles", "side"),
@@ -46,6 +48,8 @@ def _choose(options: Mapping[str, Any], values: np.ndarray, of_lag: bool) -> Bas
         raise ValueError("an intercept would repeat the model's own. Leave 'intercept' out.")
     if fun in ("ns", "bs"):
         return _spline(basis, options, values)
+    if fun == "ps":
+        return _penalised(basis, options, values, of_lag)
     if fun == "poly":
         scale = _numbers(options.get("scale", np.abs(values).max() or 1), "scale")
         if len(scale) != 1 or scale[0] <= 0:
@@ -92,6 +96,22 @@ def _spline(basis: Basis, options: Mapping[str, Any], values: np.ndarray) -> Bas
             "'spacing': 'equal' if many values are tied."
         )
     return replace(basis, knots=knots, boundary=ends, degree=degree)
+
+
+def _penalised(basis: Basis, options: Mapping[str, Any], values: np.ndarray, of_lag: bool) -> Basis:
+    most, lacking = len(values) if of_lag else np.inf, int(not basis.intercept)
+    if most < LEAST_PENALISED_COLUMNS:
+        raise ValueError(f"{most} lags are too few to smooth. Use 'integer', or leave arglag out.")
+    usual, least = int(min(PENALISED_COLUMNS, most)), LEAST_PENALISED_COLUMNS
+    columns = _count(options, "df", usual - lacking, least=least - lacking) + lacking
+    if columns > most:
+        raise ValueError(f"'df' is more than {most} lags can carry. Lower it, or leave it out.")
+    ends = float(values.min()), float(values.max())
+    knots = np.linspace(*ends, columns - 2)[1:-1]
+    if of_lag:
+        knots = np.linspace(1, np.sqrt(most), columns - 2)[1:-1] ** 2 + ends[0] - 1
+    fun = "ps_root" if of_lag else "ps"
+    return replace(basis, fun=fun, knots=tuple(knots.tolist()), boundary=ends, degree=3)
 
 
 def _thresholds(basis: Basis, options: Mapping[str, Any], values: np.ndarray) -> Basis:

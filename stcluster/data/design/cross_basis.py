@@ -14,7 +14,7 @@ from stcluster.data.panels.panel import DIMS, read_panel
 from stcluster.data.time_axis import TimeAxis
 
 from .bases import Basis
-from .basis_options import choose_basis
+from .basis_options import LEAST_PENALISED_COLUMNS, choose_basis
 from .missing_codes import warn_of_missing_codes
 
 _LONE_REGION = "series"
@@ -39,6 +39,21 @@ class CrossBasisSpec:
         """The names of the columns. The lag's index varies fastest."""
         shape = (self.exposure_basis.df, self.lag_basis.df)
         return [f"v{v + 1}.l{k + 1}" for v, k in np.ndindex(shape)]
+
+    @property
+    def penalties(self) -> dict[str, np.ndarray]:
+        """Each term's roughness along each margin that is penalised."""
+        found = {}
+        if (roughness := self.exposure_basis.roughness) is not None:
+            found["exposure"] = np.repeat(roughness, self.lag_basis.df)
+        if (roughness := self.lag_basis.roughness) is not None:
+            found["lag"] = np.tile(roughness, self.exposure_basis.df)
+        return found
+
+    @property
+    def is_unpenalised(self) -> np.ndarray:
+        """The terms that the data alone must identify."""
+        return sum(self.penalties.values(), np.zeros(len(self.terms))) == 0
 
     def evaluate(self, exposure: np.ndarray, times: np.ndarray) -> np.ndarray:
         """The (region, time, term) matrix of (region, time) exposures at increasing times."""
@@ -113,10 +128,11 @@ def crossbasis(
         exposure: Over (region, time), such as ``panel["pm10"]``. A DataArray over time alone, or
             a Series indexed by time, is one region.
         lag: The last lag, or the first and the last, in time steps.
-        argvar: The basis of the exposure: ``"fun"`` ("ns", "bs", "poly", "lin", "thr" or
+        argvar: The basis of the exposure: ``"fun"`` ("ns", "bs", "ps", "poly", "lin", "thr" or
             "strata") and its options. By default a natural spline with two equally spaced knots.
+            With "ps", a penalised spline, the model estimates the smoothness.
         arglag: The basis of the lag, which has an intercept and may also be "integer". By
-            default a natural spline with one knot in the middle.
+            default a natural spline with one knot in the middle, or "ps" if the exposure's is.
 
     >>> series = pd.Series(np.random.default_rng(0).random(50), name="ozone")
     >>> crossbasis(series, lag=4, argvar={"fun": "lin"}, arglag={"fun": "poly", "degree": 2})
@@ -133,16 +149,19 @@ def crossbasis(
     lags = np.arange(first, last + 1)
     if argvar is None:
         argvar = {"fun": "ns", "nk": 2, "spacing": "equal"}
+    exposure_basis = choose_basis(argvar, present, of_lag=False)
+    if arglag is None and exposure_basis.fun == "ps" and len(lags) >= LEAST_PENALISED_COLUMNS:
+        arglag = {"fun": "ps"}
     if arglag is None:
         arglag = {"fun": "ns", "df": min(3, len(lags))} if last > first else {"fun": "strata"}
     spec = CrossBasisSpec(
         name=str(exposure.name),
         lag=(first, last),
-        exposure_basis=choose_basis(argvar, present, of_lag=False),
+        exposure_basis=exposure_basis,
         lag_basis=choose_basis(arglag, lags, of_lag=True),
     )
     matrix = spec.evaluate(values, times)
-    require_full_rank(matrix[~np.isnan(matrix).any(axis=-1)], spec)
+    require_full_rank(matrix[~np.isnan(matrix).any(axis=-1)][:, spec.is_unpenalised], spec)
     coords = {"region": exposure["region"].to_numpy(), "time": times, "term": spec.terms}
     options = deepcopy({"lag": lag, "argvar": dict(argvar), "arglag": dict(arglag)})
     return CrossBasis(

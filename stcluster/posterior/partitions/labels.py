@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from stcluster.fits import Fit
+from stcluster.fits import Fit, group
 from stcluster.util.ids import match_ids
 from stcluster.util.messages import show_values
 
@@ -43,10 +43,11 @@ def ids_and_values(labels: Labels, name: str) -> tuple[np.ndarray | None, np.nda
 
 def fit_labels(fit: Fit, labels: Labels | None) -> np.ndarray:
     """Each region's cluster in the fit's order: from ``labels``, or else the point estimate."""
-    if label_kind(fit) is LabelKind.COMPONENTS_BY_TIME:
+    if label_kind(fit) is LabelKind.COMPONENTS_BY_TIME and "time" in group(fit, "posterior").dims:
         raise ValueError(
-            "This needs clusters that stay the same over time, and a dynamic mixture's change. "
-            "Use stc.plot.period_maps for its maps and stc.plot.levels for its curves."
+            "This needs clusters that stay the same over time, and these change. Select a time, as "
+            "in fit.isel(time=-1). For a dynamic mixture, use stc.plot.period_maps and "
+            "stc.plot.levels."
         )
     if labels is None:
         return partition(fit).to_numpy()

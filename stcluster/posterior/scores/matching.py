@@ -34,9 +34,10 @@ def scored_site(fit_name: str, elpd: xr.DataArray, observed: xr.Dataset) -> Scor
     axes = {str(dim): elpd[dim].to_numpy() for dim in elpd.dims}
     has_ids = not any(np.array_equal(axis, np.arange(len(axis))) for axis in axes.values())
     columns = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
-    if {"cell_region", "cell_time"} <= set(elpd.coords):
-        columns = {dim: elpd[f"cell_{dim}"].to_numpy() for dim in ("region", "time")}
-        has_ids = True
+    for unit in elpd.dims:
+        if {f"{unit}_region", f"{unit}_time"} <= set(elpd.coords):
+            columns = {dim: elpd[f"{unit}_{dim}"].to_numpy() for dim in ("region", "time")}
+            has_ids = True
     if "region" in columns:
         columns["region"] = np.vectorize(id_key, otypes=[object])(columns["region"])
     flat = [column.ravel() for column in columns.values()]

@@ -18,6 +18,7 @@ from .terms.in_space import Bym2InSpace, LerouxInSpace
 from .terms.in_time import LerouxInTime, Rw2InTime
 from .terms.interactions import PeriodMaps, Structured
 from .terms.lines import RegionLines, SharedLine
+from .terms.steps import Steps
 from .terms.term import Bases, GaussianTerm, Hyper, Structure, Term
 from .terms.trends import Trends
 
@@ -32,6 +33,7 @@ FORMS: dict[str, tuple[Term | str, ...]] = {
     "linear": ("space_effect", SharedLine(), RegionLines()),
     "separate": (PeriodMaps(), "time_effect"),
     "trends": ("space_effect", "classes"),
+    "localised": (FirstOrder(), "classes"),
 }
 # Whether each is smooth in space, and in time.
 STRUCTURED = {"II": (False, True), "III": (True, False), "IV": (True, True)}
@@ -117,8 +119,10 @@ def form_of(
         check_flag("interaction", interaction, or_none=True)
     given = {"space_effect": space_effect, "time_effect": time_effect}
     choices = {argument: value for argument, value in given.items() if value != "leroux"}
-    if name != "trends" and not (classes is None and turn is None):
-        raise ValueError('classes= and changepoint= belong to form="trends". Choose that.')
+    if "classes" not in FORMS[name] and classes is not None:
+        raise ValueError('classes= belong to form="trends" or "localised". Choose one of those.')
+    if name != "trends" and turn is not None:
+        raise ValueError('changepoint= belongs to form="trends". Choose that.')
     for argument in choices.keys() - FORMS[name]:
         takers = [other for other, terms in FORMS.items() if argument in terms]
         raise ValueError(
@@ -132,8 +136,11 @@ def form_of(
     if name == "trends":
         chosen["classes"] = trends = Trends.of(classes, turn, regions, periods)
         choices["classes"] = f"{'/'.join(trends.classes)}, turn={trends.turn:g}"
+    if name == "localised":
+        chosen["classes"] = steps = Steps.of(classes, regions)
+        choices["classes"] = str(steps.classes)
     terms = [chosen[term] if isinstance(term, str) else term for term in FORMS[name]]
-    if periods == 1:
+    if periods == 1 and name != "localised":
         terms = [chosen["space_effect"]]
     if interaction in STRUCTURED:
         if name != "anova":

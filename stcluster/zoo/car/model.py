@@ -1,6 +1,6 @@
 """The space-time CAR model of Mustapha et al., and its other forms."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -45,7 +45,7 @@ def car(
     interaction: bool | str | None = None,
     space_effect: str = "leroux",
     time_effect: str = "leroux",
-    classes: Sequence[str] | None = None,
+    classes: Sequence[str] | int | None = None,
     changepoint: Any = None,
     rho_space: float | None = None,
     rho_time: float | None = None,
@@ -61,14 +61,16 @@ def car(
         form: ``"anova"`` adds an effect in space and one in time. ``"linear"`` gives each region
             a line. ``"ar1"`` and ``"ar2"`` have a field that follows an autoregression.
             ``"separate"`` has a map with its own variance in each period. ``"trends"`` groups
-            regions by the shape of their trend. On one period, each of the others
-            is an effect in space alone, by default with no interaction.
+            regions by the shape of their trend, and ``"localised"`` adds step changes to
+            ``"ar1"``. On one period, each of the others is an effect in space alone, by default
+            with no interaction.
         interaction: ``True`` or ``"I"`` for an independent normal effect in each cell, which
             only ``"anova"`` has by default; a Gaussian always has one, as its noise. That form
             also takes Knorr-Held's ``"II"``, ``"III"`` and ``"IV"``.
         space_effect: ``"leroux"``, or ``"bym2"`` in ``"anova"``, ``"linear"`` and ``"trends"``.
         time_effect: ``"leroux"``, or ``"rw1"`` or ``"rw2"`` in ``"anova"`` and ``"separate"``.
-        classes: The shapes of ``"trends"``; by default constant, rising and falling.
+        classes: The shapes of ``"trends"``; by default constant, rising and falling. Or the
+            number of levels of ``"localised"``; by default 3.
         changepoint: The period of a peak or a trough among those; by default the middle.
         rho_space, rho_time: Fix a dependence parameter, from 0 to 1 inclusive.
         priors: ``"paper"``, or ``{site: NumPyro distribution}`` to replace some defaults.
@@ -87,6 +89,7 @@ def car(
     )
     chosen = form_of(form, interaction, space_effect, time_effect, classes, turn, data.y.shape)
     fixed = _fixed({"rho_space": rho_space, "rho_time": rho_time}, time_effect, len(data.times))
+    fixed = {"rho_space": 1.0} | fixed if form == "localised" else fixed
     if not data.family.is_count and interaction is False:
         warn_user("A Gaussian's interaction is its noise, so tau2_interaction stays in the model.")
     layout.warn_of_uneven_times(data.times)
@@ -124,7 +127,8 @@ def car(
         rebased=rebased,
         predictor=Predictor(body, data, rebuild),
     )
-    labels = LabelKind.COMPONENTS if "label" in chosen.dims else LabelKind.NONE
+    kinds = LabelKind.NONE, LabelKind.COMPONENTS, LabelKind.COMPONENTS_BY_TIME
+    labels = kinds[len(chosen.dims.get("label", ()))]
     return layout.panel_model("car", formula, data, labels, own)
 
 
@@ -144,6 +148,9 @@ def _priors(
     spread, default = link_scale(data)[1], dict[str, dist.Distribution]()
     for term in form.terms:
         default |= term.default_priors(structure, spread)
+        default |= {
+            n: d for n, d in term.domains.items() if isinstance(given, Mapping) and n in given
+        }
     if form.has_cell_effect or not data.family.is_count:
         default["tau2_interaction"] = variance_prior(spread)
     for name in fixed:

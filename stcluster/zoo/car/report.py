@@ -10,6 +10,8 @@ from stcluster.data.time_axis import coordinate_text
 from stcluster.figures.maps import cluster_map
 from stcluster.figures.surfaces import fitted_quantity, risk_maps
 from stcluster.fits import posterior_variable, posterior_variables
+from stcluster.posterior.curves import cluster_curves
+from stcluster.posterior.partitions.draws import LabelKind, label_kind
 from stcluster.posterior.risk import fitted_risk
 from stcluster.report.markup import estimate, percent, section, table
 from stcluster.report.parts import (
@@ -32,6 +34,8 @@ def sections(results: Results) -> list[Element]:
 def _classes(results: Results) -> list[Element]:
     if "label" not in posterior_variables(results.fit):
         return []
+    if label_kind(results.fit) is LabelKind.COMPONENTS_BY_TIME:
+        return [_steps(results)]
     grouped = replace(results, outline=replace(results.outline, by_region=clusters_by_region))
     shapes = enumerate(posterior_variable(results.fit, "trend")["shape"].to_numpy())
     key = ", ".join(f"{number} is {name.replace('_', ' ')}" for number, name in shapes)
@@ -46,6 +50,23 @@ def _classes(results: Results) -> list[Element]:
             *doubtful_regions(grouped),
         )
     ]
+
+
+def _steps(results: Results) -> Element:
+    levels = cluster_curves(results.fit, prob=PROB).isel(time=-1)
+    when = coordinate_text(levels["time"].to_numpy()[()])
+    columns = (levels[key].to_numpy() for key in ("cluster", "size", "mean", "lower", "upper"))
+    rows = [[str(c), str(size), *estimate(*band)] for c, size, *band in zip(*columns, strict=True)]
+    labels = results.by_region["cluster"].transpose("region", "time").to_numpy()
+    last = replace(results, fit=results.fit.isel(time=-1))
+    return section(
+        "The step changes",
+        "In each period a region is in one of these classes, which lets it differ sharply from "
+        f"its neighbours. The most probable class changes at some time in "
+        f"{(np.ptp(labels, axis=1) > 0).sum()} of the {len(labels)} regions.",
+        *last.mapped(cluster_map, "Map of the classes", f"The most probable classes in {when}."),
+        table(["Class", f"Regions in {when}", "Against the middle", "95% interval"], rows),
+    )
 
 
 def _estimates(results: Results) -> Element:

@@ -20,6 +20,7 @@ def attributable(
     fit: Fit,
     *,
     reference: float,
+    exposure: str | None = None,
     direction: Literal["back", "forward"] = "back",
     range: tuple[float, float] | None = None,
 ) -> xr.Dataset:
@@ -31,6 +32,7 @@ def attributable(
     Args:
         fit: The fit of `stc.models.dlnm` to counts.
         reference: The exposure to compare with.
+        exposure: Which one, if the model has several. The others stay as they were.
         direction: ``"back"`` attributes each time's cases to past exposures. ``"forward"``
             attributes the mean of the cases that follow to each time's exposure.
         range: Count only exposures between these two, such as ``(25, np.inf)``.
@@ -41,22 +43,25 @@ def attributable(
         A cluster without cases has the fraction NaN.
     """
     check_choice("direction", direction, ("back", "forward"))
-    model = LaggedFit(fit)
+    model = LaggedFit(fit, exposure)
+    if model.is_shared:
+        clusters = np.atleast_1d(group(fit, "posterior")["cluster"])
+        model.eta = model.eta.isel(cluster=0 * clusters).assign_coords(cluster=clusters)
     data = group(fit, "constant_data").transpose("region", "time", ...)
     _check_family(model.family, data)
     reference = model.reference(reference)
-    exposure, windows = model.windows()
+    levels, windows = model.windows()
     cases = data["response"].to_numpy().astype(float)
     if range is not None:
         low, high = interval(range, "range")
-        exposure = np.where((exposure < low) | (exposure > high), reference, exposure)
+        levels = np.where((levels < low) | (levels > high), reference, levels)
     # Each cell's weights on the coefficients, and the cases that its risk applies to.
     if direction == "back":
-        at_reference = model.spec.over_windows(np.full_like(exposure[:1], reference), windows)
-        weights, at_risk = model.spec.over_windows(exposure, windows) - at_reference, cases
+        at_reference = model.spec.over_windows(np.full_like(levels[:1], reference), windows)
+        weights, at_risk = model.spec.over_windows(levels, windows) - at_reference, cases
     else:
-        weights = model.spec.cumulative_contrast(exposure, reference)
-        at_risk = _following(cases, windows, exposure)
+        weights = model.spec.cumulative_contrast(levels, reference)
+        at_risk = _following(cases, windows, levels)
     at_risk = np.where(np.isnan(at_risk + weights.sum(axis=-1)), 0, at_risk)
     if not at_risk.any():
         raise ValueError(

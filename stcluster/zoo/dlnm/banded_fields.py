@@ -1,5 +1,6 @@
 """The DLNM's `Fields` on a large map, by sparse products and banded solves with its matrix S."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -68,28 +69,39 @@ class BandedFields(NamedTuple):
 
         return jax.lax.map(of_one, (jax.random.split(key, (len(fields), 2)), fields, scales))
 
-    def decoder(self, split: Split, data_share: Array, dtype: DTypeLike) -> Decode:
-        """The smooth part's precision is S (1 - c S)⁻¹, so it moves by (1 - c S) times a step."""
-        (spatial, spare), share, levels = split.parts, self._rough_share, self.modes.levels
-        of_data = data_share / split.noise
-        whitening = self.band.factor(spatial**-2 - share * of_data, of_data)
+    def decoder(self, split: Split | None, data_share: Array, dtype: DTypeLike) -> Decode:
+        smooth = None if split is None else self._smooth_part(split, data_share)
         label_whitening = self.band.factor(1.0, LABEL_INFORMATION)
 
         def decode(step: Array, of_labels: Array, scales: Scales | None) -> tuple[Array, Array]:
-            step = whitening.colour(step)
-            pull = _symmetric_product(self.band, step)
-            change = self._centred(step) - share * pull
-            log_prior = -pull @ (split.smooth + change / 2) / spatial**2
-            log_prior -= 0.5 * ((spare + jnp.sqrt(of_data) * step @ levels) ** 2).sum()
+            rows, log_prior = jnp.zeros((0, len(self.modes.groups))), jnp.zeros(())
+            if smooth is not None:
+                rows, log_prior = smooth(step)
             if scales is None:
-                return (split.smooth + change)[None], log_prior
+                return rows, log_prior
             whitened, noise = jnp.split(of_labels, 2, axis=1)
             unit = label_whitening.colour(whitened.T).T
             icar = self._centred(unit)
             # The whitening's information is no part of the prior, but for the spare coordinates.
             log_prior -= 0.5 * ((of_labels**2).sum() - LABEL_INFORMATION * (icar**2).sum())
             labels = scales[0][:, None] * icar + scales[1][:, None] * noise
-            return jnp.vstack([split.smooth + change, labels]), log_prior
+            return jnp.vstack([rows, labels]), log_prior
+
+        return decode
+
+    def _smooth_part(self, split: Split, data_share: Array) -> Callable[[Array], tuple]:
+        """The smooth part's precision is S (1 - c S)⁻¹, so it moves by (1 - c S) times a step."""
+        (spatial, spare), share, levels = split.parts, self._rough_share, self.modes.levels
+        of_data = data_share / split.noise
+        whitening = self.band.factor(spatial**-2 - share * of_data, of_data)
+
+        def decode(step: Array) -> tuple[Array, Array]:
+            step = whitening.colour(step)
+            pull = _symmetric_product(self.band, step)
+            change = self._centred(step) - share * pull
+            log_prior = -pull @ (split.smooth + change / 2) / spatial**2
+            log_prior -= 0.5 * ((spare + jnp.sqrt(of_data) * step @ levels) ** 2).sum()
+            return (split.smooth + change)[None], log_prior
 
         return decode
 

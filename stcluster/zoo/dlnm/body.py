@@ -18,12 +18,17 @@ from stcluster.distributions.banded_bym import BandedBYM
 from stcluster.distributions.bands import Band
 from stcluster.distributions.family import Family
 from stcluster.distributions.graphs import Spectrum
+from stcluster.distributions.stratum_counts import StratumCounts, StratumShares
 from stcluster.util.arrays import STATIC, Numbers
 from stcluster.zoo.regression import likelihood, sample_fixed_effects, standard_normal
 
+from .exposures import SURFACES
+from .priors import LABEL_SCALES, Penalties
+from .strata import Strata
+
 NOISE = ("sigma", "dispersion")
 EFFECT_SCALES = ("sd_spatial", "sd_iid", "sd_time")
-LABEL_SCALES = ("label_sd_spatial", "label_sd_iid")
+SLOPES = ("beta", "shared_eta")  # the sites of the design's columns, in their order
 BY_REGION = ("label", "space_effect")
 
 
@@ -37,9 +42,9 @@ class DlnmBody:
     offset: Float[Numbers, "region time"]  # log expected counts, or zero
     trials: Float[Numbers, "region time"]
     cells: Int[Numbers, " cell"]  # flat positions of the usable cells
-    design: Float[Numbers, "covariate region time"]
+    design: Float[Numbers, "covariate region time"]  # and then the shared cross-bases
     basis: Float[Numbers, "term region time"]
-    modes: Spectrum | None  # None without a map
+    modes: Spectrum | None  # None without a field on the map
     priors: dict[str, dist.Distribution]
     reference: Float[Numbers, " covariate"]  # where the intercept's prior applies
     basis_reference: Float[Numbers, " term"]
@@ -49,46 +54,85 @@ class DlnmBody:
     clusters: int = field(metadata=STATIC)
     walk: str | None = field(metadata=STATIC)
     band: Band | None = None  # in place of a large map's eigenvectors
+    penalties: Penalties | None = None
+    label_design: Float[Numbers, "label_term region"] | None = None
+    strata: Strata | None = None
 
     def __call__(self) -> None:
-        sites = self.outcome_prior(self.effects(self.scale_prior()))
+        sites = self.outcome_prior(self.laws(self.scale_prior() | self.bend_prior()))
         if self.clusters > 1:
             logits = self.assignment_prior()
             with numpyro.plate("region", len(self.y)):
                 sites["label"] = numpyro.sample("label", dist.Categorical(logits=logits))
+        if self.strata is not None:
+            return self._observe_strata(self.strata, sites)
         curve, trials = (a.ravel()[self.cells] for a in (self.curve(sites), self.trials))
         with numpyro.plate("cell", len(self.cells)):
             data = self.likelihood(curve, sites, trials)
             numpyro.sample(self.response, data, obs=self.y.ravel()[self.cells])
 
+    def _observe_strata(self, strata: Strata, sites: Mapping[str, Array]) -> None:
+        logits = jnp.where(strata.is_cell, self.curve(sites).ravel()[strata.cells], -jnp.inf)
+        with numpyro.plate("stratum", len(logits)):
+            data = StratumCounts(logits, strata.totals, sites.get("dispersion"))
+            numpyro.sample(self.response, data, obs=self.y.ravel()[strata.cells] * strata.is_cell)
+
     def predict(self, sites: Mapping[str, Array], cells: NewCells) -> dist.Distribution:
-        """The cells' own part is their cross-basis. A walk has the same law backwards."""
+        """The cells' own part has their cross-bases. A walk has the same law backwards."""
         own = dict(sites) | {n: sites[n][cells.rows] for n in BY_REGION if n in sites}
         if self.walk:
             law, series = self.effects(sites)["time_effect"], sites["time_effect"]
             series = law.continued(series, standard_normal("later", cells.ahead))
             series = law.continued(series[::-1], standard_normal("earlier", cells.behind))[::-1]
             own["time_effect"] = series[cells.behind + cells.columns]
-        there = replace(self, offset=np.zeros(()), design=cells.design, basis=cells.own)
+        design = jnp.concatenate([cells.design, cells.own.get("shared_eta", cells.design[:0])])
+        curve = replace(self, offset=np.zeros(()), design=design, basis=cells.own["eta"]).curve(own)
+        if self.strata is not None:
+            given = cells.own["stratum"], cells.own["total"], own.get("dispersion")
+            return StratumShares.of(curve + jnp.log(cells.exposure), *given)
         noise = own.get("sigma"), own.get("dispersion")
-        return likelihood(self.family, there.curve(own), cells.exposure, *noise)
+        return likelihood(self.family, curve, cells.exposure, *noise)
 
     def scale_prior(self) -> dict[str, Any]:
         return {name: numpyro.sample(name, self.priors[name]) for name in self.among(EFFECT_SCALES)}
 
-    def outcome_prior(self, effects: Mapping[str, Any]) -> dict[str, Any]:
+    def bend_prior(self) -> dict[str, Any]:
+        if self.penalties is None:
+            return {}
+        return {"sd_bend": numpyro.sample("sd_bend", self.priors["sd_bend"].to_event(1))}
+
+    def outcome_prior(self, laws: Mapping[str, Any]) -> dict[str, Any]:
         """Everything that the response depends on, but for the labels."""
         sites = {name: numpyro.sample(name, self.priors[name]) for name in self.among(NOISE)}
         with numpyro.plate("cluster", self.clusters):
-            sites["eta"] = numpyro.sample("eta", self.priors["eta"].to_event(1))
+            sites["eta"] = numpyro.sample("eta", laws["eta"])
         typical_lag_effect = jnp.mean(sites["eta"] @ self.basis_reference)
-        sites |= sample_fixed_effects(self.priors, self.reference, typical_lag_effect)
-        return sites | {name: numpyro.sample(name, d) for name, d in effects.items()}
+        reference, shared_reference = jnp.split(self.reference, [self.size_of("beta")])
+        if "shared_eta" in laws:
+            sites["shared_eta"] = numpyro.sample("shared_eta", laws["shared_eta"])
+            typical_lag_effect += sites["shared_eta"] @ shared_reference
+        sites |= sample_fixed_effects(self.priors, reference, typical_lag_effect)
+        return sites | {
+            name: numpyro.sample(name, laws[name]) for name in laws if name not in sites
+        }
+
+    def laws(self, scales: Mapping[str, Array]) -> dict[str, Any]:
+        return self.surfaces(scales) | self.effects(scales)
+
+    def surfaces(self, scales: Mapping[str, Array]) -> dict[str, Any]:
+        """The priors of the cross-bases' coefficients. A penalty adds to a column's precision."""
+        laws: dict[str, Any] = {name: self.priors[name] for name in self.among(tuple(SURFACES))}
+        if self.penalties is not None:
+            for name, penalty in self.penalties.precisions(scales["sd_bend"]).items():
+                shrinkage = 1 / (1 + penalty * laws[name].scale ** 2)
+                sd = laws[name].scale * jnp.sqrt(shrinkage)
+                laws[name] = dist.Normal(laws[name].loc * shrinkage, sd)
+        return {name: law.to_event(1) for name, law in laws.items()}
 
     def effects(self, scales: Mapping[str, Array]) -> dict[str, Any]:
         """The priors of the effects in space and in time."""
         effects: dict[str, Any] = {}
-        if self.modes is not None:
+        if self.has_space_effect:
             effects["space_effect"] = self._bym(scales["sd_spatial"], scales["sd_iid"])
         if self.walk == "rw1":
             effects["time_effect"] = RW1(scales["sd_time"], self.y.shape[1])
@@ -98,11 +142,20 @@ class DlnmBody:
 
     def assignment_prior(self) -> Array:
         """Each region's logits. A flat Dirichlet for each region integrates to equal ones."""
-        if not self.among(LABEL_SCALES):
-            return jnp.zeros((len(self.y), self.clusters))
+        sites: dict[str, Any] = {}
         with numpyro.plate("cluster", self.clusters):
-            spatial, iid = (numpyro.sample(name, self.priors[name]) for name in LABEL_SCALES)
-            return jnp.transpose(numpyro.sample("label_field", self._bym(spatial, iid)))
+            if self.among(LABEL_SCALES):
+                spatial, iid = (numpyro.sample(name, self.priors[name]) for name in LABEL_SCALES)
+                sites["label_field"] = numpyro.sample("label_field", self._bym(spatial, iid))
+            for name in self.among(("label_beta",)):
+                sites[name] = numpyro.sample(name, self.priors[name].to_event(1))
+        return self.logits(sites).T
+
+    def logits(self, sites: Mapping[str, Array]) -> Float[Array, "cluster region"]:
+        logits = jnp.asarray(sites.get("label_field", jnp.zeros((self.clusters, len(self.y)))))
+        if self.label_design is None:
+            return logits
+        return logits + sites["label_beta"] @ self.label_design
 
     def _bym(self, spatial: Any, iid: Any) -> dist.Distribution:
         modes: Any = self.modes
@@ -113,12 +166,26 @@ class DlnmBody:
     def curve(self, sites: Mapping[str, Array]) -> Array:
         """The linear predictor, offset included."""
         eta = jnp.asarray(sites["eta"])[sites.get("label", jnp.zeros(1, int))]
-        curve = self.offset + sites["intercept"] + sites.get("time_effect", 0.0)
+        curve = self.offset + sites.get("intercept", 0.0) + sites.get("time_effect", 0.0)
         if "space_effect" in sites:
             curve += sites["space_effect"][:, None]
-        for column, covariate in enumerate(self.design):
-            curve += sites["beta"][column] * covariate
+        if len(self.design):
+            curve += jnp.tensordot(self.slopes(sites), self.design, 1)
         return curve + _lag_effect(self.basis, eta)
+
+    def slopes(self, sites: Mapping[str, Array]) -> Array:
+        return jnp.concatenate([jnp.asarray(sites.get(name, jnp.zeros(0))) for name in SLOPES])
+
+    def slope_sites(self, slopes: Any) -> dict[str, Any]:
+        parts = slopes[: self.size_of("beta")], slopes[self.size_of("beta") :]
+        return {name: part for name, part in zip(SLOPES, parts, strict=True) if len(part)}
+
+    def size_of(self, site: str) -> int:
+        return self.priors[site].batch_shape[0] if site in self.priors else 0
+
+    @property
+    def has_space_effect(self) -> bool:
+        return "sd_spatial" in self.priors
 
     def likelihood(
         self, curve: Array, sites: Mapping[str, Array], trials: Numbers

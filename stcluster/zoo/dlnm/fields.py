@@ -17,7 +17,7 @@ MODE_INFORMATION = 0.05  # about what the labels add to the precision of a label
 
 Scales = tuple[Array, Array]  # the standard deviations of a field's ICAR part and of its noise
 # From a step of the effect's smooth part, and the label fields' coordinates and scales, if any,
-# to that part and those fields, as rows, and the log prior of all the coordinates.
+# to that part, if any, and those fields, as rows, and the log prior of all the coordinates.
 Decode = Callable[[Array, Array, Scales | None], tuple[Array, Array]]
 
 
@@ -51,7 +51,7 @@ class Fields(Protocol):
 
     def label_coordinates(self, key: Array, fields: Array, scales: Scales) -> Array: ...
 
-    def decoder(self, split: Split, data_share: Array, dtype: DTypeLike) -> Decode:
+    def decoder(self, split: Split | None, data_share: Array, dtype: DTypeLike) -> Decode:
         """Steps are whitened for data that hold this share of a typical region's own part."""
 
     def in_turn(
@@ -120,13 +120,14 @@ class ModeFields(NamedTuple):
         spread, modes = split.parts
         return modes + step * jax.lax.rsqrt(1 + spread**2 * data_share / split.noise)
 
-    def decoder(self, split: Split, data_share: Array, dtype: DTypeLike) -> Decode:
+    def decoder(self, split: Split | None, data_share: Array, dtype: DTypeLike) -> Decode:
         by_region = jax.lax.optimization_barrier(self.rough_modes.T)
 
         def decode(step: Array, of_labels: Array, scales: Scales | None) -> tuple[Array, Array]:
-            standard = self.smooth_modes(split, data_share, step)
-            modes = (split.parts[0] * standard)[None]
-            log_prior = -0.5 * (standard**2).sum()
+            modes, log_prior = jnp.zeros((0, self.label_size)), jnp.zeros(())
+            if split is not None:
+                standard = self.smooth_modes(split, data_share, step)
+                modes, log_prior = (split.parts[0] * standard)[None], -0.5 * (standard**2).sum()
             if scales is not None:
                 variances = self.variances(scales)
                 shrinkage = 1 / (1 + MODE_INFORMATION * variances)

@@ -1,5 +1,7 @@
 """The coefficients, basis and exposures of a DLNM fit."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -8,37 +10,75 @@ from stcluster.data.design.cross_basis import CrossBasisSpec
 from stcluster.data.time_axis import TimeAxis
 from stcluster.distributions.family import FAMILIES
 from stcluster.fits import Fit, group, optional_group, posterior_variable
-from stcluster.util.messages import show_values, warn_user
+from stcluster.util.messages import show_values, unknown_name, warn_user
+
+from .exposures import SURFACES, named_terms, specs_from_json, suffix
 
 _REFERENCE_QUANTILE = 0.05
 _GRID_POINTS = 50
 
 
-class LaggedFit:
-    """``eta`` has dims (chain, draw, cluster, term), and ``exposure`` all that the lags reach."""
+def exposure_specs(fit: Fit) -> dict[str, CrossBasisSpec]:
+    attrs = group(fit, "posterior").attrs
+    if "crossbasis" not in attrs:
+        raise ValueError(
+            "This needs the fit of stc.models.dlnm, which keeps its cross-basis. For the "
+            "risks of other models, use stc.fitted_risk or stc.cluster_curves."
+        )
+    return specs_from_json(attrs["crossbasis"])
 
-    def __init__(self, fit: Fit) -> None:
-        attrs = group(fit, "posterior").attrs
-        if "crossbasis" not in attrs:
+
+def references_of(
+    names: list[str], given: float | Mapping[str, float] | None
+) -> dict[str, float | None]:
+    """Each exposure's, or None for its default."""
+    if given is None or isinstance(given, Mapping):
+        for name in (name for name in given or () if name not in names):
+            raise ValueError(unknown_name(f"reference= names no exposure: {name!r}", name, names))
+        return dict.fromkeys(names) | dict(given or {})
+    if len(names) > 1:
+        raise ValueError(
+            f"The model has several exposures. Give reference= by name, as in "
+            f"{{{names[0]!r}: {given!r}}}."
+        )
+    return {names[0]: given}
+
+
+class LaggedFit:
+    """One exposure. ``eta`` has dims (chain, draw, cluster, term), with one cluster if it is
+    shared, and ``exposure`` has all that the lags reach.
+    """
+
+    def __init__(self, fit: Fit, name: str | None = None) -> None:
+        specs, posterior = exposure_specs(fit), group(fit, "posterior")
+        if name is None and len(specs) > 1:
             raise ValueError(
-                "This needs the fit of stc.models.dlnm, which keeps its cross-basis. For the "
-                "risks of other models, use stc.fitted_risk or stc.cluster_curves."
+                f"The model has the exposures {show_values(specs)}. Name one, as in "
+                f"exposure={next(iter(specs))!r}."
             )
-        self.spec = CrossBasisSpec.from_json(attrs["crossbasis"])
-        self.family = FAMILIES[attrs["family"]]
+        self.name = next(iter(specs)) if name is None else name
+        if self.name not in specs:
+            raise ValueError(unknown_name(f"The model has no exposure {name!r}", name, specs))
+        self.spec, self._suffix = specs[self.name], suffix(list(specs).index(self.name))
+        self.family = FAMILIES[posterior.attrs["family"]]
         self.quantity, self.is_ratio = self.family.effect_measure, self.family.is_count
-        eta = posterior_variable(fit, "eta")
+        terms = named_terms(self.name, self.spec)
+        self.is_shared = terms[0] in posterior.indexes.get("shared_term", ())
+        site = "shared_eta" if self.is_shared else "eta"
+        eta = posterior_variable(fit, site).rename({SURFACES[site]: "term"})
+        eta = eta.sel(term=terms) if terms[0] in eta.get_index("term") else eta
+        eta = eta.drop_vars("cluster", errors="ignore") if self.is_shared else eta
         eta = eta if "cluster" in eta.dims else eta.expand_dims("cluster")
         self.eta = eta.transpose("chain", "draw", "cluster", "term").astype(float)
         self._fit, self._data = fit, group(fit, "constant_data").transpose("region", "time", ...)
-        history = self._data.get("exposure_history", self._data["basis_exposure"])
+        history = self._data.get(f"exposure_history{self._suffix}", self._data["basis_exposure"])
         self.exposure = history.astype(float)
         self.low, self.high = float(self.exposure.min()), float(self.exposure.max())
 
     def windows(self) -> tuple[np.ndarray, np.ndarray]:
         """The exposures by region, and the model's (time, lag) windows as positions in them."""
-        if "lag_window" in self._data:
-            return self.exposure.to_numpy(), self._data["lag_window"].to_numpy().astype(int)
+        if (kept := self._data.get(f"lag_window{self._suffix}")) is not None:
+            return self.exposure.to_numpy(), kept.to_numpy().astype(int)
         # Version 0.1 kept only the exposures at the panel's times, which are often all there were.
         times = self._data["time"].to_numpy()
         order = np.argsort(times)
@@ -83,7 +123,7 @@ class LaggedFit:
         outside = values[(values < self.low - slack) | (values > self.high + slack)]
         if outside.size:
             warn_user(
-                f"{argument}= has {show_values(outside)}, outside the range of {self.spec.name!r} "
+                f"{argument}= has {show_values(outside)}, outside the range of {self.name!r} "
                 f"in the data, {self.low:g} to {self.high:g}. The result there is extrapolated; "
                 "stay within that range for one that the data support."
             )
@@ -98,7 +138,7 @@ class LaggedFit:
 
     def dataset(self, variables: dict, coords: dict, **attrs: object) -> xr.Dataset:
         """Results by chain, draw and cluster, under the exposure's name."""
-        return xr.Dataset(variables, self.coords() | coords, {"exposure": self.spec.name, **attrs})
+        return xr.Dataset(variables, self.coords() | coords, {"exposure": self.name, **attrs})
 
 
 def finite_vector(given: ArrayLike, argument: str) -> np.ndarray:

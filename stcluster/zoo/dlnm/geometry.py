@@ -14,7 +14,8 @@ from stcluster.util.arrays import Numbers, Values
 from .banded_fields import BandedFields
 from .body import DlnmBody
 from .fields import Fields, ModeFields, Scales
-from .linearization import Equations, Linearization, equations, prior_scales, time_basis
+from .linearization import Equations, Linearization, equations, penalty_of, prior_scales, time_basis
+from .stratum_fits import Packed, packed
 
 
 @jax.tree_util.register_dataclass
@@ -28,10 +29,17 @@ class Geometry:
     rough_modes: Float[Numbers, "mode region"]  # these two are of `ModeFields`, or else empty
     smoothness: Float[Numbers, " mode"]
     distinct_counts: Float[Numbers, "2 count"]  # two rows: the values, and how often each occurs
+    packed: Packed | None = None  # the strata's cells
 
     @property
     def effect_size(self) -> int:
-        return 0 if self.body.modes is None else len(self.body.y)
+        return self.body.has_space_effect * len(self.body.y)
+
+    @property
+    def surface_positions(self) -> np.ndarray:
+        """Of the cross-bases' coefficients, among all."""
+        first, shared = 1 + self.body.size_of("beta"), len(self.within.shared)
+        return np.r_[first : 1 + len(self.body.design), shared : len(self.scales)]
 
     @property
     def fields(self) -> Fields:
@@ -43,15 +51,14 @@ class Geometry:
     def sites_of(self, coefficients: Array) -> Values:
         """From a vector in the order of `Equations`."""
         body, shared = self.body, len(self.within.shared)
-        beta, in_time = jnp.split(coefficients[1:shared], [len(body.design)])
-        sites = {"intercept": coefficients[0]}
-        sites |= {"beta": beta} if len(body.design) else {}
+        slopes, in_time = jnp.split(coefficients[1:shared], [len(body.design)])
+        sites = {"intercept": coefficients[0]} | body.slope_sites(slopes)
         sites |= {"time_effect": self.time_basis @ in_time} if body.walk else {}
         return sites | {"eta": coefficients[shared:].reshape(body.clusters, -1)}
 
     def coefficients_of(self, values: Values) -> Array:
         in_time = values.get("time_effect", jnp.zeros(len(self.time_basis))) @ self.time_basis
-        parts = values["intercept"], values.get("beta", jnp.zeros(0)), in_time, values["eta"]
+        parts = values["intercept"], self.body.slopes(values), in_time, values["eta"]
         return jnp.concatenate([jnp.ravel(part) for part in parts])
 
     def walk_precision(self, values: Values) -> Array:
@@ -61,10 +68,15 @@ class Geometry:
         walk = self.body.effects(values)["time_effect"].precision_matrix
         return self.time_basis.T @ walk @ self.time_basis
 
-    def prior_precision(self, values: Values) -> Array:
-        """Roughly that of all the coefficients."""
+    def unpenalised_precision(self, values: Values) -> Array:
+        """Roughly the prior's, of all the coefficients."""
         in_time = slice(1 + len(self.body.design), len(self.within.shared))
         return jnp.diag(self.scales**-2).at[in_time, in_time].add(self.walk_precision(values))
+
+    def penalty(self, sd_bend: Numbers | None) -> Array:
+        if sd_bend is None:
+            return jnp.zeros(len(self.scales))
+        return penalty_of(self.body, sd_bend, jnp)
 
 
 def effect_scales(values: Values) -> Scales:
@@ -84,13 +96,18 @@ def geometry_of(body: DlnmBody, linear: Linearization) -> Geometry:
     distinct = np.array(np.unique(counts, return_counts=True), float)
     # Padded to a round length, so that similar data share a compilation.
     padding = 2 ** max(distinct.shape[1] - 1, 63).bit_length() - distinct.shape[1]
+    cells = None
+    if body.strata is not None:
+        rows = np.concatenate([body.offset[None], body.design, body.basis])
+        cells = packed(body.strata, np.asarray(body.y), rows, body.family.has_dispersion)
     return Geometry(
         body,
-        equations(body, linear.weights, linear.data, 0.0 if body.modes is None else np.inf),
+        equations(body, linear.weights, linear.data, np.inf if body.has_space_effect else 0.0),
         prior_scales(body),
         (information + 1) ** -0.5,
         time_basis(body),
         np.ascontiguousarray(eigenvectors.T[: None if body.clusters > 1 else 0], np.float32),
         smoothness,
         np.pad(distinct, ((0, 0), (0, padding))),
+        cells,
     )

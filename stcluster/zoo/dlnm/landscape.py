@@ -1,7 +1,7 @@
 """The DLNM as a `Landscape`: `summed_labels`' density, in all that tells modes apart.
 
 A position holds the coefficients, the steps of the spatial effect's smooth and own parts, and for
-each label field its two scales and its coordinates. The effects' scales and the noise are held.
+each label field its two scales and its coordinates, and ``label_beta``. The other scales are held.
 """
 
 from collections.abc import Callable
@@ -16,6 +16,7 @@ from stcluster.kernels import allocation
 from stcluster.util.arrays import Values
 
 from . import summed_labels
+from .body import SLOPES
 from .geometry import Geometry
 from .summed_labels import Point, Steps
 
@@ -23,30 +24,29 @@ REACH = 2.0  # of eta and of the label fields' scales, with the labels summed ou
 
 
 def position_sizes(geometry: Geometry) -> tuple[int, ...]:
-    of_eta, of_effect, of_scales, of_fields = summed_labels.mixture_sizes(geometry)
-    return len(geometry.within.shared), of_eta, of_effect, of_effect, of_scales + of_fields
+    of_eta, of_effect, of_scales, of_fields, of_beta = summed_labels.mixture_sizes(geometry)
+    return len(geometry.within.shared), of_eta, of_effect, of_effect, of_scales + of_fields, of_beta
 
 
 class DlnmLandscape:
     def __init__(self, geometry: Geometry, key: Array, values: Values) -> None:
-        self._geometry, self._values, body = geometry, values, geometry.body
+        self._geometry, self._values = geometry, values
         self._sizes = position_sizes(geometry)
-        self._split = (
-            None if body.modes is None else summed_labels.split_effect(geometry, key, values)
-        )
+        self._split = summed_labels.split_effect(geometry, key, values)
         self._rough, self._exact = (
             summed_labels.completer(geometry, values, self._split, dtype, 1.0)
             for dtype in (geometry.rough_modes.dtype, values["eta"].dtype)
         )
         self._shared = geometry.coefficients_of(values)[: len(geometry.within.shared)]
         self._walk = geometry.walk_precision(values)
-        self._prior_precision = geometry.prior_precision(values)
+        penalty = jnp.diag(geometry.penalty(values.get("sd_bend")))
+        self._prior_precision = geometry.unpenalised_precision(values) + penalty
         self._equations = summed_labels.equations_given(geometry, self._split)
 
     @property
     def reach(self) -> Array:
-        shared, eta, smooth, own, of_labels = self._parts(jnp.ones(sum(self._sizes)))
-        return _joined(shared, REACH * eta, smooth, own, of_labels.at[:, :2].set(REACH))
+        shared, eta, smooth, own, of_labels, of_beta = self._parts(jnp.ones(sum(self._sizes)))
+        return _joined(shared, REACH * eta, smooth, own, of_labels.at[:, :2].set(REACH), of_beta)
 
     def position_of(self, key: Array, values: Values) -> Array:
         geometry, clusters = self._geometry, self._geometry.body.clusters
@@ -54,6 +54,8 @@ class DlnmLandscape:
         if of_labels := summed_labels.field_coordinates(geometry, key, values):
             rows = of_labels[0].reshape(2, clusters).T, of_labels[1].reshape(clusters, -1)
             parts.append(jnp.hstack(rows).ravel())
+        if "label_beta" in values:
+            parts.append((values["label_beta"] / self._label_beta_unit).ravel())
         return jnp.concatenate(parts)
 
     def density(self, position: Array) -> tuple[Array, Array]:
@@ -74,8 +76,8 @@ class DlnmLandscape:
         return self._equations.precision(membership.T, jnp) + self._prior_precision
 
     def reordered(self, vector: Array, order: Array) -> Array:
-        shared, eta, smooth, own, of_labels = self._parts(vector)
-        return _joined(shared, eta[order], smooth, own, of_labels[order])
+        shared, eta, smooth, own, of_labels, of_beta = self._parts(vector)
+        return _joined(shared, eta[order], smooth, own, of_labels[order], of_beta[order])
 
     def settle(self, key: Array, start: Array, end: Array) -> tuple[Values, Array]:
         at_ends = jax.lax.map(partial(self._summed_out, self._exact), jnp.stack([start, end]))
@@ -90,18 +92,28 @@ class DlnmLandscape:
         point, shared = complete(self._steps(position)), self._parts(position)[0]
         in_time = shared[len(shared) - len(self._walk) :]
         log_prior = point.log_prior - 0.5 * in_time @ self._walk @ in_time
-        if "beta" in point.sites:
-            log_prior += self._geometry.body.priors["beta"].log_prob(point.sites["beta"]).sum()
+        body = self._geometry.body
+        priors = body.priors | body.surfaces(self._values)
+        for name in body.among(SLOPES):
+            log_prior += priors[name].log_prob(point.sites[name]).sum()
         return point, point._replace(log_prior=log_prior).log_density
+
+    @property
+    def _label_beta_unit(self) -> Array:
+        """Its default prior's width: a frame only ever narrows a coordinate."""
+        body = self._geometry.body
+        return summed_labels.label_beta_scales(body) * (len(body.y) / body.clusters) ** 0.5
 
     def _parts(self, vector: Array) -> list[Array]:
         parts = jnp.split(vector, np.cumsum(self._sizes[:-1]))
         clusters = self._geometry.body.clusters
-        return [p.reshape(clusters, -1) if i in (1, 4) else p for i, p in enumerate(parts)]
+        return [p.reshape(clusters, -1) if i in (1, 4, 5) else p for i, p in enumerate(parts)]
 
     def _steps(self, position: Array) -> Steps:
-        shared, eta, smooth, own, of_labels = self._parts(position)
+        shared, eta, smooth, own, of_labels, of_beta = self._parts(position)
         sites = self._geometry.sites_of(position[: shared.size + eta.size])
+        if of_beta.size:
+            sites["label_beta"] = of_beta * self._label_beta_unit
         level = self._geometry.within.shared_mean @ (shared - self._shared)
         return Steps(sites, smooth, of_labels[:, :2].T, of_labels[:, 2:], own, level)
 

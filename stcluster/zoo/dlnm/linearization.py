@@ -1,7 +1,7 @@
 """A weighted least squares stand-in for the model. It finds starts and scales, never densities.
 
 Its coefficients are the shared ones (intercept, covariates, the time effect in a zero-sum basis)
-followed by each cluster's ``eta``.
+followed by each cluster's ``eta``. Under strata the intercept is idle, with a standard normal law.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from scipy.linalg import helmert
 from stcluster.util.arrays import Numbers
 from stcluster.zoo.regression import fixed_effect_summary
 
-from .body import DlnmBody
+from .body import SLOPES, DlnmBody
 
 
 class Equations(NamedTuple):
@@ -54,10 +54,25 @@ def time_basis(body: DlnmBody) -> np.ndarray:
 
 def prior_scales(body: DlnmBody) -> np.ndarray:
     """A rough prior standard deviation for each coefficient."""
-    fixed = fixed_effect_summary(body.priors, ("intercept", "beta", "eta"))[1]
+    fixed = fixed_effect_summary(body.priors, ("intercept", *SLOPES, "eta"))[1]
+    fixed = fixed if body.strata is None else np.r_[1.0, fixed]
     shared, eta = np.split(fixed, [1 + len(body.design)])
     of_time = np.full(time_basis(body).shape[1], body.trend_scale * body.y.shape[1] ** 0.5)
     return np.concatenate([shared, of_time, np.tile(eta, body.clusters)])
+
+
+def penalty_of(body: DlnmBody, sd_bend: Any, xp: Any = np) -> Any:
+    """What the penalties add to each coefficient's precision."""
+    assert body.penalties is not None
+    own, in_time = body.penalties.precisions(sd_bend), (body.y.shape[1] - 1) * bool(body.walk)
+    shared = xp.pad(own.get("shared_eta", xp.zeros(0)), (1 + body.size_of("beta"), in_time))
+    return xp.concatenate([shared, xp.tile(own["eta"], body.clusters)])
+
+
+def usually_smoothed(body: DlnmBody, scales: np.ndarray) -> np.ndarray:
+    if body.penalties is None:
+        return scales
+    return (scales**-2 + penalty_of(body, body.penalties.usual)) ** -0.5
 
 
 def equations(
@@ -66,6 +81,9 @@ def equations(
     """``level_variance`` is that of an independent effect for each region, integrated out."""
     in_time, total = time_basis(body), weights.sum(axis=1)
     columns = np.stack([np.ones_like(data), *body.design, *body.basis, data], axis=1)
+    if body.strata is not None:
+        for column in np.moveaxis(columns, 1, 0):
+            column -= body.strata.mean_of(column, weights)
     weighted, fixed = columns * weights[:, None], 1 + len(body.design)
     products, by_time = weighted @ columns.transpose(0, 2, 1), weighted @ in_time
     # Columns in the order: fixed, time, basis, data. The time block is only needed summed.
@@ -121,9 +139,11 @@ class Linearization(NamedTuple):
 def linearize(body: DlnmBody, spread: float) -> Linearization:
     """Iteratively reweighted least squares for the model with one cluster."""
     exposure = body.trials if body.family.has_trials else np.exp(body.offset)
-    link, scales = body.family.link_estimates(body.y, exposure)[0], prior_scales(body)
+    link = body.family.link_estimates(body.y, exposure)[0]
+    scales = usually_smoothed(body, prior_scales(body))
+    link = link if body.strata is None else _with_totals(body, 0 * link)
     noise = 0.1 * body.family.has_dispersion if body.family.is_count else spread**2 / 10
-    level_variance = 0.0 if body.modes is None else spread**2 / 10
+    level_variance = body.has_space_effect * spread**2 / 10
     everyone = np.ones((len(link), 1))
     for _ in range(8):
         weights, data = _working_values(body, link, exposure, noise)
@@ -133,6 +153,7 @@ def linearize(body: DlnmBody, spread: float) -> Linearization:
         link = fixed[0] + np.tensordot(np.r_[fixed[1:], eta[0]], np.r_[body.design, body.basis], 1)
         levels = region_levels(system, shared, eta, level_variance)
         link += time_basis(body) @ in_time + levels[:, None]
+        link = link if body.strata is None else _with_totals(body, link)
         if not body.family.is_count:
             noise = max(np.mean((body.y - link)[body.observed] ** 2), 1e-12 * spread**2)
         if body.family.has_dispersion:
@@ -142,6 +163,16 @@ def linearize(body: DlnmBody, spread: float) -> Linearization:
     return Linearization(*_working_values(body, link, exposure, noise), noise, level_variance)
 
 
+def _with_totals(body: DlnmBody, link: np.ndarray) -> np.ndarray:
+    """With the levels that give each stratum its total."""
+    assert body.strata is not None
+    link = (link - body.strata.mean_of(link, body.observed)).clip(-20, 20)
+    seen, own = (
+        body.strata.mean_of(v, body.observed) for v in (body.y, np.exp(link + body.offset))
+    )
+    return np.where(seen > 0, link + np.log((seen + 1e-300) / (own + 1e-300)), -np.inf)
+
+
 def _working_values(
     body: DlnmBody, link: np.ndarray, exposure: np.ndarray, noise: float
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -149,4 +180,7 @@ def _working_values(
         return body.observed / noise, body.y
     link = link.clip(-40, 40)
     mean, slope = body.family.mean_and_slope(link, exposure)
-    return body.observed * slope / (1 + noise * slope), link + (body.y - mean) / slope
+    is_used = body.observed
+    if body.strata is not None:
+        is_used = is_used & (body.strata.mean_of(body.y, is_used) > 0)
+    return is_used * slope / (1 + noise * slope), link + (body.y - mean) / slope

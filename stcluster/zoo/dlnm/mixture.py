@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.typing import DTypeLike
+from scipy.linalg import helmert
 
 from stcluster.kernels import allocation
 from stcluster.kernels.choices import select
@@ -25,6 +26,7 @@ from .summed_labels import (
     equations_given,
     field_coordinates,
     intercept_prior,
+    label_beta_scales,
     mixture_sizes,
     split_effect,
     values_at,
@@ -52,7 +54,7 @@ def move_mixture(
     """
     body, sizes = geometry.body, mixture_sizes(geometry)
     split_key, field_key, label_key, accept_key, turn_key = jax.random.split(key, 5)
-    split = None if body.modes is None else split_effect(geometry, split_key, values)
+    split = split_effect(geometry, split_key, values)
     usual = None if anchors is None else usual_membership(anchors, values["label"])
     rough = decoder(geometry, values, split, geometry.rough_modes.dtype, power, usual)
     exact = decoder(geometry, values, split, values["eta"].dtype, power, usual)
@@ -62,7 +64,10 @@ def move_mixture(
 
     regions, of_fields = jnp.arange(len(body.y)), field_coordinates(geometry, field_key, values)
     start = jnp.concatenate([jnp.zeros(sum(sizes[:2])), *of_fields])
-    factors = np.repeat([ETA_INVERSE_MASS, 1.0, SCALE_INVERSE_MASS, 1.0], sizes)
+    if "label_beta" in values:
+        turned = helmert(body.clusters, full=True) @ values["label_beta"]
+        start = jnp.append(start, turned / label_beta_scales(body))
+    factors = np.repeat([ETA_INVERSE_MASS, 1.0, SCALE_INVERSE_MASS, 1.0, 1.0], sizes)
     end = nuts("mixture", logdensity, start, factors, tuned=np.arange(len(start)) >= sizes[0])
     assumed, true = jax.lax.map(lambda at: (rough(at), exact(at)), jnp.stack([start, end]))
     logits, old = assumed.logits, allocation.init(values["label"])
@@ -86,16 +91,25 @@ def decoder(
     power: Array,
     membership: Array | None = None,
 ) -> Callable[[Array], Point]:
-    """``eta`` and the smooth part are displaced from ``values``; the label fields are not."""
+    """``eta`` and the smooth part are displaced from ``values``; the labels' own sites are not.
+
+    The labels say nothing of the clusters' mean ``label_beta``, so that has its own coordinates.
+    """
     clusters, sizes = geometry.body.clusters, mixture_sizes(geometry)
-    whitening = _eta_whitening(geometry, split, membership)
+    whitening = _eta_whitening(geometry, values, split, membership)
     complete = completer(geometry, values, split, dtype, power)
 
     def decode(position: Array) -> Point:
-        of_eta, of_smooth, of_scales, of_fields = jnp.split(position, np.cumsum(sizes[:-1]))
+        of_eta, of_smooth, of_scales, of_fields, of_beta = jnp.split(
+            position, np.cumsum(sizes[:-1])
+        )
         eta = values["eta"] + (of_eta.reshape(clusters, -1, 1) * whitening).sum(axis=1)
         of_labels = of_scales.reshape(2, -1), of_fields.reshape(clusters, -1)
-        return complete(Steps({"eta": eta}, of_smooth, *of_labels))
+        sites = {"eta": eta}
+        if of_beta.size:
+            turned = of_beta.reshape(clusters, -1) * label_beta_scales(geometry.body)
+            sites["label_beta"] = helmert(clusters, full=True).T @ turned
+        return complete(Steps(sites, of_smooth, *of_labels))
 
     return decode
 
@@ -107,24 +121,27 @@ def allocate_in_turn(geometry: Geometry, key: Array, values: Values, power: Arra
     stiffness = geometry.fields.stiffness(scales)
     lag_level = values["eta"] @ within.basis_mean.T * (within.weight / (within.weight + stiffness))
     changes = lag_level[values["label"], regions] - lag_level
-    scores = region_fits(geometry.body, power)(values, changes)[0]
+    scores = region_fits(geometry, power)(values, changes)[0]
     scores -= 0.5 * stiffness * changes**2
     choice_key, field_key = jax.random.split(key)
-    scores += values.get("label_field", 0.0) + jax.random.gumbel(choice_key, scores.shape)
+    scores += geometry.body.logits(values) + jax.random.gumbel(choice_key, scores.shape)
     label = geometry.fields.in_turn(field_key, effect, scales, changes.T, scores.T)
     return values | {"label": label, "space_effect": effect + changes[label, regions]}
 
 
-def _eta_whitening(geometry: Geometry, split: Split | None, membership: Array | None) -> Array:
+def _eta_whitening(
+    geometry: Geometry, values: Values, split: Split | None, membership: Array | None
+) -> Array:
     """For each cluster with these shares of the regions, or for all with even ones."""
     body, terms = geometry.body, len(geometry.body.basis)
     shares = jnp.full((1, len(body.y)), 1 / body.clusters)
     if membership is not None:
         shares = EVEN_SHARE * shares + (1 - EVEN_SHARE) * membership
     precisions = jnp.tensordot(shares, equations_given(geometry, split).own, 1)
+    of_prior = (geometry.scales**-2 + geometry.penalty(values.get("sd_bend")))[-terms:]
 
     def whitening(precision: Array) -> Array:
-        factor = jnp.linalg.cholesky(precision + jnp.diag(geometry.scales[-terms:] ** -2))
+        factor = jnp.linalg.cholesky(precision + jnp.diag(of_prior))
         return solve_triangular(factor, jnp.eye(terms), lower=True)
 
     return jax.lax.map(whitening, precisions)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from stcluster.samplers.blocks import BlockMoves
 from stcluster.util.arrays import Values
 from stcluster.zoo.priors import constrain, unconstrain
 
-from .body import EFFECT_SCALES, NOISE
+from .body import EFFECT_SCALES, NOISE, DlnmBody
 from .geometry import Geometry, effect_scales
 from .region_fits import whole_fit
 
@@ -24,7 +25,7 @@ def outcome_size(geometry: Geometry) -> int:
 
 def log_likelihood(geometry: Geometry) -> Callable[[Values], Array]:
     """Up to a constant."""
-    body, fit = geometry.body, whole_fit(geometry.body)
+    body, fit = geometry.body, whole_fit(geometry)
 
     def with_dispersion(values: Values) -> Array:
         # The gamma functions are taken once for each distinct count.
@@ -32,7 +33,7 @@ def log_likelihood(geometry: Geometry) -> Callable[[Values], Array]:
         data = body.likelihood(jnp.zeros(()), values, jnp.ones(()))
         return fit(values) + occurrences @ data.log_dispersion_term(counts)
 
-    return with_dispersion if body.family.has_dispersion else fit
+    return with_dispersion if body.family.has_dispersion and body.strata is None else fit
 
 
 def outcome_density(
@@ -40,8 +41,13 @@ def outcome_density(
 ) -> Callable[[Values], Array]:
     """The log density at the ``held`` scales, up to terms with none of the outcome's parameters."""
     body, fit = geometry.body, log_likelihood(geometry)
-    prior = partial(log_density, body.outcome_prior, (body.effects(held),), {})
-    return lambda values: power * fit(values) + prior(values)[0]
+    prior = partial(log_density, body.outcome_prior, (body.laws(held),), {})
+    return lambda values: power * fit(values) + prior(values)[0] + idle_prior(body, values)
+
+
+def idle_prior(body: DlnmBody, values: Values) -> Array | float:
+    """A chain keeps an intercept even under strata, so that all models have one layout."""
+    return 0.0 if body.strata is None else -0.5 * values["intercept"] ** 2
 
 
 def move_outcome(
@@ -71,32 +77,48 @@ def _displacement(geometry: Geometry, values: Values) -> Callable[[Array], Value
 
     It may depend only on the labels and the scales, which this block holds fixed.
     """
-    body, within = geometry.body, geometry.within
-    membership = jax.nn.one_hot(values.get("label", jnp.zeros(len(body.y), int)), body.clusters)
-    precision = within.precision(membership, jnp) + geometry.prior_precision(values)
-    if body.modes is not None:
-        # How each coefficient moves each region's level, which the data pin down.
-        of_eta = (membership[:, :, None] * within.basis_mean[:, None]).reshape(len(body.y), -1)
-        levels = jnp.hstack([within.shared_mean, of_eta])
-        spatial, iid = effect_scales(values)
-        blurred = jnp.sqrt(iid**2 + 1 / within.weight.mean())
-        precision += geometry.fields.gram((spatial, blurred), levels)
-        stiffness = within.weight + geometry.fields.stiffness((spatial, iid))
-        # Only sd_iid lets the field's mean move. When it is small, the intercept moves instead.
-        intercept_share = 1 - jax.lax.rsqrt(1 + 1 / (iid**2 * within.weight.mean()))
+    curved = curvature(geometry, values)
+    precision = curved.precision + jnp.diag(geometry.penalty(values.get("sd_bend")))
     factor = jax.lax.linalg.cholesky(precision, symmetrize_input=False)
 
     def shift(position: Array) -> Values:
         change = solve_triangular(factor, position[: len(factor)], lower=True, trans=1)
-        changes = geometry.sites_of(change)
-        if body.modes is not None:
-            own = position[len(factor) :] * jax.lax.rsqrt(stiffness)
-            effect = own - within.weight / stiffness * (levels @ change)
-            changes["space_effect"] = effect - intercept_share * effect.mean()
-            changes["intercept"] += intercept_share * effect.mean()
-        return changes
+        return curved.changes(change, position[len(factor) :])
 
     return shift
+
+
+class Curvature(NamedTuple):
+    membership: Array
+    precision: Array  # of the coefficients, without any penalty
+    # To the sites, from a change in those and a whitened one in the spatial effect.
+    changes: Callable[[Array, Array], Values]
+
+
+def curvature(geometry: Geometry, values: Values) -> Curvature:
+    body, within = geometry.body, geometry.within
+    membership = jax.nn.one_hot(values.get("label", jnp.zeros(len(body.y), int)), body.clusters)
+    precision = within.precision(membership, jnp) + geometry.unpenalised_precision(values)
+    if not body.has_space_effect:
+        return Curvature(membership, precision, lambda change, _: geometry.sites_of(change))
+    # How each coefficient moves each region's level, which the data pin down.
+    of_eta = (membership[:, :, None] * within.basis_mean[:, None]).reshape(len(body.y), -1)
+    levels = jnp.hstack([within.shared_mean, of_eta])
+    spatial, iid = effect_scales(values)
+    blurred = jnp.sqrt(iid**2 + 1 / within.weight.mean())
+    precision += geometry.fields.gram((spatial, blurred), levels)
+    stiffness = within.weight + geometry.fields.stiffness((spatial, iid))
+    # Only sd_iid lets the field's mean move. When it is small, the intercept moves instead.
+    intercept_share = 1 - jax.lax.rsqrt(1 + 1 / (iid**2 * within.weight.mean()))
+
+    def changes(change: Array, own: Array) -> Values:
+        sites = geometry.sites_of(change)
+        effect = own * jax.lax.rsqrt(stiffness) - within.weight / stiffness * (levels @ change)
+        sites["space_effect"] = effect - intercept_share * effect.mean()
+        sites["intercept"] += intercept_share * effect.mean()
+        return sites
+
+    return Curvature(membership, precision, changes)
 
 
 def move_scales(geometry: Geometry, values: Values, nuts: BlockMoves) -> Values:

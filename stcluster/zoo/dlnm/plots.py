@@ -16,7 +16,7 @@ from stcluster.fits import Fit
 from stcluster.posterior.partitions.estimates import partition
 from stcluster.posterior.scales import band
 
-from .fit import LaggedFit
+from .fit import LaggedFit, exposure_specs
 
 _FINE_LAGS = 65
 _STANDARD_COLOUR = "#3a3a3a"
@@ -24,14 +24,18 @@ _SLICE_QUANTILES = (0.5, 0.95)
 
 
 def lag_surfaces(
-    fit: Fit, *, at: ArrayLike | None = None, reference: float | None = None
+    fit: Fit,
+    *,
+    exposure: str | None = None,
+    at: ArrayLike | None = None,
+    reference: float | None = None,
 ) -> Figure:
     """Draw contours of the effect over exposure and lag, with one colour scale for all clusters.
 
     The surface is that of the posterior mean coefficients. The arguments are those of
     `stc.relative_risk`; ``at`` sets the grid of exposures.
     """
-    model = LaggedFit(fit)
+    model = LaggedFit(fit, exposure)
     exposures, reference = np.unique(model.grid(at)), model.reference(reference)
     if len(exposures) < 2 or len(model.spec.lags) < 2:
         raise ValueError(
@@ -57,13 +61,14 @@ def lag_surfaces(
     shown = [float(f"{tick:.{digits}g}") for tick in model.to_response(ticks)]
     positions = np.log(shown).tolist() if model.is_ratio else shown
     bar.set_ticks(positions, labels=[f"{tick:g}" for tick in shown])
-    _label(figure, model.spec.name, "Lag")
+    _label(figure, model.name, "Lag")
     return figure
 
 
 def cumulative_risk(
     fit: Fit,
     *,
+    exposure: str | None = None,
     standard: Fit | None = None,
     at: ArrayLike | None = None,
     reference: float | None = None,
@@ -74,10 +79,10 @@ def cumulative_risk(
     Args:
         fit: The fit of `stc.models.dlnm`.
         standard: A fit with one cluster, to draw in grey in each panel.
-        at, reference: As in `stc.relative_risk`.
+        exposure, at, reference: As in `stc.relative_risk`.
         prob: The probability inside the band.
     """
-    model = LaggedFit(fit)
+    model = LaggedFit(fit, exposure)
     exposures, reference = model.grid(at), model.reference(reference)
     # The band closes at the reference, so the curve must pass through it.
     exposures = np.union1d(exposures, np.clip(reference, exposures.min(), exposures.max()))
@@ -93,44 +98,55 @@ def cumulative_risk(
     for ax, cluster in zip(axes, curves["cluster"].to_numpy(), strict=True):
         if baseline is not None:
             draw_band(ax, baseline, _STANDARD_COLOUR, label="Standard model", alpha=0.15)
-        draw_band(ax, curves.sel(cluster=cluster), numbered_colour(cluster))
+        draw_band(
+            ax,
+            curves.sel(cluster=cluster),
+            _STANDARD_COLOUR if model.is_shared else numbered_colour(cluster),
+        )
     if baseline is not None:
         axes[0].legend(frameon=False, fontsize=9)
     _effect_axis(axes, model)
     first, last = model.spec.lag
     note = f"{_against(model, reference)}\nover lags {first} to {last}, {100 * prob:g}% band"
-    _label(figure, model.spec.name, note)
+    _label(figure, model.name, note)
     return figure
 
 
 def lag_curves(
-    fit: Fit, *, at: ArrayLike | None = None, reference: float | None = None, prob: float = 0.95
+    fit: Fit,
+    *,
+    exposure: str | None = None,
+    at: ArrayLike | None = None,
+    reference: float | None = None,
+    prob: float = 0.95,
 ) -> Figure:
     """Draw the effect against the lag for a few exposures: by default the median and the 95th
     percentile. The other arguments are those of `cumulative_risk`.
     """
-    model = LaggedFit(fit)
+    model = LaggedFit(fit, exposure)
     exposures = model.grid(np.nanquantile(model.exposure, _SLICE_QUANTILES) if at is None else at)
     reference, lags = model.reference(reference), model.spec.lags
     colours = plt.get_cmap("plasma")(np.linspace(0.1, 0.7, len(exposures)))
     figure, axes = _cluster_panels(fit, model)
     slices = model.spec.contrast(exposures, reference, lags)
-    for exposure, weights, colour in zip(exposures, slices, colours, strict=True):
-        curves, name = _bands(model, weights, lags, prob), f"{exposure:.3g}"
+    for level, weights, colour in zip(exposures, slices, colours, strict=True):
+        curves, name = _bands(model, weights, lags, prob), f"{level:.3g}"
         for position, ax in enumerate(axes):
             draw_band(ax, curves.isel(cluster=position), to_hex(colour), label=name, alpha=0.2)
     handles, names = axes[0].get_legend_handles_labels()
     legend = figure.legend(handles, names, loc="outside right center", frameon=False)
-    legend.set_title(model.spec.name)
+    legend.set_title(model.name)
     legend.get_title().set_parse_math(False)
     _effect_axis(axes, model)
     _label(figure, "Lag", f"{_against(model, reference)}\nwith {100 * prob:g}% band")
     return figure
 
 
-def coefficients(fit: Fit, *, standard: Fit | None = None, ax: Axes | None = None) -> Axes:
+def coefficients(
+    fit: Fit, *, exposure: str | None = None, standard: Fit | None = None, ax: Axes | None = None
+) -> Axes:
     """Draw the posterior means of ``eta`` as a heat map, below those of a ``standard`` fit."""
-    model = LaggedFit(fit)
+    model = LaggedFit(fit, exposure)
     means, names = model.eta.mean(("chain", "draw")).to_numpy(), _cluster_names(fit, model)
     if standard is not None:
         baseline = _standard(standard, model)
@@ -156,12 +172,12 @@ def coefficients(fit: Fit, *, standard: Fit | None = None, ax: Axes | None = Non
 
 
 def _standard(standard: Fit, model: LaggedFit) -> LaggedFit:
-    baseline = LaggedFit(standard)
-    alike = (baseline.spec.name, baseline.quantity) == (model.spec.name, model.quantity)
+    baseline = LaggedFit(standard, model.name if len(exposure_specs(standard)) > 1 else None)
+    alike = (baseline.name, baseline.quantity) == (model.name, model.quantity)
     if baseline.eta.sizes["cluster"] != 1 or not alike:
         raise ValueError(
             f"standard= must be a fit with clusters=1 of the {model.quantity} of "
-            f"{model.spec.name!r}. Pass the mixture as the first argument."
+            f"{model.name!r}. Pass the mixture as the first argument."
         )
     return baseline
 
@@ -175,7 +191,7 @@ def _bands(model: LaggedFit, weights: np.ndarray, along: np.ndarray, prob: float
 def _cluster_names(fit: Fit, model: LaggedFit) -> list[str]:
     assigned = partition(fit).to_numpy()
     sizes = {int(c): int((assigned == c).sum()) for c in model.eta["cluster"].to_numpy()}
-    if sizes == {0: len(assigned)}:
+    if model.is_shared or sizes == {0: len(assigned)}:
         return ["All regions" if len(assigned) > 1 else ""]
     return [f"Cluster {cluster}: {counted(size, 'region')}" for cluster, size in sizes.items()]
 
@@ -213,7 +229,7 @@ def _effect_axis(axes: list[Axes], model: LaggedFit) -> None:
 
 
 def _against(model: LaggedFit, reference: float) -> str:
-    return f"{model.quantity.capitalize()} against {model.spec.name} = {reference:.3g}"
+    return f"{model.quantity.capitalize()} against {model.name} = {reference:.3g}"
 
 
 def _label(figure: Figure, x: str, y: str) -> None:

@@ -9,15 +9,22 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from stcluster.distributions import Counts
 from stcluster.util.arrays import Values
 
 from . import cell_sums
 from .body import DlnmBody
 from .cell_sums import Inputs, in_batches
+from .geometry import Geometry
+from .stratum_fits import stratum_fits
+
+MOST_UNBATCHED = 3  # regions. A batch of so few would be mostly padding.
 
 
-def region_fits(body: DlnmBody, power: Array | float) -> Callable[..., tuple[Array, Array]]:
+def region_fits(geometry: Geometry, power: Array | float) -> Callable[..., tuple[Array, Array]]:
     """From sites, changes in the effects and logits, to what `_fits` gives."""
+    if not _is_batched(body := geometry.body):
+        return lambda v, changes, *_: (power * _unbatched(geometry, v, changes), jnp.zeros(()))
     cells = _cells(body)
 
     def fits(values: Values, changes: Array, logits: Array | float = 0.0) -> tuple[Array, Array]:
@@ -27,7 +34,10 @@ def region_fits(body: DlnmBody, power: Array | float) -> Callable[..., tuple[Arr
     return fits
 
 
-def whole_fit(body: DlnmBody) -> Callable[[Values], Array]:
+def whole_fit(geometry: Geometry) -> Callable[[Values], Array]:
+    if not _is_batched(body := geometry.body):
+        clusters = jnp.arange(body.clusters)[:, None]
+        return lambda v: _unbatched(geometry, v, 0.0).sum(where=v.get("label", 0) == clusters)
     cells = _cells(body)
 
     def fit(values: Values) -> Array:
@@ -37,6 +47,25 @@ def whole_fit(body: DlnmBody) -> Callable[[Values], Array]:
         return fits.sum() + of_shared
 
     return fit
+
+
+def _is_batched(body: DlnmBody) -> bool:
+    return body.strata is None and len(body.y) > MOST_UNBATCHED
+
+
+def _unbatched(geometry: Geometry, values: Values, changes: Array | float) -> Array:
+    """The ``(cluster, region)`` fits, with all their derivatives."""
+    body, slopes = geometry.body, geometry.body.slopes(values)
+    if body.strata is not None and geometry.packed is not None:
+        coefficients = jnp.hstack([jnp.tile(slopes, (body.clusters, 1)), values["eta"]])
+        return stratum_fits(body.strata, geometry.packed, coefficients, values.get("dispersion"))
+    shifts = values["intercept"] + values.get("space_effect", 0.0) + changes
+    curve = jnp.tensordot(values["eta"], body.basis, 1) + jnp.tensordot(slopes, body.design, 1)
+    curve += body.offset + jnp.asarray(shifts)[..., None] + values.get("time_effect", 0.0)
+    trials = jnp.where(body.observed, body.trials, 1.0)
+    law = body.likelihood(jnp.where(body.observed, curve, 0.0), values, trials)
+    fits = law.log_kernel(body.y) if isinstance(law, Counts) else law.log_prob(body.y)
+    return jnp.where(body.observed, fits, 0.0).sum(axis=-1)
 
 
 def _cells(body: DlnmBody) -> Array:
@@ -66,7 +95,7 @@ def _fits(
     extra_size = jnp.asarray(values.get("dispersion", 0.0), float)
     shifts = values["intercept"] + values.get("space_effect", 0.0) + changes
     shifts -= jnp.log(extra_size) if family.has_dispersion else 0.0
-    beta = values.get("beta", jnp.zeros(0))[:, None] + jnp.zeros_like(eta[:, :1])
+    beta = body.slopes(values)[:, None] + jnp.zeros_like(eta[:, :1])
     scale = jnp.asarray(power * (1.0 if family.is_count else values["sigma"] ** -2), float)
     zero = jnp.zeros((len(eta), regions))
     given = Inputs(

@@ -7,34 +7,50 @@ import numpy as np
 from stcluster.figures.colours import numbered_colour
 from stcluster.figures.maps import cluster_map, counted
 from stcluster.figures.surfaces import entropy_map
+from stcluster.fits import group
 from stcluster.posterior.scales import band
 from stcluster.report import parts
 from stcluster.report.markup import estimate, number, picture, section, table
 from stcluster.report.results import PROB, Outline, Results
 
-from .fit import LaggedFit
+from .fit import LaggedFit, exposure_specs, references_of
 from .plots import cumulative_risk, lag_curves, lag_surfaces
 from .risk import relative_risk
-from .tables import minimum_risk
+from .tables import assignment_rows, assignment_terms, minimum_risk
 
 _EXPOSURES = {"typical": 0.5, "high": 0.95}
 
 
 def sections(results: Results) -> list[Element]:
-    model = LaggedFit(results.fit)
-    reference = model.reference(results.options.reference)
-    return [
-        *_clusters(results, model),
-        _overall(results, model, reference),
-        _least(results, model),
-        *_by_lag(results, model, reference),
-        *parts.covariate_sections(results, "The other factors"),
-        *parts.effect_sections(results),
-    ]
+    references = references_of(list(exposure_specs(results.fit)), results.options.reference)
+    models = [LaggedFit(results.fit, name) for name in references]
+    found = _clusters(results, " and ".join(each.name for each in models if not each.is_shared))
+    found += _assignment(results)
+    for model in models:
+        reference = model.reference(references[model.name])
+        found += [_overall(results, model, reference), _least(results, model)]
+        found += _by_lag(results, model, reference, f" of {model.name}" * (len(models) > 1))
+    others = assignment_terms(results.fit)
+    factors = parts.covariate_sections(results, "The other factors", others)
+    return [*found, *factors, *parts.effect_sections(results)]
 
 
-def _clusters(results: Results, model: LaggedFit) -> list[Element]:
-    count = model.eta.sizes["cluster"]
+def _assignment(results: Results) -> list[Element]:
+    rows = []
+    for row in assignment_rows(results.fit, results.options.increments or {}, PROB):
+        ends, name = (row["lower"], row["upper"]), row["term"].partition(": ")[2]
+        reading = *estimate(row["estimate"], *ends), parts.direction(*ends, 1.0)
+        rows.append([name, str(row["cluster"]), f"{row['increment']:g}", *reading])
+    header = ["Factor", "Cluster", "Rise", "Multiplier", "95% interval", "With more of it"]
+    text = (
+        "Each row gives what multiplies a region's odds of being in that cluster, rather than in "
+        "cluster 0, when a factor rises as shown."
+    )
+    return [section("What goes with each cluster", text, table(header, rows))] if rows else []
+
+
+def _clusters(results: Results, exposures: str) -> list[Element]:
+    count = group(results.fit, "posterior").sizes["cluster"]
     if count == 1:
         return []
     caption = "Each region has the colour of its most probable cluster."
@@ -45,7 +61,7 @@ def _clusters(results: Results, model: LaggedFit) -> list[Element]:
         section(
             "The clusters",
             f"The model was asked for {counted(count, 'cluster')}. The regions of a cluster "
-            f"respond alike to {model.spec.name}; they need not be neighbours.",
+            f"respond alike to {exposures}; they need not be neighbours.",
             *maps,
             parts.members_table(results),
         ),
@@ -54,9 +70,11 @@ def _clusters(results: Results, model: LaggedFit) -> list[Element]:
 
 
 def _overall(results: Results, model: LaggedFit, reference: float) -> Element:
-    name, neutral = model.spec.name, float(model.is_ratio)
+    name, neutral = model.name, float(model.is_ratio)
     at = np.nanquantile(model.exposure, list(_EXPOSURES.values()))
-    overall = relative_risk(results.fit, at=at, reference=reference, scale="link")["overall"]
+    overall = relative_risk(results.fit, exposure=name, at=at, reference=reference, scale="link")[
+        "overall"
+    ]
     effect = band(overall, PROB).map(model.to_response)
     colours = {int(cluster): numbered_colour(cluster) for cluster in effect["cluster"].to_numpy()}
     rows = []
@@ -68,7 +86,7 @@ def _overall(results: Results, model: LaggedFit, reference: float) -> Element:
             reading = *estimate(mean, lower, upper), parts.direction(lower, upper, neutral)
             rows.append([who, f"{number(at[position])} ({level})", *reading])
     first, last = model.spec.lag
-    figure = cumulative_risk(results.fit, reference=reference, prob=PROB)
+    figure = cumulative_risk(results.fit, exposure=model.name, reference=reference, prob=PROB)
     caption = (
         f"Where the band includes {neutral:g}, there is no clear effect. The ends of a curve rest "
         "on few observations."
@@ -91,7 +109,7 @@ def _overall(results: Results, model: LaggedFit, reference: float) -> Element:
 
 
 def _least(results: Results, model: LaggedFit) -> Element:
-    found, name = minimum_risk(results.fit, prob=PROB), model.spec.name
+    found, name = minimum_risk(results.fit, exposure=model.name, prob=PROB), model.name
     colours = {cluster: numbered_colour(cluster) for cluster in found.index}
     rows = [
         [
@@ -110,20 +128,20 @@ def _least(results: Results, model: LaggedFit) -> Element:
     )
 
 
-def _by_lag(results: Results, model: LaggedFit, reference: float) -> list[Element]:
+def _by_lag(results: Results, model: LaggedFit, reference: float, of_what: str) -> list[Element]:
     if len(model.spec.lags) < 2:
         return []
     return [
         section(
-            "How long the effect takes",
+            f"How long the effect{of_what} takes",
             "The lag is the number of periods since the exposure.",
             picture(
-                lag_curves(results.fit, reference=reference, prob=PROB),
+                lag_curves(results.fit, exposure=model.name, reference=reference, prob=PROB),
                 "The effect at each lag",
-                f"One line is for a typical level of {model.spec.name}, and one for a high level.",
+                f"One line is for a typical level of {model.name}, and one for a high level.",
             ),
             picture(
-                lag_surfaces(results.fit, reference=reference),
+                lag_surfaces(results.fit, exposure=model.name, reference=reference),
                 "The effect at each level and lag",
                 "Red is higher than at the dotted line, and blue lower. Doubt is not shown.",
             ),

@@ -18,6 +18,7 @@ _SEARCH_POINTS = 1001
 def relative_risk(
     fit: Fit,
     *,
+    exposure: str | None = None,
     at: ArrayLike | None = None,
     reference: float | None = None,
     lags: ArrayLike | None = None,
@@ -31,6 +32,7 @@ def relative_risk(
 
     Args:
         fit: The fit of `stc.models.dlnm`.
+        exposure: Which one, if the model has several. A shared one has a single cluster.
         at: The exposures; by default 50, evenly spaced over the data's range.
         reference: The exposure to compare with; by default the data's 5th percentile.
         lags: The lags of the surface, whole or not; by default all the whole ones.
@@ -42,7 +44,7 @@ def relative_risk(
         over exposure, cumulated over all the model's lags; and ``least_risk_exposure``.
     """
     check_choice("scale", scale, ("response", "link"))
-    model = LaggedFit(fit)
+    model = LaggedFit(fit, exposure)
     spec, eta = model.spec, model.eta.to_numpy()
     exposures, reference = model.grid(at), model.reference(reference)
     chosen_lags = _checked_lags(model, lags)

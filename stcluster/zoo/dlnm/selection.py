@@ -10,12 +10,12 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from stcluster.data import CrossBasis
 from stcluster.fits import Fit
 from stcluster.posterior.partitions.memberships import entropy
 from stcluster.posterior.scores.criterion import waic
 from stcluster.sampling.api import sample_named
 
+from .exposures import Bases
 from .model import dlnm
 from .selection_plot import cluster_counts
 
@@ -38,7 +38,7 @@ def compare_cluster_counts(
     formula: str,
     panel: xr.Dataset,
     graph: nx.Graph | None,
-    basis: CrossBasis,
+    basis: Bases,
     *,
     clusters: Iterable[int] = range(1, 6),
     assignments: Iterable[str] = ("independent", "spatial"),

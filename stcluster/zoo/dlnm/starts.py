@@ -8,8 +8,9 @@ from scipy.optimize import linear_sum_assignment
 from scipy.sparse import coo_array, csr_array
 from scipy.special import logsumexp, softmax
 
-from .body import LABEL_SCALES, DlnmBody
-from .linearization import Equations, region_levels, solve, time_basis
+from .body import DlnmBody
+from .linearization import Equations, region_levels, solve, time_basis, usually_smoothed
+from .priors import LABEL_SCALES
 
 RESTARTS, REFINEMENTS, ROUNDS = 30, 50, 40
 LEAST_DIFFERENCE = 0.02  # the share of regions on which distinct optima differ
@@ -26,6 +27,7 @@ def starting_values(
 ) -> list[dict[str, Any]]:
     """At distinct optima, the best first. ``guesses`` are the noise and the levels' variance."""
     optima, averaging = [np.ones((len(body.y), 1))], _neighbour_average(body)
+    scales = usually_smoothed(body, scales)
     if body.clusters > 1:
         optima = _distinct(_search(body, system, scales, averaging, rng), most)
     return [_values_at(body, system, scales, *guesses, averaging, each, rng) for each in optima]
@@ -47,9 +49,10 @@ def _values_at(
 
     values: dict[str, Any] = {"intercept": fixed[0], "eta": eta}
     guesses = {"sigma": noise**0.5, "dispersion": 1 / max(noise, 1e-3)}
-    if len(body.design):
-        values["beta"] = fixed[1:]
-    if body.modes is not None:
+    values |= body.slope_sites(fixed[1:])
+    if body.penalties is not None:
+        guesses["sd_bend"] = body.penalties.usual * rng.lognormal(0, 1, len(body.penalties.usual))
+    if body.has_space_effect:
         values["space_effect"] = region_levels(system, shared, eta[label], level_variance)
         spread = values["space_effect"].std() + 0.03 * level_variance**0.5
         guesses |= {"sd_spatial": spread, "sd_iid": spread / 2}
@@ -59,6 +62,9 @@ def _values_at(
         guesses["sd_time"] = np.sqrt(np.mean(steps**2)) + 1e-4 * body.trend_scale
     if body.clusters > 1:
         values["label"] = label
+        if body.label_design is not None:
+            shares = body.clusters * (membership - 1 / body.clusters)
+            values["label_beta"] = np.linalg.lstsq(body.label_design.T, shares)[0].T
         if body.among(LABEL_SCALES):
             field = NEIGHBOURLINESS * (averaging @ membership).T
             values["label_field"] = field - field.mean(axis=1, keepdims=True)

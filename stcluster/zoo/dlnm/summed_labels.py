@@ -26,10 +26,12 @@ from stcluster.distributions.mixtures import summed_out
 from stcluster.util.arrays import Values
 from stcluster.zoo.priors import constrain, unconstrain
 
-from .body import LABEL_SCALES, DlnmBody
+from .body import DlnmBody
 from .fields import Scales, Split
 from .geometry import Geometry, effect_scales
 from .linearization import Equations
+from .outcome import idle_prior
+from .priors import LABEL_SCALES
 from .region_fits import region_fits
 
 # A scale's coordinate is nearly the scale itself above this. Its log would have a long flat tail.
@@ -37,7 +39,7 @@ SMALL_SCALE = 0.2
 
 
 class Steps(NamedTuple):
-    sites: Values  # eta, and any other coefficients that move
+    sites: Values  # eta and label_beta, and any other coefficients that move
     smooth: Array
     label_scales: Array  # their coordinates, as two rows
     label_fields: Array  # a row of coordinates for each
@@ -50,7 +52,7 @@ class Point(NamedTuple):
 
     sites: Values
     changes: Array  # to a region's effect, if it takes that label
-    field: Array
+    field: Array  # the labels' prior logits
     fits: Array  # the log likelihood, and the log prior of the effect's noise
     log_prior: Array  # of all that holds no label. It also carries the fits' derivatives in eta.
 
@@ -63,50 +65,62 @@ class Point(NamedTuple):
         return self.log_prior + summed_out(self.field, self.fits).sum()
 
 
-def mixture_sizes(geometry: Geometry) -> tuple[int, int, int, int]:
-    """Of eta, the smooth part of the spatial effect, the label fields' scales, and those fields."""
+def mixture_sizes(geometry: Geometry) -> tuple[int, ...]:
+    """Of eta, the effect's smooth part, the label fields' scales, those fields, and label_beta."""
     body = geometry.body
     fields = body.clusters * bool(body.among(LABEL_SCALES))
     of_fields = fields and fields * geometry.fields.label_size
-    return body.clusters * len(body.basis), geometry.effect_size, 2 * fields, of_fields
+    of_eta, of_beta = body.clusters * len(body.basis), body.clusters * body.size_of("label_beta")
+    return of_eta, geometry.effect_size, 2 * fields, of_fields, of_beta
 
 
 def completer(
     geometry: Geometry, values: Values, split: Split | None, dtype: DTypeLike, power: Array | float
 ) -> Callable[[Steps], Point]:
-    """The point's log prior has that of ``eta``, but of no other coefficient."""
-    body, within, fits_of = geometry.body, geometry.within, region_fits(geometry.body, power)
-    zero = jnp.zeros((body.clusters, len(body.y)))
+    """Of the coefficients, the point's log prior has only ``eta`` and ``label_beta``."""
+    body, within, fits_of = geometry.body, geometry.within, region_fits(geometry, power)
+    zero, eta_prior = jnp.zeros((body.clusters, len(body.y))), body.surfaces(values)["eta"]
     lag_level = (values["eta"][values["label"]] * within.basis_mean).sum(axis=1)
-    if split is not None:
-        data_share = within.weight / (within.weight + 1 / split.noise)
+    data_share = zero[0] if split is None else within.weight / (within.weight + 1 / split.noise)
+    if body.modes is not None:
         fields_of = geometry.fields.decoder(split, data_share.mean(), dtype)
 
     def complete(steps: Steps) -> Point:
         sites, eta = steps.sites, steps.sites["eta"]
-        log_prior = body.priors["eta"].log_prob(eta).sum()
-        if split is None:
-            fits, of_shared = fits_of(values | sites, zero)
-            return Point(sites, zero, zero, fits, log_prior + of_shared)
-        scales = None
+        log_prior, scales = eta_prior.log_prob(eta).sum(), None
+        if "label_beta" in sites:
+            log_prior += body.priors["label_beta"].log_prob(sites["label_beta"]).sum()
         if steps.label_scales.size:
             named, log_jacobian = _scales_at(body, steps.label_scales)
             log_prior += log_jacobian + sum(body.priors[n].log_prob(named[n]).sum() for n in named)
             sites, scales = sites | named, _label_scales(named)
-        fields, of_priors = fields_of(steps.smooth, steps.label_fields, scales)
-        if scales is not None:
-            sites["label_field"] = fields[1:]
-        field, step = sites.get("label_field", zero), fields[0] - split.smooth
+        if body.modes is not None:
+            fields, of_priors = fields_of(steps.smooth, steps.label_fields, scales)
+            log_prior += of_priors
+            sites = sites | ({} if scales is None else {"label_field": fields[-body.clusters :]})
+        field = body.logits(sites)
+        if split is None:
+            fits, of_shared = fits_of(values | sites, zero, field)
+            return Point(sites, zero, field, fits, log_prior + of_shared)
+        step = fields[0] - split.smooth
         own = data_share * (lag_level - steps.level - step - eta @ within.basis_mean.T)
         own += steps.own * jnp.sqrt(split.noise * (1 - data_share))
         of_own = -0.5 * (split.own + own) ** 2 / split.noise
         fits, of_shared = fits_of(values | sites, step + own, field + of_own)
-        return Point(sites, step + own, field, fits + of_own, log_prior + of_priors + of_shared)
+        return Point(sites, step + own, field, fits + of_own, log_prior + of_shared)
 
     return complete
 
 
-def split_effect(geometry: Geometry, key: Array, values: Values) -> Split:
+def label_beta_scales(body: DlnmBody) -> Array:
+    """About the standard deviations of ``label_beta`` if the labels were known."""
+    assert body.label_design is not None
+    return jax.lax.rsqrt((body.label_design**2).sum(axis=1) / body.clusters)
+
+
+def split_effect(geometry: Geometry, key: Array, values: Values) -> Split | None:
+    if not geometry.body.has_space_effect:
+        return None
     return geometry.fields.split(key, values["space_effect"], effect_scales(values))
 
 
@@ -149,4 +163,6 @@ def _scales_at(body: DlnmBody, coordinates: Array) -> tuple[Values, Array]:
 
 
 def intercept_prior(geometry: Geometry, values: Values) -> Array:
-    return compute_log_probs(geometry.body.outcome_prior, ({},), {}, values)[0]["intercept"]
+    body = geometry.body
+    log_probs = compute_log_probs(body.outcome_prior, (body.surfaces(values),), {}, values)[0]
+    return log_probs.get("intercept", 0.0) + idle_prior(body, values)

@@ -1,4 +1,4 @@
-"""One sweep of the DLNM's sampler: NUTS on three blocks, and the allocation of labels."""
+"""One sweep of the DLNM's sampler: NUTS on a few blocks, and the allocation of labels."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +17,7 @@ from .landscape import DlnmLandscape, position_sizes
 from .linearization import Equations, Linearization, equations
 from .mixture import move_mixture
 from .outcome import log_likelihood, move_outcome, move_scales, outcome_size
+from .smoothing import move_bends
 from .starts import starting_values
 from .summed_labels import mixture_sizes
 
@@ -42,6 +43,7 @@ class DlnmSweep:
         sizes = {
             "outcome": outcome_size(self.geometry),
             "scales": len(body.among(EFFECT_SCALES)),
+            "bends": body.size_of("sd_bend"),
             "mixture": sum(mixture_sizes(self.geometry)) * (body.clusters > 1),
         }
         return {name: size for name, size in sizes.items() if size}
@@ -73,6 +75,8 @@ class DlnmSweep:
         values = move_outcome(self.geometry, values, nuts, self.power)
         if "scales" in self.block_sizes:
             values = move_scales(self.geometry, values, nuts)
+        if "bends" in self.block_sizes:
+            values = move_bends(self.geometry, values, nuts, self.power)
         if "mixture" in self.block_sizes:
             power = self.power * (FIRST_POWER + (1 - FIRST_POWER) * settled)
             values = move_mixture(self.geometry, key, values, nuts, power, self.anchors)

@@ -22,8 +22,15 @@ class Windows:
     """A basis on the panel's regions and times. Only regions that have data need an exposure."""
 
     def __init__(
-        self, basis: CrossBasis, regions: np.ndarray, times: np.ndarray, recorded: np.ndarray
+        self,
+        basis: CrossBasis,
+        regions: np.ndarray,
+        times: np.ndarray,
+        recorded: np.ndarray,
+        *,
+        name: str | None,
     ) -> None:
+        self.which = "" if name is None else f" ({name})"
         self.basis, self.times, self.recorded = basis, times, recorded
         self.has_data = recorded.any(axis=1)
         self.rows = np.zeros(self.has_data.sum(), int)
@@ -40,35 +47,37 @@ class Windows:
 
     def left_out(self) -> dict[str, np.ndarray]:
         """The cells that have no whole window, by cause."""
-        return {
+        causes = {
             _UNMATCHED: self.columns < 0,
             _NO_HISTORY: (self.sources < 0).any(axis=1),
             _NO_EXPOSURE: np.isnan(self._taken(self.basis.matrix.isel(term=0), self.columns)),
         }
+        return {cause + self.which: cells for cause, cells in causes.items()}
 
-    def constants(self) -> dict[str, xr.DataArray]:
+    def constants(self, suffix: str) -> dict[str, xr.DataArray]:
         """The exposures that the windows hold, and each time's positions among them."""
         kept = np.setdiff1d(np.append(self.sources, self.columns), -1)
         exposure, lags = self.basis.exposure, self.basis.spec.lags
         return {
-            "basis_exposure": xr.DataArray(self._taken(exposure, self.columns), dims=DIMS),
-            "exposure_history": xr.DataArray(
+            f"basis_exposure{suffix}": xr.DataArray(self._taken(exposure, self.columns), dims=DIMS),
+            f"exposure_history{suffix}": xr.DataArray(
                 self._taken(exposure, kept),
-                {"exposure_time": exposure["time"].values[kept]},
-                ("region", "exposure_time"),
+                {f"exposure_time{suffix}": exposure["time"].values[kept]},
+                ("region", f"exposure_time{suffix}"),
             ),
-            "lag_window": xr.DataArray(
+            f"lag_window{suffix}": xr.DataArray(
                 np.where(self.sources < 0, -1, np.searchsorted(kept, self.sources)),
-                {"window_lag": lags},
-                ("time", "window_lag"),
+                {f"window_lag{suffix}": lags},
+                ("time", f"window_lag{suffix}"),
             ),
         }
 
     def warn_of_losses(self, counts: Mapping[str, int], response: str) -> None:
-        total = int(self.recorded.sum())
-        causes = [
-            cause for cause, share in _ROUTINE.items() if counts.get(cause, 0) > share * total
-        ]
+        total, counts = (
+            int(self.recorded.sum()),
+            {c: counts.get(c + self.which, 0) for c in _ROUTINE},
+        )
+        causes = [cause for cause, share in _ROUTINE.items() if counts[cause] > share * total]
         if not causes:
             return
         unmatched = self.times[(self.columns < 0) & self.recorded.any(axis=0)]
@@ -80,7 +89,7 @@ class Windows:
         }
         warn_user(
             f"Of the {total:,} values of {response!r}, these are left out: "
-            f"{'; '.join(f'{counts[cause]:,} {cause}' for cause in causes)}. "
+            f"{'; '.join(f'{counts[cause]:,} {cause}{self.which}' for cause in causes)}. "
             f"{' '.join(remedies[cause] for cause in causes)} If that is as meant, select the "
             f"times to fit, or blank {response!r} where basis.matrix is missing."
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any
 
 import jax
@@ -13,10 +14,12 @@ from jaxtyping import Bool, Float
 
 from stcluster.data.design.new_cells import NewCells
 from stcluster.distributions.mixtures import summed_out
-from stcluster.distributions.ordered import OrderedAR1
+from stcluster.distributions.ordered import OrderedAR1, UnorderedAR1
 from stcluster.distributions.point_fields import PointField, carry_over
 from stcluster.util.arrays import STATIC, Numbers
 from stcluster.zoo.regression import standard_normal
+
+from .responses import OWN_SITES, Response
 
 
 @jax.tree_util.register_dataclass
@@ -36,27 +39,43 @@ class DynamicBody:
     reference: Float[Numbers, " covariate"]  # where the intercept's prior applies
     response: str = field(metadata=STATIC)
     clusters: int = field(metadata=STATIC)
+    others: tuple[Response, ...] = ()
+    predicted: int = field(default=0, metadata=STATIC)  # the position of a response
+
+    @property
+    def responses(self) -> tuple[Response, ...]:
+        return Response(self.y, self.observed, self.cells, self.response, ""), *self.others
 
     def __call__(self) -> None:
         sites = self.parameters()
-        logits, (times, regions), (region, time) = self.logits(sites), self.y.shape, self.cells
+        logits, (times, regions) = self.logits(sites), self.y.shape
         with numpyro.plate("region", regions, dim=-2), numpyro.plate("time", times, dim=-1):
             label = numpyro.sample("label", dist.Categorical(logits=logits.T))
-        mean = jnp.take_along_axis(sites["level"], label, axis=0)[region, time]
-        # A label belongs to one observation alone, so the fit's log likelihood sums it out.
-        infer = {"log_likelihood": summed_out(logits, self.fits(sites))[time, region]}
-        with numpyro.plate("cell", len(time)):
-            data = self.likelihood(mean, sites)
-            numpyro.sample(self.response, data, obs=self.y[time, region], infer=infer)
+        for each in self.responses:
+            (region, time), level = each.cells, sites[f"level{each.ending}"]
+            mean = jnp.take_along_axis(level, label, axis=0)[region, time]
+            # A label belongs to one cell alone, so the fit's log likelihood sums it out, given
+            # what else was measured there.
+            rest = sum(
+                self.fits_of(other, sites) for other in self.responses if other.name != each.name
+            )
+            infer = {
+                "log_likelihood": summed_out(logits + rest, self.fits_of(each, sites))[time, region]
+            }
+            with numpyro.plate(f"cell{each.ending}", len(time)):
+                data = _likelihood(each, mean, sites)
+                numpyro.sample(each.name, data, obs=each.y[time, region], infer=infer)
 
     def predict(self, sites: Mapping[str, Array], cells: NewCells) -> dist.Distribution:
         """The cells' own part is the field at their stations, whose first modes are the fit's, and
         which cells are the fit's own. Those keep their label, and the others draw one.
         """
-        (space, is_fitted), level, times = cells.own, sites["level"], len(self.y) + cells.ahead
+        (space, is_fitted), response = cells.own, self.responses[self.predicted]
+        level, times = sites[f"level{response.ending}"], len(self.y) + cells.ahead
         if cells.ahead:
-            rho, scale = sites["rho_level"], jnp.sqrt(sites["tau2_level"])
-            later = OrderedAR1(rho, scale, rho * level[:, -1], scale, cells.ahead)
+            rho, tau2 = (sites[name + response.ending] for name in ("rho_level", "tau2_level"))
+            start = rho * level[:, -1], jnp.sqrt(tau2)
+            later = _level_prior(response, rho, tau2, *start, cells.ahead)
             level = jnp.hstack([level, jnp.asarray(numpyro.sample("later_levels", later))])
         design = jnp.zeros((len(self.design), times, len(cells.rows)))
         design = design.at[:, cells.columns].set(cells.design.mT)
@@ -67,15 +86,17 @@ class DynamicBody:
         weights = dist.Categorical(logits=there.logits(sites)[:, cells.columns].T)
         fitted = sites["label"][cells.rows][:, jnp.minimum(cells.columns, len(self.y) - 1)]
         label = jnp.where(is_fitted, fitted, jnp.asarray(numpyro.sample("new_label", weights)))
-        return self.likelihood(level[label, cells.columns], sites)
+        return _likelihood(response, level[label, cells.columns], sites)
 
     def parameters(self) -> dict[str, Any]:
-        priors, first = self.priors, self.priors["level"]
-        sites = {"sigma2": numpyro.sample("sigma2", priors["sigma2"])}
-        with numpyro.plate("cluster", self.clusters):
-            rho, tau2 = (numpyro.sample(name, priors[name]) for name in ("rho_level", "tau2_level"))
-        states = OrderedAR1(rho, jnp.sqrt(tau2), first.loc, first.scale, len(self.y))
-        sites["level"] = numpyro.sample("level", states)
+        priors, sites = self.priors, dict[str, Any]()
+        for each in self.responses:
+            noise, *of_states, level = (name + each.ending for name in OWN_SITES)
+            sites[noise], first = numpyro.sample(noise, priors[noise]), priors[level]
+            with numpyro.plate("cluster", self.clusters):
+                rho, tau2 = (numpyro.sample(name, priors[name]) for name in of_states)
+            states = _level_prior(each, rho, tau2, first.loc, first.scale, len(self.y))
+            sites[level] = numpyro.sample(level, states)
 
         with numpyro.plate("contrast", self.clusters - 1):
             intercept = priors["intercept"].expand([self.clusters - 1])
@@ -104,16 +125,25 @@ class DynamicBody:
             contrasts += self.space(modes)
         return jnp.concatenate([jnp.zeros_like(contrasts[:1]), contrasts])
 
-    def likelihood(self, mean: Array, sites: Mapping[str, Array]) -> dist.Distribution:
-        return dist.Normal(mean, jnp.sqrt(sites["sigma2"]))
-
     def fits(self, sites: Mapping[str, Array]) -> Array:
         """Each cell's log likelihood in each cluster, as ``(cluster, time, region)``."""
-        fits = self.likelihood(sites["level"][..., None], sites).log_prob(self.y)
-        return jnp.where(self.observed, fits, 0.0)
+        return reduce(jnp.add, (self.fits_of(each, sites) for each in self.responses))
+
+    def fits_of(self, response: Response, sites: Mapping[str, Array]) -> Array:
+        law = _likelihood(response, sites[f"level{response.ending}"][..., None], sites)
+        return jnp.where(response.observed, law.log_prob(response.y), 0.0)
 
     @property
     def modes_shape(self) -> tuple[int, int, int]:
         """``(contrast, mode, time)``, with one time if the field does not change."""
         steps = len(self.y) if "rho_field" in self.priors else 1
         return self.clusters - 1, 0 if self.space is None else self.space.size, steps
+
+
+def _likelihood(response: Response, mean: Array, sites: Mapping[str, Array]) -> dist.Distribution:
+    return dist.Normal(mean, jnp.sqrt(sites[f"sigma2{response.ending}"]))
+
+
+def _level_prior(response: Response, rho: Any, tau2: Any, *first_and_steps: Any) -> OrderedAR1:
+    law = UnorderedAR1 if response.ending else OrderedAR1
+    return law(rho, jnp.sqrt(tau2), *first_and_steps)

@@ -25,6 +25,7 @@ from stcluster.util.products import fixed_product
 from stcluster.zoo.priors import constrain
 
 from .body import DynamicBody
+from .responses import OWN_SITES
 
 # A cell's curvature in a logit, times the field's variance. A stronger field leaves fewer cells
 # in doubt, so the product varies little.
@@ -47,6 +48,7 @@ class DynamicCoordinates:
     contrast_basis: Float[Numbers, "contrast contrast"]
     strength: Float[Numbers, " mode"]  # the data's precision for one time, over the prior's
     design_modes: Float[Numbers, "2 column time_mode mode"]  # of the design now, and a step before
+    other_scales: tuple[float, ...] = ()  # as `level_scale`, for the other responses
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
@@ -56,8 +58,9 @@ class DynamicCoordinates:
             **dict.fromkeys(["rho_level", "tau2_level"], (count,)),
             **dict.fromkeys(["rho_field", "sd_field"], (count - 1,)),
         }
+        scalars |= {n + each.ending: scalars[n] for each in body.others for n in OWN_SITES[:-1]}
         return {name: shape for name, shape in scalars.items() if name in body.priors} | {
-            "level": (count, len(body.y)),
+            **{f"level{each.ending}": (count, len(body.y)) for each in body.responses},
             "coefficients": (count - 1, 1 + len(body.design)),
             "field_modes": (count - 1, *body.modes_shape[:0:-1]),
         }
@@ -76,7 +79,8 @@ class DynamicCoordinates:
         sizes = {name: math.prod(shape) for name, shape in self.shapes.items()}
         few = sizes["level"] + sizes["coefficients"]
         factor = np.clip(np.sqrt(sizes["field_modes"] / few) / 2, 1.0, MOST_INVERSE_MASS)
-        factors = {"level": factor, "coefficients": factor, "sd_field": factor**0.5}
+        factors = {name: factor for name in sizes if name.startswith(("level", "coefficients"))}
+        factors["sd_field"] = factor**0.5
         return np.repeat([factors.get(name, 1.0) for name in sizes], list(sizes.values()))
 
     def __call__(self, position: Array) -> tuple[dict[str, Array], Array]:
@@ -85,9 +89,10 @@ class DynamicCoordinates:
         free = {name: piece.reshape(shape) for (name, shape), piece in pieces}
         level, log_jacobian = self._ordered(free.pop("level"))
         coefficients = self.contrast_basis @ free.pop("coefficients")
-        modes = free.pop("field_modes")
+        modes, names = free.pop("field_modes"), (f"level{each.ending}" for each in self.body.others)
+        others = {n: scale * free.pop(n) for n, scale in zip(names, self.other_scales, strict=True)}
         values, log_jacobian = constrain(self.body.priors, free, free.values(), log_jacobian)
-        values["level"] = level
+        values |= {"level": level, **others}
 
         if self.body.space is not None:
             values["field_modes"] = self._innovations(modes, coefficients, values)
@@ -139,9 +144,13 @@ def dynamic_coordinates(body: DynamicBody) -> DynamicCoordinates:
     before = np.pad(now[:, :-1], ((0, 0), (1, 0), (0, 0)))
     time_basis = _walk_modes(steps, of_steps=True)
     later = np.pad(time_basis[1:], ((0, 1), (0, 0)))
+    level_scales = [
+        2 * each.y[each.observed].std() / np.sqrt(each.observed.sum() / times)
+        for each in body.responses
+    ]
     return DynamicCoordinates(
         body,
-        2 * body.y[body.observed].std() / np.sqrt(body.observed.sum() / times),
+        level_scales[0],
         mean,
         scale,
         (time_basis, np.ascontiguousarray(time_basis.T)),
@@ -149,6 +158,7 @@ def dynamic_coordinates(body: DynamicBody) -> DynamicCoordinates:
         _walk_modes(body.clusters - 1, of_steps=False),
         INFORMATION * body.observed.mean() * times / steps * variance,
         time_basis.T @ np.stack([now, before]),
+        tuple(level_scales[1:]),
     )
 
 

@@ -40,14 +40,15 @@ def rough_density(
     """The fields are in single precision, and on an accelerator the cells are too."""
 
     def at_once(values: Values) -> Array:
-        scale, values = coordinates.level_scale, dict(values)
+        body, scale, values = coordinates.body, coordinates.level_scale, dict(values)
+        of_others = jnp.float32(sum(body.fits_of(each, values) for each in body.others))
         values["level"] = (values["level"] - centre) / scale
         values["sigma2"] /= scale**2
         if "beta" in values:
             values["intercept"] += values["beta"] @ coordinates.covariate_mean
             values["beta"] *= coordinates.covariate_scale
         values = {name: value.astype(jnp.float32) for name, value in values.items()}
-        fits = jnp.float32(power) * single.fits(values)
+        fits = jnp.float32(power) * (single.fits(values) + of_others)
         return summed_out(single.logits(values), fits).astype(float).sum()
 
     return _density(coordinates, value_and_gradient(coordinates.body, single.space, power), at_once)
@@ -65,7 +66,7 @@ def in_single_precision(coordinates: DynamicCoordinates) -> tuple[DynamicBody, f
     design = ((body.design.T - coordinates.covariate_mean) / coordinates.covariate_scale).T
     space = None if body.space is None else body.space.for_gradients()
     y, design, space = jax.tree.map(single, (y, np.ascontiguousarray(design), space))
-    return replace(body, y=y, design=design, space=space), centre
+    return replace(body, y=y, design=design, space=space, others=()), centre
 
 
 def _density(coordinates: DynamicCoordinates, natively: Callable, at_once: Callable) -> Density:

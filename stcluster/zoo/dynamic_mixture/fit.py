@@ -6,17 +6,31 @@ import numpy as np
 import xarray as xr
 
 from stcluster.data.panels.panel import DIMS
-from stcluster.fits import Fit, group, posterior_variable, with_dims
+from stcluster.fits import (
+    Fit,
+    group,
+    optional_group,
+    posterior_variable,
+    posterior_variables,
+    with_dims,
+)
 from stcluster.posterior.partitions.components import moving_labels
 from stcluster.posterior.partitions.draws import LabelKind, label_kind
 from stcluster.posterior.partitions.estimates import partition
 from stcluster.posterior.scales import band
+from stcluster.samplers.predictor import position_of
+
+
+def response_names(fit: Fit) -> list[str]:
+    names = map(str, optional_group(fit, "constant_data"))
+    others = [name.removeprefix("response_") for name in names if name.startswith("response_")]
+    return [str(group(fit, "posterior").attrs.get("response", "response")), *others]
 
 
 class DynamicFit:
     """Variables in a fixed order of dims, with those restored that a selection dropped."""
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: Fit, response: str | None = None, needs_levels: bool = True) -> None:
         if label_kind(fit) is not LabelKind.COMPONENTS_BY_TIME:
             raise ValueError(
                 "This needs the fit of stc.models.dynamic_mixture, whose clusters change over "
@@ -24,8 +38,16 @@ class DynamicFit:
                 "stc.posterior_predictive."
             )
         self._fit = fit
-        self.name = str(group(fit, "posterior").attrs.get("response", "response"))
-        self.level = with_dims(posterior_variable(fit, "level"), "chain", "draw", "cluster", "time")
+        if needs_levels and "curve" in posterior_variables(fit):
+            raise ValueError(
+                "This needs the fit of stc.models.dynamic_mixture. For a localised CAR model, see "
+                "stc.cluster_curves, stc.fitted_risk and, at one time, stc.plot.cluster_map."
+            )
+        names = response_names(fit)
+        self.name = names[position := position_of(response, names)]
+        self._ending = f"_{self.name}" * bool(position)
+        level = posterior_variable(fit, f"level{self._ending}")
+        self.level = with_dims(level, "chain", "draw", "cluster", "time")
         self.n_clusters = self.level.sizes["cluster"]
         self.n_draws = self.level.sizes["chain"] * self.level.sizes["draw"]
 
@@ -50,7 +72,9 @@ class DynamicFit:
                 "Pass the whole result of stc.sample or stc.load."
             )
         dims = DIMS if name == "response" else DIMS[:1]
-        return with_dims(constants[name], *dims).sel({dim: self.coords[dim] for dim in dims})
+        return with_dims(constants[name + self._ending * (name == "response")], *dims).sel(
+            {dim: self.coords[dim] for dim in dims}
+        )
 
     @property
     def partition(self) -> np.ndarray:
@@ -72,5 +96,5 @@ class DynamicFit:
     @cached_property
     def noise_sd(self) -> np.ndarray:
         """As (draw, 1)."""
-        variance = posterior_variable(self._fit, "sigma2").to_numpy()
+        variance = posterior_variable(self._fit, f"sigma2{self._ending}").to_numpy()
         return np.sqrt(variance.astype(float)).reshape(self.n_draws, 1)

@@ -14,7 +14,7 @@ from stcluster.posterior.scales import band_quantiles
 from .fit import DynamicFit
 
 
-def impute(fit: Fit, prob: float = 0.95) -> xr.Dataset:
+def impute(fit: Fit, prob: float = 0.95, *, response: str | None = None) -> xr.Dataset:
     """The posterior predictive mean and interval of every cell, missing or not.
 
     They include the noise and the doubt about the label, and use no random numbers. In an
@@ -23,24 +23,25 @@ def impute(fit: Fit, prob: float = 0.95) -> xr.Dataset:
     Args:
         fit: The fit of ``stc.models.dynamic_mixture``.
         prob: The probability between ``lower`` and ``upper``, which are equal-tailed.
+        response: Which one, if the model has several; by default the first.
 
     Returns:
         Over (region, time): ``mean``, ``lower`` and ``upper``; the data as ``response``, NaN
         where missing; and ``observed``, which is true where there is a value.
     """
     tail = band_quantiles(prob)[0]
-    draws = DynamicFit(fit)
-    response = draws.constant("response").to_numpy().copy()
-    summary = np.empty((3, response.size))
-    for cells in blocks(response.size, draws.n_draws):
+    draws = DynamicFit(fit, response)
+    data = draws.constant("response").to_numpy().copy()
+    summary = np.empty((3, data.size))
+    for cells in blocks(data.size, draws.n_draws):
         levels = draws.cell_levels(cells)
         summary[0, cells] = levels.mean(axis=0)
         summary[1, cells] = _lower_quantile(levels, draws.noise_sd, tail)
         summary[2, cells] = -_lower_quantile(-levels, draws.noise_sd, tail)
     variables = dict(
-        zip(("mean", "lower", "upper"), summary.reshape(3, *response.shape), strict=True),
-        response=response,
-        observed=~np.isnan(response),
+        zip(("mean", "lower", "upper"), summary.reshape(3, *data.shape), strict=True),
+        response=data,
+        observed=~np.isnan(data),
     )
     return xr.Dataset(
         {name: (DIMS, values) for name, values in variables.items()}, draws.coords, {"prob": prob}
@@ -48,7 +49,11 @@ def impute(fit: Fit, prob: float = 0.95) -> xr.Dataset:
 
 
 def predictive_coverage(
-    fit: Fit, prob: float = 0.95, held_out: xr.DataArray | None = None
+    fit: Fit,
+    prob: float = 0.95,
+    held_out: xr.DataArray | None = None,
+    *,
+    response: str | None = None,
 ) -> float:
     """The share of values that lie inside their intervals from `impute`.
 
@@ -58,15 +63,16 @@ def predictive_coverage(
         held_out: Values over (region, time) of cells that the fit had as missing, and NaN
             elsewhere. They are joined by id and time. By default the fit's own data are checked,
             which flatters the model, since each value helped to choose its cell's label.
+        response: As in `impute`.
     """
     low, high = band_quantiles(prob)
-    draws = DynamicFit(fit)
-    response = draws.constant("response")
+    draws = DynamicFit(fit, response)
+    data = draws.constant("response")
     if held_out is None:
-        cells = np.flatnonzero(response.notnull())
-        values = response.to_numpy().ravel()[cells]
+        cells = np.flatnonzero(data.notnull())
+        values = data.to_numpy().ravel()[cells]
     else:
-        cells, values = _held_out_cells(held_out, response)
+        cells, values = _held_out_cells(held_out, data)
     if not len(cells):
         raise ValueError("There is no value to check: all are missing. Give at least one.")
 

@@ -16,7 +16,7 @@ from pyproj import CRS
 from stcluster.data.design.cells import cell_table
 from stcluster.data.design.covariates import covariate_table
 from stcluster.data.design.formula import parse_formula
-from stcluster.data.design.observations import NO_GRAPH, Observations, prepare
+from stcluster.data.design.observations import Observations
 from stcluster.data.design.stations import station_points, with_site_covariates
 from stcluster.distributions.point_fields import (
     CORRELATIONS,
@@ -37,6 +37,7 @@ from stcluster.zoo.regression import FIXED_EFFECT_WIDTH, intercept_reference, li
 
 from .body import DynamicBody
 from .predictor import StationPredictor
+from .responses import OWN_SITES, prepare_each, response_of
 from .sweep import dynamic_sweep
 from .variogram import variogram_range
 
@@ -70,6 +71,7 @@ def dynamic_mixture(
     Args:
         formula: The response, and the covariates of the mixing weights, such as
             ``"pm10 ~ elevation"``. These are variables of the panel or columns of ``sites``.
+            With several responses, as in ``"pm10 + no2 ~ 1"``, the first orders the clusters.
         panel, sites: From ``read_panel`` and ``read_sites``.
         clusters: How many levels there are. See ``stc.choose_levels``.
         weights: How the weights vary beside the covariates: ``"space_time"``, ``"space"``,
@@ -82,12 +84,14 @@ def dynamic_mixture(
     _check_settings(clusters, weights, correlation, range_km)
     stations = station_points(sites)
     panel = with_site_covariates(panel, stations.table)
-    data = prepare(formula, panel, NO_GRAPH, family="gaussian")
-    if data.observed.sum() <= clusters:
-        raise ValueError(
-            f"{data.response!r} has too few different values for {clusters} clusters. Check the "
-            "column, or use fewer clusters."
-        )
+    (formula, data), *rest = prepare_each(formula, panel)
+    others = {f"_{each.response}": each for _, each in rest}
+    for each in (data, *others.values()):
+        if each.observed.sum() <= clusters:
+            raise ValueError(
+                f"{each.response!r} has too few different values for {clusters} clusters. Check "
+                "the column, or use fewer clusters."
+            )
     layout.warn_of_uneven_times(data.times)
     rows = match_ids(data.regions, stations.table.index, "the panel", "the sites")
     constants = layout.panel_constants(data).drop_vars(["edges", "position", "exposure"])
@@ -119,10 +123,11 @@ def dynamic_mixture(
             cells=np.nonzero(data.observed),
             design=np.ascontiguousarray(data.design.T),
             space=space,
-            priors=_priors(data, weights, priors),
+            priors=_priors(data, others, weights, priors),
             reference=intercept_reference(data, priors),
             response=data.response,
             clusters=int(clusters),
+            others=tuple(response_of(each, ending) for ending, each in others.items()),
         )
     modes = ("contrast", "mode", "time" if "rho_field" in body.priors else "all_times")
     is_unprojected = stations.spherical and not CRS(stations.crs).is_geographic
@@ -136,10 +141,26 @@ def dynamic_mixture(
         rebased=_rebased if "knots" in constants else None,
         corrections=(_PROJECTED_DISTANCES,) * is_unprojected,
         predictor=StationPredictor(
-            body, data, rebuild, in_straight_lines(stations.points[rows], stations.spherical)
+            body,
+            data,
+            rebuild,
+            in_straight_lines(stations.points[rows], stations.spherical),
+            tuple(others.values()),
         ),
     )
+    for ending, each in others.items():
+        own = _with_response(own, each, ending)
     return layout.panel_model("dynamic_mixture", formula, data, LabelKind.COMPONENTS_BY_TIME, own)
+
+
+def _with_response(own: Description, data: Observations, ending: str) -> Description:
+    layout.require_own_name(data.response, own.dims)
+    region, time = np.nonzero(data.observed)
+    places = {"region": data.regions[region], "time": data.times[time]}
+    coords = {f"cell{ending}_{dim}": (f"cell{ending}", ids) for dim, ids in places.items()}
+    dims = {name + ending: DIMS[name] for name in OWN_SITES} | {data.response: (f"cell{ending}",)}
+    values = {f"response{ending}": (("region", "time"), data.recorded)}
+    return replace(own, constant_data=own.constant_data.assign(values)).named(coords, dims)
 
 
 def _rebased(description: Description, saved: Mapping[str, np.ndarray]) -> Description:
@@ -187,30 +208,32 @@ def _check_settings(clusters: Any, weights: str, correlation: str, range_km: Any
         )
 
 
-def _priors(data: Observations, weights: str, given: Priors) -> dict[str, dist.Distribution]:
-    centre, spread = link_scale(data)
-    default = {
-        "level": dist.Normal(centre, FIXED_EFFECT_WIDTH * spread),
-        "sigma2": dist.LogNormal(2 * np.log(spread / 2), 3.0),
-        "rho_level": dist.Uniform(-1.0, 1.0),
-        "tau2_level": dist.LogNormal(2 * np.log(spread / 4), 2.0),
-        "intercept": dist.Normal(0.0, FIXED_EFFECT_WIDTH),
-    }
+def _priors(
+    data: Observations, others: dict[str, Observations], weights: str, given: Priors
+) -> dict[str, dist.Distribution]:
+    default, paper = dict[str, dist.Distribution](), dict[str, dist.Distribution]()
+    responses = {"": data} | others
+    for ending, each in responses.items():
+        centre, spread = link_scale(each)
+        default[f"level{ending}"] = dist.Normal(centre, FIXED_EFFECT_WIDTH * spread)
+        default[f"sigma2{ending}"] = dist.LogNormal(2 * np.log(spread / 2), 3.0)
+        default[f"rho_level{ending}"] = dist.Uniform(-1.0, 1.0)
+        default[f"tau2_level{ending}"] = dist.LogNormal(2 * np.log(spread / 4), 2.0)
+        paper[f"level{ending}"] = dist.Normal(0.0, 100.0)
+        paper |= {name + ending: dist.InverseGamma(2.0, 1.0) for name in ("sigma2", "tau2_level")}
+    default["intercept"] = dist.Normal(0.0, FIXED_EFFECT_WIDTH)
     if data.covariates:
         default["beta"] = dist.Normal(0.0, FIXED_EFFECT_WIDTH / data.design.std((0, 1)))
     if weights != "constant":
         default["sd_field"] = dist.HalfNormal(2.0)
     if "time" in weights:
         default["rho_field"] = dist.Uniform(-1.0, 1.0)
-    variance = dist.InverseGamma(2.0, 1.0)
-    paper = {
-        **dict.fromkeys(["level", "intercept", "beta"], dist.Normal(0.0, 100.0)),
-        **dict.fromkeys(["sigma2", "tau2_level"], variance),
-        "sd_field": sd_from_gamma_precision(2.0, 1.0),
-    }
+    paper |= dict.fromkeys(["intercept", "beta"], dist.Normal(0.0, 100.0))
+    paper["sd_field"] = sd_from_gamma_precision(2.0, 1.0)
     priors = resolve_priors(given, default, paper)
-    if not isinstance(priors["level"], dist.Normal):
-        raise ValueError("The prior for 'level' is that of the first period. Give a Normal.")
+    for name in (f"level{ending}" for ending in responses):
+        if not isinstance(priors[name], dist.Normal):
+            raise ValueError(f"The prior for {name!r} is that of the first period. Give a Normal.")
     require_unbounded(priors, ("intercept", "beta"))
     if data.covariates:
         priors["beta"] = priors["beta"].expand([len(data.covariates)])

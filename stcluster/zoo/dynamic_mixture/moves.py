@@ -25,7 +25,7 @@ def transitions(fit: Fit, *, prob: float = 0.95) -> xr.Dataset:
         cluster is empty, and is NaN if it always is.
     """
     quantiles = band_quantiles(prob)
-    draws = DynamicFit(fit)
+    draws = DynamicFit(fit, needs_levels=False)
     times, labels = draws.coords["time"], draws.label.to_numpy()
     if len(times) < 2:
         raise ValueError("A move needs two times, but the fit has one. Pass the whole fit.")

@@ -7,6 +7,7 @@ write out dozens of arrays of the panel's size.
 import math
 from collections.abc import Callable
 from functools import partial, reduce
+from itertools import product
 from operator import add, mul
 from typing import NamedTuple
 
@@ -31,8 +32,8 @@ class Unknowns(NamedTuple):
     pushes: Stored  # (contrast, time, batch, lane), which each period adds to the fields
     rho: Stored  # (contrast,)
     coefficients: Stored  # (contrast, column), with the intercept first
-    level: Stored  # (cluster, time)
-    precision: Stored  # (1,)
+    level: Stored  # (response, cluster, time)
+    precision: Stored  # (response,)
 
 
 def cell_terms(machine: Machine, contrasts: list, fits: list) -> tuple[Number, list, list]:
@@ -59,7 +60,8 @@ def value_and_gradient(
 ) -> Callable[[Values], tuple[Array, Values]]:
     """Of the sites, up to a constant. ``space`` is the body's, in the precision for its product."""
     (times, regions), contrasts = body.y.shape, body.clusters - 1
-    cells = _in_batches(jnp.concatenate([jnp.stack([body.y, body.observed]), body.design]))
+    data = jnp.stack([row for each in body.responses for row in (each.y, each.observed)])
+    cells = _in_batches(jnp.concatenate([data, body.design]))
 
     def unknowns_of(sites: Values) -> tuple[Unknowns, Array]:
         pushes = jnp.zeros((contrasts, 1, regions))
@@ -68,14 +70,18 @@ def value_and_gradient(
             pushes += space(modes.astype(space.loadings.dtype))
         pushes = jnp.pad(pushes, ((0, 0), (0, times - pushes.shape[1]), (0, 0)))
         beta = sites.get("beta", jnp.zeros((contrasts, 0)))
+        level, sigma2 = (
+            jnp.stack([sites[name + each.ending] for each in body.responses])
+            for name in ("level", "sigma2")
+        )
         unknowns = Unknowns(
             _in_batches(pushes),
             sites.get("rho_field", jnp.ones(contrasts)),
             jnp.hstack([sites["intercept"][:, None], beta]),
-            sites["level"],
-            power / sites["sigma2"][None],
+            level,
+            power / sigma2,
         )
-        return unknowns, -power * body.observed.sum() / 2 * jnp.log(sites["sigma2"])
+        return unknowns, -power * data[1::2].sum(axis=(1, 2)) @ jnp.log(sigma2) / 2
 
     def both(sites: Values) -> tuple[Array, Values]:
         (unknowns, of_noise), pull_back = jax.vjp(unknowns_of, sites)
@@ -99,23 +105,29 @@ def _routine(
 ) -> None:
     (cells, at), (value, by) = given, out
     contrasts, times, batches, _ = at.pushes.shape
+    responses, clusters = map(range, at.level.shape[:2])
     fields = machine.scratch((contrasts, times + 1, LANES), float)  # from before the first period
     pulls = machine.scratch((contrasts, LANES), float)
 
     def forward(batch: Number, time: Number) -> None:
-        y, observed, *design = (cells[row, time, batch] for row in range(cells.shape[0]))
-        columns, logits = [1.0, *design], []
+        rows = [cells[row, time, batch] for row in range(cells.shape[0])]
+        columns, logits = [1.0, *rows[2 * len(responses) :]], []
         for c in range(contrasts):
             fields[c, time + 1] = field = at.rho[c] * fields[c, time] + at.pushes[c, time, batch]
             coefficients = (at.coefficients[c, j] for j in range(len(columns)))
             logits.append(sum(map(mul, coefficients, columns), field))
-        errors = [observed * (y - at.level[k, time]) for k in range(contrasts + 1)]
-        squares = [-0.5 * error * error for error in errors]
-        term, slopes, shares = cell_terms(machine, logits, [at.precision[0] * s for s in squares])
+        errors = {
+            (r, k): rows[2 * r + 1] * (rows[2 * r] - at.level[r, k, time])
+            for r, k in product(responses, clusters)
+        }
+        squares = {own: -0.5 * error * error for own, error in errors.items()}
+        fits = [reduce(add, (at.precision[r] * squares[r, k] for r in responses)) for k in clusters]
+        term, slopes, shares = cell_terms(machine, logits, fits)
         value[()] += term
-        by.precision[0] += reduce(add, map(mul, shares, squares))
-        for k, (share, error) in enumerate(zip(shares, errors, strict=True)):
-            by.level[k, time] += at.precision[0] * share * error
+        for r in responses:
+            by.precision[r] += reduce(add, (shares[k] * squares[r, k] for k in clusters))
+            for k in clusters:
+                by.level[r, k, time] += at.precision[r] * shares[k] * errors[r, k]
         for c, slope in enumerate(slopes):
             by.pushes[c, time, batch] = slope
             for j, column in enumerate(columns):

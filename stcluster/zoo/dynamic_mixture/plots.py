@@ -18,16 +18,24 @@ from . import moves
 from .fit import DynamicFit
 
 
-def levels(fit: Fit, *, prob: float = 0.95, data: bool = True, ax: Axes | None = None) -> Axes:
+def levels(
+    fit: Fit,
+    *,
+    response: str | None = None,
+    prob: float = 0.95,
+    data: bool = True,
+    ax: Axes | None = None,
+) -> Axes:
     """Draw each cluster's level and band over time.
 
     Args:
         fit: The fit of ``stc.models.dynamic_mixture``.
+        response: Which one, if the model has several; by default the first.
         prob: The probability inside the bands.
         data: Whether to show the observations, in the colour of their most probable cluster.
         ax: Where to draw; a new figure by default.
     """
-    draws = DynamicFit(fit)
+    draws = DynamicFit(fit, response)
     bands = draws.bands(prob)
     observed = draws.constant("response").to_numpy() if data else None
     ax = ax or plt.subplots(figsize=(8, 4.5), layout="constrained")[1]

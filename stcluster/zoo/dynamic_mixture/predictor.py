@@ -10,10 +10,11 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from stcluster.data.design.new_cells import Wanted, wanted_cells
+from stcluster.data.design.observations import Observations
 from stcluster.data.design.stations import Stations
 from stcluster.distributions.point_fields import distances_km
 from stcluster.fits import Fit, group, posterior_variable
-from stcluster.samplers.predictor import Predictor
+from stcluster.samplers.predictor import Predictor, position_of
 from stcluster.util.ids import clean_ids, id_key
 from stcluster.util.messages import show_values
 
@@ -26,6 +27,15 @@ SAME_PLACE_KM = 0.001
 @dataclass(frozen=True, eq=False)
 class StationPredictor(Predictor):
     places: np.ndarray  # in which the nearest stations are the nearest on the ground
+    others: tuple[Observations, ...] = ()
+
+    def of(self, response: str | None) -> Predictor:
+        names = [each.response for each in (self.data, *self.others)]
+        if not (position := position_of(response, names)):
+            return self
+        own, body = self.others[position - 1], replace(self.body, predicted=position)  # type: ignore[type-var]
+        by_cell = {name: getattr(own, name) for name in ("response", "y", "observed", "recorded")}
+        return replace(self, body=body, data=replace(self.data, **by_cell))
 
     @property
     def neighbours(self) -> np.ndarray:

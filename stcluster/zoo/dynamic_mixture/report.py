@@ -12,12 +12,13 @@ from stcluster.report.markup import estimate, listing, picture, section, table, 
 from stcluster.report.parts import SURE, cluster_name, factor_table
 from stcluster.report.results import PROB, Outline, Results
 
+from .fit import response_names
 from .plots import levels, transitions
 from .site_maps import period_maps
 
 
 def sections(results: Results) -> list[Element]:
-    found = [_levels(results)]
+    found = [_levels(results), *(_other(results, n) for n in response_names(results.fit)[1:])]
     if "probability" in results.by_region:
         found += [_places(results), *_moves(results), *_covariates(results)]
     return found
@@ -45,6 +46,12 @@ def _levels(results: Results) -> Element:
         picture(levels(results.fit, prob=PROB), "The levels over time", caption),
         table(header, rows[::-1]),
     )
+
+
+def _other(results: Results, name: str) -> Element:
+    caption = "These levels may come in any order, and may cross."
+    drawn = picture(levels(results.fit, response=name, prob=PROB), f"The levels of {name}", caption)
+    return section(f"The levels of {name}", f"The same clusters have their own {name}.", drawn)
 
 
 def _places(results: Results) -> Element:

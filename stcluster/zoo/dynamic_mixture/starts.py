@@ -21,9 +21,23 @@ def starting_position(coordinates: DynamicCoordinates, rng: np.random.Generator)
         "rho_field": 0.5,
         "sd_field": 1.0,
     }
+    centres = {"level": level / coordinates.level_scale}
+    is_member = (
+        np.abs(body.y - level[..., None]).argmin(axis=0) == np.c_[range(len(level))][..., None]
+    )
+    for each, scale in zip(body.others, coordinates.other_scales, strict=True):
+        seen, weights = each.y[each.observed], is_member & body.observed & each.observed
+        means = ((weights * each.y).sum(axis=2) + seen.mean()) / (weights.sum(axis=2) + 1)
+        centres[f"level{each.ending}"] = means / scale
+        own = {
+            "sigma2": seen.var() / 2,
+            "rho_level": 0.9,
+            "tau2_level": means.var(axis=1) + scale**2,
+        }
+        guesses |= {name + each.ending: value for name, value in own.items()}
     pieces = []
     for name, shape in coordinates.shapes.items():
-        centre = level / coordinates.level_scale if name == "level" else 0.0
+        centre = centres.get(name, 0.0)
         if name in guesses:
             centre = _unconstrained(guesses[name], *support_bounds(body.priors[name]))
         pieces.append(np.ravel(centre + rng.uniform(-0.5, 0.5, shape)))

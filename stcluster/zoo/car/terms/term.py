@@ -72,6 +72,11 @@ class Term(ABC):
     def default_priors(self, structure: Structure, spread: float) -> Priors:
         """Of its hyperparameters, for data that vary by ``spread`` on the link scale."""
 
+    @property
+    def domains(self) -> Priors:
+        """Laws over all that a site may be, where its default prior covers less."""
+        return {}
+
     @abstractmethod
     def prior(self, structure: Structure, hyper: Hyper) -> Any: ...
 
