@@ -21,6 +21,7 @@ COMPARISONS = {
 }
 # The last gives up all cores but one.
 STUDIES = (
+    "car_forms",
     "partition_fits",
     "point_estimate",
     "prediction",

@@ -1,6 +1,6 @@
-"""Fit each CAR form to Glasgow's admissions, and check it by simulation-based calibration.
+"""Check each CAR form by simulation-based calibration.
 
-python models/car_forms_study.py [glasgow] [calibration] [--seed N]
+python models/car_forms_study.py [--seed N]
 """
 
 import warnings
@@ -12,7 +12,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import xarray as xr
-from study import calibration_ranks, data_folder, main, measured, mixing, with_drawn
+from study import calibration_ranks, main, with_drawn
 
 import stcluster as stc
 from stcluster.zoo.car import model as car_module
@@ -31,18 +31,6 @@ FORMS = {
     "bym2": {"space_effect": "bym2"},
 }
 SPREAD = 0.3  # in place of the data's, which the default priors would follow
-
-
-def glasgow(seed: int) -> None:
-    folder = data_folder("data/glasgow_respiratory")
-    data = stc.read_panel(folder / "panel.csv"), stc.read_graph(folder / "edges.csv")
-    warnings.filterwarnings("ignore", ".*connected components")
-    for name, settings in FORMS.items():
-        with measured():
-            counts = {"family": "poisson", "expected": "expected"}
-            model = stc.models.car("observed ~ jsa + price + pm10", *data, **counts, **settings)
-            fit = stc.sample(model, seed=seed, progress=False)
-        print(f"{name}: {mixing(fit)}; WAIC {stc.waic(fit).waic:.0f}", flush=True)
 
 
 def quantities(draws: xr.Dataset) -> pd.DataFrame:
@@ -79,4 +67,4 @@ def calibration(seed: int) -> pd.Series:
 
 
 if __name__ == "__main__":
-    main(__doc__, glasgow, calibration)
+    main(__doc__, calibration)

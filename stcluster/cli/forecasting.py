@@ -47,6 +47,7 @@ def predict_command(path: Path, fit: Path | None, overwrite: bool) -> None:
             model,
             _new_data(run, model),
             sites=saved_results.new_sites(run),
+            response=options.response,
             incomplete=options.incomplete,
             seed=options.seed,
             memory_gb=options.memory_gb,

@@ -47,6 +47,7 @@ class PredictOptions:
     ahead: int | None = None  # or else so many periods after it
     carry: str | Sequence[str] = ()  # the variables that keep their last value in those
     sites: Path | None = None
+    response: str | None = None
     incomplete: Literal["error", "blank"] = "error"
     threshold: float | None = None
     relative: bool = False

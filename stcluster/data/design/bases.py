@@ -46,7 +46,7 @@ class Basis:
         (low, high), splines = self.boundary, modes_of(len(self.knots)).splines
         place = (x - low) / (high - low)
         if self.fun == "ps_root":
-            place = (np.sqrt(1 + x - low) - 1) / (np.sqrt(1 + high - low) - 1)
+            place = (np.sqrt(np.maximum(1 + x - low, 0)) - 1) / (np.sqrt(1 + high - low) - 1)
         inside = np.clip(place, 0.0, 1.0)
         columns = splines(inside[..., 0]) + (place - inside) * splines(inside[..., 0], nu=1)
         return columns[..., 0 if self.intercept else 1 :]

@@ -29,8 +29,8 @@ PENALISED = {"argvar": {"fun": "ps", "df": 3}}
 
 def test_a_penalised_basis_is_orthonormal_and_its_roughness_is_its_curvature():
     x = pd.Series(np.random.default_rng(0).uniform(3, 13, 200), name="x")
-    spec = stc.crossbasis(x, lag=(1, 21), argvar={"fun": "ps"}).spec
-    at = np.linspace(x.min(), x.max(), 4001), np.linspace(1, np.sqrt(21), 4001) ** 2
+    spec = stc.crossbasis(x, lag=(2, 22), argvar={"fun": "ps"}).spec
+    at = np.linspace(x.min(), x.max(), 4001), np.linspace(1, np.sqrt(21), 4001) ** 2 + 1
     for basis, grid, size in zip((spec.exposure_basis, spec.lag_basis), at, (9, 10), strict=True):
         columns = basis(grid)
         np.testing.assert_allclose(columns.T @ columns / 4001, np.eye(size), atol=0.02)
