@@ -203,12 +203,16 @@ def test_the_examples_have_valid_keys(name):
     assert run.model_name == name.replace("forecast", "car")
 
 
-def test_a_dlnm_gets_named_bases_and_the_maps_columns(project, monkeypatch):
+@pytest.fixture
+def dlnm_returns_its_arguments(monkeypatch):
     @functools.wraps(stc.models.dlnm)
     def arguments(**given):
         return given
 
     monkeypatch.setattr("stcluster.zoo.dlnm.model.dlnm", arguments)
+
+
+def test_a_dlnm_gets_named_bases_and_the_maps_columns(project, dlnm_returns_its_arguments):
     project.edit('"car"', '"dlnm"\nshared = ["late"]\nstrata = ["year"]\nassign_by = "name"')
     tables = '[crossbasis.x]\nlag = 0\n[crossbasis.late]\nexposure = "x"\nlag = [1, 1]\n'
     project.edit("[sample]", tables + "[sample]")
@@ -236,12 +240,7 @@ def test_the_car_forms_have_a_spelling(project, keys, effects):
     assert effects in description_of(read_run(project.path).build_model()).attrs["effects"]
 
 
-def test_a_dlnm_gets_its_basis_and_needs_no_graph(project, monkeypatch):
-    @functools.wraps(stc.models.dlnm)
-    def arguments(**given):
-        return given
-
-    monkeypatch.setattr("stcluster.zoo.dlnm.model.dlnm", arguments)
+def test_a_dlnm_gets_its_basis_and_needs_no_graph(project, dlnm_returns_its_arguments):
     project.edit('"car"', '"dlnm"\ntime_effect = false')
     basis = '[crossbasis]\nexposure = "x"\nlag = [1, 2]\nargvar = { fun = "lin" }'
     project.edit('[graph]\nsource = "map.gpkg"', basis)
