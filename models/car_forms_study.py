@@ -54,9 +54,9 @@ def calibration(seed: int) -> pd.Series:
     found, priors = {}, {"intercept": dist.Normal(0.0, 1.0), "beta": dist.Normal(0.0, 0.5)}
     for name, settings in FORMS.items():
 
-        def build(drawn: np.ndarray | None, settings: dict = settings) -> Any:
+        def build(settings: dict = settings, **drawn: np.ndarray) -> Any:
             with mock.patch.object(car_module, "link_scale", lambda data: (0.0, SPREAD)):
-                panel = with_drawn(design, drawn)
+                panel = with_drawn(design, **drawn)
                 return stc.models.car(
                     "y ~ x", panel, graph, family="binomial", trials="n", priors=priors, **settings
                 )

@@ -48,7 +48,9 @@ def calibration(seed: int) -> pd.Series:
     priors = {name: dist.LogNormal(np.log(0.05), 1.0) for name in SCALARS if "tau2" in name}
     priors |= {"intercept": dist.Normal(0.0, 1.0), "beta": dist.Normal(0.0, 0.5)}
     return calibration_ranks(
-        lambda drawn: build(with_drawn(design.panel, drawn), design.graph, priors), quantities, seed
+        lambda **drawn: build(with_drawn(design.panel, **drawn), design.graph, priors),
+        quantities,
+        seed,
     )
 
 

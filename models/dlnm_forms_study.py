@@ -231,10 +231,10 @@ def calibration(seed: int, strata: tuple = (None, "half")) -> pd.Series:
         settings |= {"shared": "z", "assign_by": "u", "time_effect": None, "strata": each}
         settings["priors"] = priors if each else priors | levels
 
-        def build(drawn: np.ndarray | None, settings: dict = settings) -> Any:
+        def build(settings: dict = settings, **drawn: np.ndarray) -> Any:
             y = design.y.copy()
-            if drawn is not None:  # each stratum has four periods, so none is padded
-                y[:, 1:] = drawn.reshape(8, -1)
+            if drawn:  # each stratum has four periods, so none is padded
+                y[:, 1:] = drawn["y"].reshape(8, -1)
             return stc.models.dlnm("y ~ w", design.assign(y=y), graph, bases, **settings)
 
         found["strata" if each else "levels"] = calibration_ranks(build, quantities, seed)

@@ -91,10 +91,10 @@ def calibration(seed: int) -> pd.Series:
     priors |= {"intercept": dist.Normal(0.0, 0.5), "eta": dist.Normal(0.0, 0.15)}
     priors["dispersion"] = dist.LogNormal(np.log(10), 0.5)
 
-    def build(drawn: np.ndarray | None) -> Any:
+    def build(**drawn: np.ndarray) -> Any:
         cases = design.cases.copy()
-        if drawn is not None:
-            cases[:, 1:] = drawn.reshape(12, -1)
+        if drawn:
+            cases[:, 1:] = drawn["cases"].reshape(12, -1)
         settings = {"clusters": 3, "time_effect": "rw1", "priors": priors, **FAMILY}
         return stc.models.dlnm("cases ~ 1", design.assign(cases=cases), graph, basis, **settings)
 

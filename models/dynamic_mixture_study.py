@@ -62,24 +62,32 @@ def quantities(draws: xr.Dataset) -> pd.DataFrame:
     columns = {f"level[{k}, {t}]": draws.level[:, k, t] for k in range(3) for t in (0, -1)}
     columns |= {name: draws[name][:, -1] for name in ("intercept", "sd_field", "rho_field")}
     columns |= {"sigma2": draws.sigma2, "tau2_level": draws.tau2_level[:, 1]}
+    if "level_z" in draws:
+        columns |= {f"level_z[{k}, {k}]": draws.level_z[:, k, k] for k in range(3)}
+        columns |= {"sigma2_z": draws.sigma2_z, "tau2_level_z": draws.tau2_level_z[:, 1]}
     return pd.DataFrame({name: column.values for name, column in columns.items()})
 
 
 def calibration(seed: int) -> pd.Series:
+    return pd.concat({formula: calibration_of(formula, seed) for formula in ("y ~ 1", "y + z ~ 1")})
+
+
+def calibration_of(formula: str, seed: int) -> pd.Series:
     design = stc.models.simulate_dynamic_mixture(seed=seed, n_sites=12, periods=4)
     priors = {
         "level": dist.Normal(0.0, 2.0),
         "sigma2": dist.LogNormal(0.0, 0.5),
         "rho_level": dist.Uniform(0.7, 1.0),
         "tau2_level": dist.LogNormal(np.log(0.3), 0.5),
-        "intercept": dist.Normal(0.0, 1.0),
-        "sd_field": dist.HalfNormal(1.0),
     }
+    if "z" in formula:
+        priors |= {f"{name}_z": prior for name, prior in priors.items()}
+    priors |= {"intercept": dist.Normal(0.0, 1.0), "sd_field": dist.HalfNormal(1.0)}
 
-    def build(drawn: np.ndarray | None) -> Any:
+    def build(**drawn: np.ndarray) -> Any:
         settings = {"clusters": 3, "range_km": 0.5, "priors": priors}
-        panel = with_drawn(design.panel, drawn)
-        return stc.models.dynamic_mixture("y ~ 1", panel, design.sites, **settings)
+        panel = with_drawn(design.panel.assign(z=design.panel.y), **drawn)
+        return stc.models.dynamic_mixture(formula, panel, design.sites, **settings)
 
     return calibration_ranks(build, quantities, seed)
 

@@ -185,8 +185,9 @@ FORECASTER = {"family": "negative_binomial", "expected": "expected", "form": "ar
 
 def us_covid(seed: int) -> None:
     panel, graph = read("us_covid")
-    model = stc.models.car("cases ~ 1", own_mean(panel), graph, **FORECASTER)
-    forecasts("us_covid", model, panel.time.values[18:-AHEAD:4], own_mean, seed)
+    for name, rho_time in (("us_covid", None), ("us_covid_walk", 1.0)):
+        model = stc.models.car("cases ~ 1", own_mean(panel), graph, rho_time=rho_time, **FORECASTER)
+        forecasts(name, model, panel.time.values[18:-AHEAD:4], own_mean, seed)
 
 
 def dengue(seed: int) -> None:

@@ -63,24 +63,22 @@ def mixing(fit: Any) -> str:
     )
 
 
-def with_drawn(panel: Any, drawn: np.ndarray | None) -> Any:
-    return (
-        panel if drawn is None else panel.assign(y=panel.y.copy(data=drawn.reshape(panel.y.shape)))
-    )
+def with_drawn(panel: Any, **drawn: np.ndarray) -> Any:
+    return panel.assign({n: panel[n].copy(data=drawn[n].reshape(panel[n].shape)) for n in drawn})
 
 
 def calibration_ranks(
-    build: Callable[[np.ndarray | None], Any], quantities: Callable[[Any], pd.DataFrame], seed: int
+    build: Callable[..., Any], quantities: Callable[[Any], pd.DataFrame], seed: int
 ) -> pd.Series:
     """The rank of a prior draw among the posterior draws given its data must be uniform.
 
-    ``build`` makes the model of drawn observations, or given None of any.
+    ``build`` makes the model of drawn observations, which it takes by name, or given none of any.
     """
-    prior, ranks = stc.prior_predictive(build(None), draws=REPLICATES, seed=seed), []
-    (drawn,) = prior.prior_predictive.data_vars.values()
+    prior, ranks = stc.prior_predictive(build(), draws=REPLICATES, seed=seed), []
     lengths = {"chains": 1, "warmup": 300, "draws": RANKED_DRAWS * THINNING}
     for index, truth in quantities(prior.prior).iterrows():
-        fit = quietly(build(drawn.values[0, index]), seed=seed + index, progress=False, **lengths)
+        drawn = {name: each.values[0, index] for name, each in prior.prior_predictive.items()}
+        fit = quietly(build(**drawn), seed=seed + index, progress=False, **lengths)
         ranks.append((quantities(fit.posterior)[::THINNING] < truth).sum())
     return rank_p_values(ranks)
 
