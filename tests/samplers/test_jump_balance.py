@@ -117,3 +117,24 @@ def test_as_many_draws_jump_each_way_unless_a_term_is_dropped(fault, monkeypatch
     print(f"{fault}: {flows.sum():.0f} jumps, out of balance by {imbalance:.1f} standard errors")
     assert flows.sum() > 1000
     assert imbalance > 5 if fault else imbalance < 3.5
+
+
+def test_warm_up_weighs_a_mode_again_that_one_bridge_wrote_off():
+    modes = three_modes(np.random.default_rng(0))
+    misled = modes.itinerary._replace(
+        log_mass=jnp.array([0.0, 0.0, -30.0, 0, 0, 0, 0, 0]),
+        precision=jnp.full(8, 0.02),
+        tries=jnp.ones((8, 8)),
+    )
+    start = {"mean": jnp.zeros(CLUSTERS), "label": jnp.zeros(len(Y), int)}
+
+    def warmed(key):
+        def step(index, old):
+            own_key = jax.random.fold_in(key, index)
+            return attempts._try_one(own_key, Mixture(old[0]), *old, True)[:2]
+
+        end = jax.lax.fori_loop(0, 150, step, (start, modes._replace(itinerary=misled)))[1]
+        return end.itinerary.from_heaviest(end.anchors.is_used)[2]
+
+    found = jax.jit(lambda keys: jax.lax.map(warmed, keys))(jax.random.split(jax.random.key(0), 20))
+    assert found.min() > itinerary.NEGLIGIBLE

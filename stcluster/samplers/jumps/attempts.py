@@ -39,6 +39,7 @@ def _try_one(
     anchors, itinerary, step_size = modes
     budget = jnp.where(is_warming, WARMUP_BUDGET, BUDGET) / ROUNDS / steps_for(step_size)
     chances = itinerary.proposals(anchors.is_used, budget)
+    chances = jnp.maximum(chances, is_warming * itinerary.trials(anchors.is_used, budget))
     origin, order = locate(anchors, values["label"])
     target = jnp.searchsorted(jnp.cumsum(chances[origin]), jax.random.uniform(route_key))
     is_due = target < len(chances)

@@ -19,6 +19,7 @@ UNKNOWN = 1e-3  # the precision of a mass that no jump has measured
 DOUBTED = 0.2  # and about that of one jump
 NEGLIGIBLE = -7.0  # nats from the heaviest mode. Lighter ones are proposed as often as this.
 LEAST_RIVAL = 0.02  # of the heaviest mode's mass
+LEAST_TRIES = 2  # of a route, since the first is too short to tell much but its length
 MOST_SURGE = 6.0  # times the budget, may be spent while the chain is in a light mode
 
 
@@ -64,6 +65,16 @@ class Itinerary(NamedTuple):
         excess = jnp.maximum(jnp.maximum(chances.sum(axis=1), surge), 1.0)
         return chances / jnp.maximum(excess, excess[:, None])
 
+    def trials(self, is_used: Array, budget: Array) -> Array:
+        """Warm-up's least chances, so that no mode is written off on one poor bridge."""
+        is_due = (self.tries < LEAST_TRIES) & is_used & is_used[:, None]
+        return (
+            is_due
+            * (1 - jnp.eye(MOST_ANCHORS))
+            * jnp.minimum(budget / self.stages, 1)
+            / len(is_used)
+        )
+
     def forgetting(self, row: Array, like: Array) -> "Itinerary":
         """A new mode takes the row. Until a jump weighs it, it counts as much as another."""
         is_hit = jnp.arange(MOST_ANCHORS) == row
@@ -89,12 +100,14 @@ class Itinerary(NamedTuple):
         """A bridge's log weight is short of the log ratio of masses by half its variance.
 
         That is about the gap for each stage, or as little as half of it where the gap is wild.
+        A bridge that was too short for its gap may be out by all of its excess loss.
         """
         pair = jnp.stack([origin, target])
         loss = jnp.maximum(gap, 0.0) / self.stages[origin, target]
         measured = log_weight + (loss + jnp.minimum(loss, USUAL_LOSS)) / 2
         surprise = measured - jnp.diff(self.log_mass[pair])
-        variances, noise = 1 / self.precision[pair], 1 + 2 * loss
+        variances = 1 / self.precision[pair]
+        noise = 1 + 2 * loss + jnp.maximum(loss - USUAL_LOSS, 0.0) ** 2
         shift = jnp.array([-1, 1]) * variances / (variances.sum() + noise) * surprise
         tries = self.tries.at[pair, pair[::-1]].add(1)
         change = (gap - self.gaps[origin, target]) / tries[origin, target]
