@@ -25,7 +25,7 @@ sys.path.append(str(Path(__file__).parents[1] / "models"))
 from car_forms_study import FORMS
 from study import mixing
 
-COMPARED = ("intercept", "beta", "curve")
+COMPARED, LENGTH = ("intercept", "beta", "curve"), 2000
 
 
 def build(name: str) -> Any:
@@ -44,14 +44,14 @@ def summed_out(body: Any) -> Callable[[], None]:
         hyper = {**body.fixed, **{name: site["value"] for name, site in trace.items()}}
         prior, shape = classes.prior(body.structure, hyper), hyper["curve"].shape
         by_region = classes.dims["label"] == ("region",)
-        fits = []
-        for number in range(len(prior.logits if by_region else prior.first)):
-            label = jnp.full(prior.batch_shape, number)
+        first, fits = prior.base_dist.logits if by_region else prior.first, []
+        for number in range(len(first)):
+            label = jnp.full(prior.shape(), number)
             curve = hyper["curve"] + classes.curve(label, body.structure, hyper)
             law = body.likelihood(curve.ravel(), hyper, body.exposure)
             fits.append(law.log_prob(body.y).reshape(shape))
         if by_region:
-            joint = jnp.stack(fits).sum(axis=2).T + jax.nn.log_softmax(prior.logits)
+            joint = jnp.stack(fits).sum(axis=2).T + jax.nn.log_softmax(first)
             numpyro.factor("data", jax.nn.logsumexp(joint, axis=1).sum())
         else:
             numpyro.factor("data", prior.filtered(jnp.moveaxis(jnp.stack(fits), 2, 0))[0])
@@ -69,7 +69,7 @@ def baseline(name: str) -> Row:
     building, model = cpu_seconds(build, name)
     body = description_of(model).body
     seconds, draws, diverging = two_chains(
-        NUTS(summed_out(body) if "label" in body.form.dims else model), 1000
+        NUTS(summed_out(body) if "label" in body.form.dims else model), LENGTH
     )
     compared = {site: draws[site] for site in COMPARED}
     return measurable(row_of("NumPyro's NUTS", building + seconds, compared, diverging))
@@ -80,5 +80,6 @@ def main() -> None:
     for name in FORMS:
         rows = [alone(sampler, name) for sampler in (ours, baseline)]
         costs = " | ".join(f"{row.ess:,.0f} | {row.seconds:,.0f}" for row in rows)
-        lines.append(f"| {name} | {costs} | **{rows[0].speed / rows[1].speed:.1f}** |")
+        mark = " TOO SHORT" * ("TOO SHORT" in rows[1].sampler)
+        lines.append(f"| {name} | {costs} | **{rows[0].speed / rows[1].speed:.1f}**{mark} |")
     print("\n".join(lines))
