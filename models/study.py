@@ -79,7 +79,7 @@ def calibration_ranks(
     for index, truth in quantities(prior.prior).iterrows():
         drawn = {name: each.values[0, index] for name, each in prior.prior_predictive.items()}
         fit = quietly(build(**drawn), seed=seed + index, progress=False, **lengths)
-        ranks.append((quantities(fit.posterior)[::THINNING] < truth).sum())
+        ranks.append((quantities(fit.posterior)[truth.index][::THINNING] < truth).sum())
     return rank_p_values(ranks)
 
 
