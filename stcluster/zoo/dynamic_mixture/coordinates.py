@@ -83,10 +83,13 @@ class DynamicCoordinates:
         factors["sd_field"] = factor**0.5
         return np.repeat([factors.get(name, 1.0) for name in sizes], list(sizes.values()))
 
-    def __call__(self, position: Array) -> tuple[dict[str, Array], Array]:
+    def split(self, position: Array) -> dict[str, Array]:
         ends = np.cumsum([math.prod(shape) for shape in self.shapes.values()])
         pieces = zip(self.shapes.items(), jnp.split(position, ends[:-1]), strict=True)
-        free = {name: piece.reshape(shape) for (name, shape), piece in pieces}
+        return {name: piece.reshape(shape) for (name, shape), piece in pieces}
+
+    def __call__(self, position: Array) -> tuple[dict[str, Array], Array]:
+        free = self.split(position)
         level, log_jacobian = self._ordered(free.pop("level"))
         coefficients = self.contrast_basis @ free.pop("coefficients")
         modes, names = free.pop("field_modes"), (f"level{each.ending}" for each in self.body.others)

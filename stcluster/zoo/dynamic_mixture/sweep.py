@@ -20,6 +20,7 @@ from .densities import exact_density, in_single_precision, rough_density
 from .patches.moves import Patches, move_patches, patches_of
 from .patches.visits import ACCEPTANCE, learn, start_visits
 from .starts import starting_position
+from .swaps import try_swap
 
 EARLY_DEPTH = 5
 SETTLED_ENOUGH = 0.5  # for changes of label to be more than the way in from the start
@@ -65,6 +66,11 @@ class DynamicSweep:
     def __call__(self, key: Array, values: dict, nuts: BlockMoves, settled: Array) -> Values:
         label_key, accept_key, patch_key = jax.random.split(key, 3)
         values = values | self._move_whole(accept_key, values["position"], nuts)
+        if self.coordinates.body.others:
+            swap_key = jax.random.fold_in(accept_key, 1)
+            values["position"] = try_swap(
+                swap_key, self.coordinates, values["position"], self.power
+            )
         if nuts.uses_hmc:  # no later sweep reads the labels
             return values
         if self.patches is None:

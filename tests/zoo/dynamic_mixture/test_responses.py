@@ -16,6 +16,7 @@ from tiny_models import tuned_part
 
 import stcluster as stc
 from stcluster.zoo.dynamic_mixture.densities import exact_density, rough_density
+from stcluster.zoo.dynamic_mixture.swaps import swapped
 
 pytestmark = pytest.mark.filterwarnings("ignore::stcluster.SamplingWarning")
 
@@ -64,6 +65,32 @@ def test_the_samplers_densities_agree(monkeypatch):
         slopes += [jax.jit(jax.grad(density))(position) for density in (exact, rough)]
     np.testing.assert_allclose(slopes[0], slopes[2], atol=1e-8)
     np.testing.assert_allclose(slopes[1::2], slopes[::2], atol=1e-3)
+
+
+@pytest.mark.usefixtures("double_precision")
+@pytest.mark.parametrize("weights", ["space_time", "constant"])
+def test_a_swap_undoes_itself_and_keeps_volume(weights):
+    sweep = tuned_part(both(clusters=3, weights=weights))
+    start, at = sweep.start(RNG)["position"], jax.jit(lambda x: sweep.coordinates(x)[0])
+    swap = jax.jit(lambda x, lower: swapped(sweep.coordinates, x, lower))
+    for lower, order in enumerate([[1, 0, 2], [0, 2, 1]]):
+        np.testing.assert_allclose(swap(end := swap(start, lower), lower), start, atol=1e-10)
+        assert abs(np.linalg.det(jax.jacrev(swap)(start, lower))) == pytest.approx(1)
+        np.testing.assert_array_equal(at(end)["level_no2"], np.array(at(start)["level_no2"])[order])
+    logits = [np.array(sweep.coordinates.body.logits(at(x))) for x in (start, end)]
+    np.testing.assert_allclose(logits[1], logits[0][order], atol=1e-10)
+
+
+@pytest.mark.thorough
+def test_clusters_that_the_first_response_cannot_order_take_each_order_as_often():
+    pm = np.tile(np.random.default_rng(0).normal(size=(30, 2)), (2, 1))
+    no2 = np.random.default_rng(1).normal(np.repeat([[20, 20], [40, 40]], 30, axis=0))
+    sites = stc.read_sites(pd.DataFrame({"region": range(60), "lon": range(60), "lat": 50.0}))
+    panel = panel_of(pm=pm, no2=no2)
+    model = stc.models.dynamic_mixture("pm + no2 ~ 1", panel, sites, clusters=2, weights="constant")
+    fit = stc.sample(model, chains=2, warmup=300, draws=500, seed=0, progress=False)
+    shares = (fit.posterior.level_no2.isel(cluster=0, time=0) > 30).mean("draw")
+    np.testing.assert_allclose(shares, 0.5, atol=0.1)
 
 
 @pytest.mark.thorough
