@@ -80,5 +80,8 @@ def test_a_fits_whole_life(name, tmp_path, monkeypatch):
     results = Results(outline_of(loaded), loaded, regions_map)
     write_page(results, tmp_path / "report.html")
     write_csv(results, tmp_path / "regions.csv")
-    assert (tmp_path / "report.html").read_text("utf-8").count("<img") >= 2
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert page.count("<img") >= 2
+    assert ("pm + y ~ 1" in page) == (name == "two responses")
+    assert name != "trends" or "Fewer clusters would do" not in page
     assert set(pd.read_csv(tmp_path / "regions.csv").region) == set(released.IDS)

@@ -97,7 +97,7 @@ def _about(results: Results) -> Element:
     attrs = results.attrs
     facts = {
         "Model": results.outline.method,
-        "Formula": attrs.get("formula"),
+        "Formula": attrs.get("joint_formula", attrs.get("formula")),
         "Distribution of the data": str(attrs["family"]).replace("_", " ").capitalize(),
         "Warm-up in each chain": attrs.get("tuning_steps"),
         "Random seed": attrs.get("seed"),

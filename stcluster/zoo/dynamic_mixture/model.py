@@ -84,7 +84,8 @@ def dynamic_mixture(
     _check_settings(clusters, weights, correlation, range_km)
     stations = station_points(sites)
     panel = with_site_covariates(panel, stations.table)
-    (formula, data), *rest = prepare_each(formula, panel)
+    joint_formula = formula
+    (formula, data), *rest = prepare_each(joint_formula, panel)
     others = {f"_{each.response}": each for _, each in rest}
     for each in (data, *others.values()):
         if each.observed.sum() <= clusters:
@@ -100,6 +101,7 @@ def dynamic_mixture(
     constants.update(_covariates(formula, panel, data))
     attrs: dict[str, Any] = {"conditions_on": CONDITIONS, "weights": weights}
     attrs |= {"crs": stations.crs, "periods": len(data.times)}
+    attrs |= {"joint_formula": joint_formula} if others else {}
     attrs["distances"] = "globe" if stations.spherical else "plane"
 
     space = None
