@@ -338,9 +338,9 @@ def _first(pairs: list[str]) -> str:
 
 
 def _empty_clusters(fit: Fit) -> Iterator[Problem]:
-    # That no region's trend has some shape is a result, and no fault.
-    is_of_shapes = group(fit, "posterior").attrs.get("form") == "trends"
-    if is_of_shapes or label_kind(fit) is not LabelKind.COMPONENTS:
+    # That no region is in a class which was defined beforehand is a result, and no fault.
+    are_defined = group(fit, "posterior").attrs.get("cluster_meanings") == "fixed"
+    if are_defined or label_kind(fit) is not LabelKind.COMPONENTS:
         return
     labels, n_clusters = label_draws(fit).to_numpy(), group(fit, "posterior").sizes["cluster"]
     empty = [c for c in range(n_clusters) if (labels == c).any(axis=-1).mean() < 0.5]

@@ -41,9 +41,10 @@ class CarBody:
     interaction_modes: Spectrum | None = None
 
     def __call__(self) -> None:
-        hyper = {n: numpyro.sample(n, self.priors[n].to_event()) for n in self.hyper_names}
+        sampled = {n: numpyro.sample(n, self.priors[n].to_event()) for n in self.hyper_names}
+        hyper = {**self.fixed, **sampled}
         coefficients = sample_fixed_effects(self.priors, self.reference)
-        effects = self.form.sampled(self.structure, {**self.fixed, **hyper})
+        effects = self.form.sampled(self.structure, hyper)
         curve = _with_fixed_effects(
             effects + jnp.zeros(self.design.shape[1:]), coefficients, self.design
         )

@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
+from scipy.linalg import helmert
 
 from stcluster.data.design.observations import Observations
 from stcluster.util.arrays import Numbers
@@ -61,7 +62,11 @@ class CarCoordinates:
         body = self.body
         shapes = [body.priors[name].batch_shape for name in body.hyper_names]
         pieces = jnp.split(self.typical + theta, np.cumsum([*map(math.prod, shapes)], dtype=int))
-        free = map(jnp.reshape, pieces, shapes)
+        relative = {name for term in body.form.terms for name in term.relative}
+        free = [
+            _from_total_and_contrasts(piece) if name in relative else piece.reshape(shape)
+            for name, piece, shape in zip(body.hyper_names, pieces, shapes, strict=False)
+        ]
         values, log_jacobian = constrain(body.priors, body.hyper_names, free)
 
         hyper = {**body.fixed, **values}
@@ -90,6 +95,12 @@ class CarCoordinates:
         for term, own in zip(body.form.gaussian, by_term, strict=False):
             values[term.name] = term.from_modes(own, body.structure, bases)
         return values, log_jacobian
+
+
+def _from_total_and_contrasts(position: Array) -> Array:
+    """Log weights, by a map that keeps volumes. Their total is then free of their ratios."""
+    count = len(position)
+    return position[0] / math.sqrt(count) + jax.nn.log_softmax(position[1:] @ helmert(count))
 
 
 def car_coordinates(body: CarBody, data: Observations) -> CarCoordinates:

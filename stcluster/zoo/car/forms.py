@@ -59,7 +59,8 @@ class Form:
 
     @property
     def attrs(self) -> dict[str, str]:
-        return {"effects": self.choices} if self.choices else {}
+        own = {name: value for term in self.terms for name, value in term.attrs.items()}
+        return own | ({"effects": self.choices} if self.choices else {})
 
     def spectra(self, graph: nx.Graph, periods: int, fixed: Hyper) -> dict[str, Any]:
         found = (term.spectra(graph, periods, fixed) for term in self.terms)

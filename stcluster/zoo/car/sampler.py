@@ -18,15 +18,14 @@ from stcluster.data.design.observations import Observations
 from stcluster.samplers.description import Description
 from stcluster.samplers.sampler import Sampler, Task
 from stcluster.samplers.site_sampler import site_sampler
-from stcluster.samplers.tempered_sites import TemperedSites
 from stcluster.samplers.tempered_sweeps import mixture_sampler
 
 from .body import CarBody
+from .class_sweep import ClassSweep
 from .coordinates import CarCoordinates, car_coordinates
 from .forms import RHOS
 from .gaps import Gaps, contracted, gaps_of
-from .localised import LocalisedSweep
-from .terms.steps import Steps
+from .terms.term import ClassTerm
 from .uneven_cells import uneven_coordinates
 
 MOST_BLANK = 2000  # regions or periods, whose modes are dense
@@ -74,14 +73,13 @@ def car_sampler(
     if fixed:
         priors = {name: prior for name, prior in body.priors.items() if name not in fixed}
         body = replace(body, priors=priors, fixed={**body.fixed, **fixed})
-    if isinstance(body.form.terms[-1], Steps):
-        sweep = LocalisedSweep(car_coordinates(body, data))
-        return mixture_sampler(sweep, task)
+    if isinstance(body.form.terms[-1], ClassTerm):
+        rest = task._replace(changes=task.changes._replace(fixed={}))
+        return mixture_sampler(ClassSweep(car_coordinates(body, data)), rest)
     coordinates = (
         None if is_plain else uneven_coordinates(body, data) or gap_coordinates(body, data)
     )
-    sampler = site_sampler(task, {}, coordinates or car_coordinates(body, data))
-    return TemperedSites(sampler) if "label" in task.sites else sampler
+    return site_sampler(task, {}, coordinates or car_coordinates(body, data))
 
 
 def gap_coordinates(body: CarBody, data: Observations) -> GapCoordinates | None:

@@ -2,8 +2,10 @@
 
 import itertools
 
+import jax
 import networkx as nx
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pytest
 from gaussian_cases import leroux, pinned, prior_as_fit, summing_to_zero
@@ -12,12 +14,16 @@ from scipy import special, stats
 
 import stcluster as stc
 from stcluster.fits import group
+from stcluster.samplers import tempering
+from stcluster.samplers.description import description_of
+from stcluster.zoo.car.coordinates import car_coordinates
+from stcluster.zoo.car.terms.trends import Trends
 
 pytestmark = pytest.mark.filterwarnings("ignore::stcluster.SamplingWarning")
 
 GRAPH, LINE = nx.path_graph(3), np.array([-1.5, -0.5, 0.5, 1.5]) / 4
 Y = np.outer([1.2, 0.2, -0.9], LINE) + np.random.default_rng(0).normal(0, 0.3, (3, 4))
-PRIORS = {"intercept": dist.Normal(), "tau2_space": pinned(0.3), "tau2_interaction": pinned(0.16)}
+VARIANCES = {"tau2_space": 0.3, "tau2_interaction": 0.16}
 
 
 def exact_labels():
@@ -34,17 +40,36 @@ def exact_labels():
     return special.softmax(scores)
 
 
-@pytest.mark.thorough
-def test_the_labels_match_enumeration():
-    priors = PRIORS | {"trend_rate": dist.HalfNormal(1.0)}
+@pytest.mark.parametrize(
+    "way",
+    [
+        pytest.param("plain", marks=pytest.mark.thorough),
+        pytest.param("conditioned", marks=pytest.mark.slow),
+        pytest.param("tempered", marks=pytest.mark.slow),
+        pytest.param("broken", marks=pytest.mark.slow),
+    ],
+)
+def test_the_labels_match_enumeration(way, recompiled):
+    if way == "tempered":
+        recompiled.setattr(tempering, "_agree", lambda *shares: np.False_)
+    if way == "broken":
+        right = Trends.summed_out
+        recompiled.setattr(Trends, "summed_out", lambda self, p, fits: right(self, p, 0.5 * fits))
+    priors = {"intercept": dist.Normal(), "trend_rate": dist.HalfNormal(1.0)}
+    if way != "conditioned":
+        priors |= {name: pinned(value) for name, value in VARIANCES.items()}
     model = stc.models.car(
         "y ~ 1", panel_of(y=Y), GRAPH, form="trends", rho_space=0.5, priors=priors
     )
+    if way == "conditioned":
+        model = numpyro.handlers.condition(model, VARIANCES)
     fit = stc.sample(model, chains=2, warmup=500, draws=15_000, seed=0, progress=False)
+    assert "sweeps" in group(fit, "sample_stats")
+    assert way != "tempered" or (group(fit, "sample_stats").rungs > 1).all()
     codes = group(fit, "posterior").label.values.reshape(-1, 3).astype(int) @ [9, 3, 1]
     distance = np.abs(np.bincount(codes, minlength=27) / len(codes) - exact_labels()).sum() / 2
-    print(f"Total variation {distance:.3f}")
-    assert distance < 0.02
+    print(f"{way}: total variation {distance:.3f}")
+    assert distance > 0.03 if way == "broken" else distance < 0.02
 
 
 def test_each_class_has_its_shape_and_goes_on_in_its_last_direction():
@@ -77,3 +102,16 @@ def test_each_class_has_its_shape_and_goes_on_in_its_last_direction():
 def test_bad_classes_are_explained(settings, message):
     with pytest.raises(ValueError, match=message):
         stc.models.car("y ~ 1", panel_of(y=Y), GRAPH, **{"form": "trends"} | settings)
+
+
+@pytest.mark.usefixtures("double_precision")
+def test_the_weights_total_is_a_coordinate_of_its_own_and_volumes_are_kept():
+    def log_weights(position):
+        return jax.numpy.log(coordinates(position)[0]["class_weight"])
+
+    model = stc.models.car("y ~ 1", panel_of(y=Y), GRAPH, form="trends")
+    coordinates = car_coordinates(*description_of(model).sampler.args)
+    position = np.random.default_rng(0).normal(size=coordinates.size)
+    slopes = jax.jit(jax.jacfwd(log_weights))(position)[:, :3]
+    np.testing.assert_allclose(slopes[:, 0], slopes[0, 0])
+    assert abs(np.linalg.det(slopes)) == pytest.approx(1)

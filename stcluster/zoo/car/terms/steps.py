@@ -13,19 +13,18 @@ from jax import Array
 from stcluster.distributions.markov import MarkovLabels
 from stcluster.util.messages import check_count
 
-from .term import Hyper, Priors, Structure, Term
+from .term import ClassTerm, Hyper, Priors, Structure
 
 USUAL_CLASSES, MOST_CLASSES = 3, 7
 
 
 @dataclass(frozen=True)
-class Steps(Term):
+class Steps(ClassTerm):
     """The middle class, or the mean of the middle two, is at the intercept."""
 
     classes: int
     regions: int
 
-    name = "label"
     dims: ClassVar = {"label": ("region", "time"), "level": ("cluster", "time"), "step": ("rise",)}
 
     @classmethod
@@ -50,12 +49,12 @@ class Steps(Term):
         )
         return MarkovLabels(first, moves, (self.regions, structure.periods))
 
-    def levels(self, hyper: Hyper) -> Array:
+    def _levels(self, hyper: Hyper) -> Array:
         levels = jnp.pad(jnp.cumsum(hyper["step"]), (1, 0))
         return levels - (levels[self.classes // 2] + levels[(self.classes - 1) // 2]) / 2
 
     def curve(self, value: Array, structure: Structure, hyper: Hyper) -> Array:
-        return self.levels(hyper)[value]
+        return self._levels(hyper)[value]
 
     def continued(self, value: Array, structure: Structure, hyper: Hyper, ahead: int) -> Array:
         if ahead:
@@ -64,4 +63,13 @@ class Steps(Term):
         return self.curve(value, structure, hyper)
 
     def derived(self, value: Array, structure: Structure, hyper: Hyper) -> dict[str, Array]:
-        return {"level": jnp.tile(self.levels(hyper)[:, None], structure.periods)}
+        return {"level": self.courses(structure, hyper)}
+
+    def courses(self, structure: Structure, hyper: Hyper) -> Array:
+        return jnp.tile(self._levels(hyper)[:, None], structure.periods)
+
+    def summed_out(self, prior: MarkovLabels, fits: Array) -> Array:
+        return prior.filtered(fits)[0]
+
+    def drawn(self, key: Array, prior: MarkovLabels, fits: Array) -> Array:
+        return prior.sample_given(key, fits)

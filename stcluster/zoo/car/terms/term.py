@@ -9,6 +9,7 @@ import networkx as nx
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from jaxtyping import Float
 
 from stcluster.distributions.graphs import Spectrum
 from stcluster.util.arrays import Numbers
@@ -59,6 +60,8 @@ class Term(ABC):
     dims: ClassVar[Mapping[str, tuple[str, ...]]]  # of that and its other sites, unless scalar
     least_periods: ClassVar[int] = 1
     fills_gaps: ClassVar[bool] = False  # whether it has `blank_size` and `filled`
+    relative: ClassVar[tuple[str, ...]] = ()  # its vectors of weights, whose ratios alone matter
+    attrs: ClassVar[Mapping[str, str]] = {}  # for the fit
 
     @property
     def coords(self) -> dict[str, Any]:
@@ -91,6 +94,21 @@ class Term(ABC):
     def derived(self, value: Array, structure: Structure, hyper: Hyper) -> dict[str, Array]:
         """Further variables for the fit."""
         return {}
+
+
+class ClassTerm(Term):
+    """Labels that choose among courses in time. ``fits`` are each class's log likelihoods."""
+
+    name = "label"
+
+    @abstractmethod
+    def courses(self, structure: Structure, hyper: Hyper) -> Float[Array, "label time"]: ...
+
+    @abstractmethod
+    def summed_out(self, prior: Any, fits: Float[Array, "time label region"]) -> Array: ...
+
+    @abstractmethod
+    def drawn(self, key: Array, prior: Any, fits: Float[Array, "time label region"]) -> Array: ...
 
 
 class GaussianTerm(Term):

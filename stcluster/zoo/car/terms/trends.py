@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -11,7 +12,7 @@ from jax import Array
 
 from stcluster.util.messages import check_choice
 
-from .term import Hyper, Priors, Structure, Term
+from .term import ClassTerm, Hyper, Priors, Structure
 
 # Each class's direction in its successive stretches of time.
 SHAPES = {
@@ -27,14 +28,15 @@ USUAL_CLASSES = ("constant", "rising", "falling")
 
 
 @dataclass(frozen=True)
-class Trends(Term):
+class Trends(ClassTerm):
     """Each is centred in time, so that a region's level says nothing of its class."""
 
     classes: tuple[str, ...]
     turn: float  # the position of peaks and troughs among the periods
     regions: int
 
-    name = "label"
+    relative = ("class_weight",)
+    attrs: ClassVar = {"cluster_meanings": "fixed"}
     dims: ClassVar = {
         "label": ("region",),
         "trend": ("cluster", "time"),
@@ -95,5 +97,17 @@ class Trends(Term):
 
     def derived(self, value: Array, structure: Structure, hyper: Hyper) -> dict[str, Array]:
         weights = jnp.asarray(hyper["class_weight"])
-        trends = self._trends(hyper["trend_rate"], structure.periods, 0)
-        return {"trend": trends, "class_share": weights / weights.sum()}
+        return {"trend": self.courses(structure, hyper), "class_share": weights / weights.sum()}
+
+    def courses(self, structure: Structure, hyper: Hyper) -> Array:
+        return self._trends(hyper["trend_rate"], structure.periods, 0)
+
+    def summed_out(self, prior: Any, fits: Array) -> Array:
+        return jax.nn.logsumexp(_joint(prior, fits), axis=0).sum()
+
+    def drawn(self, key: Array, prior: Any, fits: Array) -> Array:
+        return jax.random.categorical(key, _joint(prior, fits), axis=0)
+
+
+def _joint(prior: Any, fits: Array) -> Array:
+    return jax.nn.log_softmax(prior.base_dist.logits)[:, None] + fits.sum(axis=0)
