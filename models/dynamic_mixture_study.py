@@ -6,6 +6,7 @@ The last two read their data from the folder named by STCLUSTER_DATA. Pictures g
 """
 
 from typing import Any
+from unittest import mock
 
 import arviz as az
 import numpy as np
@@ -15,6 +16,7 @@ import xarray as xr
 from study import calibration_ranks, data_folder, main, measured, picture, quietly, with_drawn
 
 import stcluster as stc
+from stcluster.samplers import lifted_sweeps, tempered_sweeps, valleys
 
 SHORT = {"chains": 2, "warmup": 300, "draws": 300, "progress": False}
 DATA_SETS = 6
@@ -69,7 +71,18 @@ def quantities(draws: xr.Dataset) -> pd.DataFrame:
 
 
 def calibration(seed: int) -> pd.Series:
-    return pd.concat({formula: calibration_of(formula, seed) for formula in ("y ~ 1", "y + z ~ 1")})
+    found = {formula: calibration_of(formula, seed) for formula in ("y ~ 1", "y + z ~ 1")}
+    return pd.concat(found | {"lifted": lifted_calibration(seed)})
+
+
+def lifted_calibration(seed: int) -> pd.Series:
+    """With the sampler of a large panel, and a lift that no valley calls for."""
+    with (
+        mock.patch.object(tempered_sweeps, "MOST_LABELS", 0),
+        mock.patch.object(lifted_sweeps, "SLOW_PACE", 1),
+        mock.patch.object(valleys, "_filled", lambda ground: 0 * ground + (valleys.GRID > 0.5)),
+    ):
+        return calibration_of("y + z ~ 1", seed)
 
 
 def calibration_of(formula: str, seed: int) -> pd.Series:

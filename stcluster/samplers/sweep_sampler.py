@@ -25,7 +25,7 @@ STARTING = threading.Lock()
 
 
 class ChainState(NamedTuple):
-    values: dict[str, Array]
+    values: dict[str, Any]
     blocks: dict[str, Block]
     pace: Pace
 
@@ -71,7 +71,7 @@ class SweepSampler(TracedSampler):
     sweep: Sweep
     target_accept: float
     max_tree_depth: int = field(metadata={"static": True})
-    rungs: Array | int = 1  # of a ladder, which share the most sweeps in a draw
+    rungs: Array | int = 1  # of a ladder, or attempts at a draw, which share its most sweeps
 
     @property
     def summary(self) -> str:

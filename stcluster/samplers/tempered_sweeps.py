@@ -13,6 +13,7 @@ from stcluster.util.arrays import Values
 from . import tempering
 from .jumps.anchors import Anchors
 from .jumps.sampler import JumpingSweeps
+from .lifted_sweeps import LiftedSweeps
 from .sampler import Draw, Sampler, Task
 from .sweep_sampler import ChainState, Sweep, SweepSampler, sweep_sampler
 from .tempered import Rung, TemperedSampler, TemperedState, coldest, pairs_apart
@@ -98,5 +99,7 @@ def mixture_sampler(sweep: MixtureSweep, task: Task) -> Sampler | None:
         return sampler
     can_jump = hasattr(sweep, "landscape")
     if math.prod(label.shape) > MOST_LABELS:
+        if hasattr(sweep, "lift"):
+            return LiftedSweeps(**vars(sampler))
         return JumpingSweeps(sampler) if can_jump else sampler
     return JumpingLadder(TemperedSweeps(sampler)) if can_jump else TemperedSweeps(sampler)

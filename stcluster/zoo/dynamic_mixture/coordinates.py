@@ -90,7 +90,8 @@ class DynamicCoordinates:
 
     def __call__(self, position: Array) -> tuple[dict[str, Array], Array]:
         free = self.split(position)
-        level, log_jacobian = self._ordered(free.pop("level"))
+        level, log_jacobian = self.levels(position)
+        del free["level"]
         coefficients = self.contrast_basis @ free.pop("coefficients")
         modes, names = free.pop("field_modes"), (f"level{each.ending}" for each in self.body.others)
         others = {n: scale * free.pop(n) for n, scale in zip(names, self.other_scales, strict=True)}
@@ -111,8 +112,9 @@ class DynamicCoordinates:
         modes = jnp.einsum("cd,ta,ctm->dam", self.contrast_basis, self.time_basis[0], innovations)
         return position.at[-modes.size :].add(modes.ravel())
 
-    def _ordered(self, free: Array) -> tuple[Array, Array]:
-        """Each level is its own coordinate, unless that comes close to the level below."""
+    def levels(self, position: Array) -> tuple[Array, Array]:
+        """With a log Jacobian. Each is its own coordinate, unless that comes near the one below."""
+        free = self.split(position)["level"]
         rows, log_jacobian = [free[0]], jnp.zeros(())
         for row in free[1:]:
             log_jacobian += jax.nn.log_sigmoid(row - rows[-1]).sum()

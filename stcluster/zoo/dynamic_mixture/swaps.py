@@ -9,18 +9,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from .coordinates import DynamicCoordinates
-from .densities import exact_density
+from .densities import Density
 from .responses import OWN_SITES
 
 
-def try_swap(
-    key: Array, coordinates: DynamicCoordinates, start: Array, power: Array | float
-) -> Array:
+def try_swap(key: Array, coordinates: DynamicCoordinates, start: Array, density: Density) -> Array:
     """Metropolis-Hastings, with the labels summed out."""
     pair_key, accept_key = jax.random.split(key)
     lower = jax.random.randint(pair_key, (), 0, coordinates.body.clusters - 1)
     end = swapped(coordinates, start, lower)
-    new, old = jax.lax.map(exact_density(coordinates, power), jnp.stack([end, start]))
+    new, old = jax.lax.map(density, jnp.stack([end, start]))
     return jnp.where(jnp.log(jax.random.uniform(accept_key)) < new - old, end, start)
 
 

@@ -1,5 +1,6 @@
 """One sweep of the dynamic mixture's sampler: the whole, some patches, and then the labels."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -16,7 +17,7 @@ from stcluster.util.arrays import Values
 
 from .body import DynamicBody
 from .coordinates import DynamicCoordinates, dynamic_coordinates
-from .densities import exact_density, in_single_precision, rough_density
+from .densities import Density, exact_density, in_single_precision, rough_density
 from .patches.moves import Patches, move_patches, patches_of
 from .patches.visits import ACCEPTANCE, learn, start_visits
 from .starts import starting_position
@@ -39,6 +40,7 @@ class DynamicSweep:
     centre: float  # of the response
     patches: Patches | None
     power: Array | float = 1.0
+    lift: Callable[[Array], Array] | None = None
 
     most_sweeps = 16
     repeats_with_hmc = True
@@ -67,10 +69,8 @@ class DynamicSweep:
         label_key, accept_key, patch_key = jax.random.split(key, 3)
         values = values | self._move_whole(accept_key, values["position"], nuts)
         if self.coordinates.body.others:
-            swap_key = jax.random.fold_in(accept_key, 1)
-            values["position"] = try_swap(
-                swap_key, self.coordinates, values["position"], self.power
-            )
+            swap_key, exact = jax.random.fold_in(accept_key, 1), self._exact
+            values["position"] = try_swap(swap_key, self.coordinates, values["position"], exact)
         if nuts.uses_hmc:  # no later sweep reads the labels
             return values
         if self.patches is None:
@@ -92,7 +92,7 @@ class DynamicSweep:
 
     def _move_whole(self, key: Array, start: Array, nuts: BlockMoves) -> Values:
         """NUTS is reversible under the rough density, so Metropolis-Hastings makes it exact."""
-        rough = rough_density(self.coordinates, self.single, self.centre, self.power)
+        rough = self._lifted(rough_density(self.coordinates, self.single, self.centre, self.power))
         tuning = self.coordinates.inverse_mass_factor, EARLY_DEPTH
         end = nuts(
             "parameters",
@@ -102,10 +102,17 @@ class DynamicSweep:
             retarget=self.target,
             is_nearly_normal=self.is_large,
         )
-        exact = exact_density(self.coordinates, self.power)
-        new, old = jax.lax.map(lambda point: exact(point) - rough(point), jnp.stack([end, start]))
+        new, old = jax.lax.map(lambda at: self._exact(at) - rough(at), jnp.stack([end, start]))
         is_kept = jnp.log(jax.random.uniform(key)) < new - old
         return {"position": jnp.where(is_kept, end, start), "kept": is_kept}
+
+    def _exact(self, position: Array) -> Array:
+        return self._lifted(exact_density(self.coordinates, self.power))(position)
+
+    def _lifted(self, density: Density) -> Density:
+        if (lift := self.lift) is None:
+            return density
+        return lambda position: density(position) + lift(self.levels({"position": position}))
 
     def _allocate(self, key: Array, values: Values) -> Values:
         body, sites = self.coordinates.body, self.coordinates(values["position"])[0]
@@ -121,9 +128,12 @@ class DynamicSweep:
     def sites(self, values: Values) -> Values:
         return {**self.coordinates(values["position"])[0], "label": values["label"]}
 
+    def levels(self, values: Values) -> Array:
+        return self.coordinates.levels(values["position"])[0]
+
     def watched(self, values: Values) -> Array:
         """Rival groupings last many periods, and show in a run of levels before they do in one."""
-        level = self.coordinates(values["position"])[0]["level"]
+        level = self.levels(values)
         width = max(level.shape[1] // RUNS_OF_PERIODS, 1)
         runs = jax.vmap(partial(jnp.convolve, v=jnp.full(width, width**-0.5), mode="same"))(level)
         return ((level + runs) / 2).ravel()

@@ -16,7 +16,7 @@ from scipy.spatial.distance import cdist
 from tiny_models import tuned_part
 
 import stcluster as stc
-from stcluster.samplers import sweep_sampler, tempering
+from stcluster.samplers import lifted_sweeps, sweep_sampler, tempered_sweeps, tempering, valleys
 from stcluster.samplers.description import description_of
 from stcluster.zoo.dynamic_mixture import densities, sweep
 
@@ -142,6 +142,18 @@ def test_a_large_fields_hmc_matches_brute_force(pure_jax, brute_force, recompile
 def test_sweeps_with_plain_hmc_match_brute_force(brute_force, recompiled):
     recompiled.setattr(sweep_sampler, "sweeps_per_draw", lambda pace, most: jax.numpy.int32(4))
     assert label_error(tiny_fit(), brute_force[0]) < 0.02
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("thinning", ["right", "none"])
+def test_a_lifted_density_matches_brute_force_only_when_thinned(thinning, brute_force, recompiled):
+    recompiled.setattr(tempered_sweeps, "MOST_LABELS", 0)
+    recompiled.setattr(lifted_sweeps, "SLOW_PACE", 1)
+    recompiled.setattr(valleys, "_filled", lambda ground: 0 * ground + 2.0 * (valleys.GRID > 0.5))
+    if thinning == "none":
+        recompiled.setattr(lifted_sweeps.LiftedSweeps, "_is_kept", lambda *_: True)
+    error = label_error(tiny_fit(), brute_force[0])
+    assert error < 0.02 if thinning == "right" else error > 0.05
 
 
 @pytest.mark.slow
