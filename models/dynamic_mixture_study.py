@@ -28,7 +28,8 @@ def mixing(fit: Any) -> str:
     names = [name for name in HEADLINE if name in fit.posterior]
     rhat = max(float(values.max()) for values in az.rhat(fit, var_names=names).values())
     ess = {name: int(values.min()) for name, values in az.ess(fit, var_names=names).items()}
-    sweeps, diverged = fit.sample_stats.sweeps.values[:, 0], int(fit.sample_stats.diverging.sum())
+    sweeps = fit.sample_stats.sweeps.values.mean(axis=1).round(1)
+    diverged = int(fit.sample_stats.diverging.sum())
     return f"R-hat up to {rhat:.3f}; ESS {ess}; {diverged} divergences; sweeps a draw {sweeps}"
 
 

@@ -58,8 +58,7 @@ class LiftedSweeps(SweepSampler):
         self, key: Array, state: ChainState, iteration: Array, warmup: Array
     ) -> tuple[ChainState, dict]:
         # The attempts that a draw will need share its most sweeps.
-        surplus = state.values["valleys"].surplus
-        sharing = replace(self, rungs=jnp.where(iteration > EXPLORING[1] * warmup, surplus, 1.0))
+        sharing = replace(self, rungs=state.values["valleys"].surplus)
         once = jax.jit(SweepSampler.step)
 
         def attempt(old: _Attempts) -> _Attempts:

@@ -1,8 +1,9 @@
 """A lift of the density in the valleys between rival groupings, which warm-up learns.
 
-Rivals that last a run of periods differ in that run's mean level, its *altitude*. The lift is a sum
-of functions of the runs' altitudes, each on a grid. Each function follows a histogram of its own
-altitude, reweighted to what it would be without that function (Invernizzi and Parrinello 2020).
+Rivals that last a run of periods differ in that run's mean level, its *altitude*. Each run has
+heights on a grid of altitudes, which follow a reweighted histogram (Invernizzi and Parrinello
+2020). To explore, the runs' heights add up, so that all runs roam at once. Afterwards the masses
+that they add do, so that a valley which several runs see is not filled several times over.
 """
 
 from typing import NamedTuple
@@ -29,25 +30,30 @@ SLOPES = np.linspace(-4, 4, 81)[:, None, None]
 class Valleys(NamedTuple):
     moments: WelfordAlgorithmState  # of the levels, which define the altitudes
     visits: Float[Numbers, "run grid"]
-    heights: Float[Numbers, "run grid"]  # of the lift, and never negative
+    heights: Float[Numbers, "run grid"]  # in log density, and never negative
+    is_exploring: Numbers
 
     def lift(self, level: Float[Array, "cluster time"]) -> Array:
-        return (self._near(level) * self.heights).sum()
+        own = (self._near(level) * self.heights).sum(axis=1)
+        return jnp.where(self.is_exploring, own.sum(), jnp.log1p(jnp.expm1(own).sum()))
 
     @property
     def surplus(self) -> Array:
         """Roughly the lifted density's mass, over the posterior's."""
-        return ((self.visits * jnp.exp(self.heights)).sum(axis=1) / self.visits.sum(axis=1)).prod()
+        shares = self.visits / self.visits.sum(axis=1, keepdims=True)
+        return jnp.where(self.is_exploring, 1.0, 1 + (shares * jnp.expm1(self.heights)).sum())
 
     def watching(self, level: Array) -> "Valleys":
         return self._replace(moments=welford_algorithm(True)[1](self.moments, level.ravel()))
 
     def visiting(self, level: Array, is_exploring: Array) -> "Valleys":
         near = self._near(level)
-        visits = self.visits + near * jnp.exp(-(near * self.heights).sum(axis=1, keepdims=True))
+        own = (near * self.heights).sum(axis=1, keepdims=True)
+        weight = jnp.exp(-jnp.where(self.is_exploring, own, self.lift(level))) * self.surplus
+        visits = self.visits + weight * near
         ground = jnp.log(visits / visits.max(axis=1, keepdims=True) + 1e-30)
         heights = jnp.where(is_exploring, _levelled(ground), _filled(ground))
-        return self._replace(visits=visits, heights=heights)
+        return Valleys(self.moments, visits, heights, is_exploring)
 
     def _near(self, level: Array) -> Float[Array, "run grid"]:
         """Weights that sum to 1. Beyond the grid they stay at its end."""
@@ -63,7 +69,7 @@ class Valleys(NamedTuple):
 def no_valleys(clusters: int, periods: int) -> Valleys:
     bell = np.exp(-0.5 * (GRID / FIRST_SPREAD) ** 2)
     visits = np.tile(FIRST_VISITS * bell / bell.sum(), (len(_runs(periods)), 1))
-    return Valleys(welford_algorithm(True)[0](clusters * periods), visits, 0 * visits)
+    return Valleys(welford_algorithm(True)[0](clusters * periods), visits, 0 * visits, np.False_)
 
 
 def _runs(periods: int) -> np.ndarray:

@@ -82,7 +82,6 @@ def test_the_draws_have_the_right_law_and_cross_far_more_often():
 
 
 def test_the_law_is_wrong_if_every_state_is_kept(monkeypatch):
-    monkeypatch.setattr(valleys.Valleys, "surplus", 1.0)
     monkeypatch.setattr(LiftedSweeps, "_is_kept", lambda *_: jnp.array(True))
     assert (np.abs(run(LiftedSweeps, draws=500)[0] - APART / 2) < 1).mean() > 0.05
 

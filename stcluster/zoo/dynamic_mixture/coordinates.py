@@ -133,7 +133,9 @@ class DynamicCoordinates:
         rest = modes.shape[2] - len(self.strength)
         against = jnp.pad(data_share * (now - rho * before), ((0, 0), (0, 0), (0, rest)))
         mixed = sum(c[:, None, None] * m for c, m in zip(self.contrast_basis.T, modes, strict=True))
-        return jnp.stack([fixed_product(*self.time_basis, one) for one in mixed - against]).mT
+        turned = (mixed - against).astype(self.time_basis[0].dtype)
+        by_time = jnp.stack([fixed_product(*self.time_basis, one) for one in turned])
+        return by_time.astype(modes.dtype).mT
 
 
 def dynamic_coordinates(body: DynamicBody) -> DynamicCoordinates:

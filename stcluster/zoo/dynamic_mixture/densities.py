@@ -51,7 +51,8 @@ def rough_density(
         fits = jnp.float32(power) * (single.fits(values) + of_others)
         return summed_out(single.logits(values), fits).astype(float).sum()
 
-    return _density(coordinates, value_and_gradient(coordinates.body, single.space, power), at_once)
+    rounded = replace(coordinates, time_basis=jax.tree.map(jnp.float32, coordinates.time_basis))
+    return _density(rounded, value_and_gradient(coordinates.body, single.space, power), at_once)
 
 
 def in_single_precision(coordinates: DynamicCoordinates) -> tuple[DynamicBody, float]:
