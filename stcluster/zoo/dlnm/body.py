@@ -133,7 +133,7 @@ class DlnmBody:
         """The priors of the effects in space and in time."""
         effects: dict[str, Any] = {}
         if self.has_space_effect:
-            effects["space_effect"] = self._bym(scales["sd_spatial"], scales["sd_iid"])
+            effects["space_effect"] = self.bym(scales["sd_spatial"], scales["sd_iid"])
         if self.walk == "rw1":
             effects["time_effect"] = RW1(scales["sd_time"], self.y.shape[1])
         if self.walk == "rw2":
@@ -146,7 +146,7 @@ class DlnmBody:
         with numpyro.plate("cluster", self.clusters):
             if self.among(LABEL_SCALES):
                 spatial, iid = (numpyro.sample(name, self.priors[name]) for name in LABEL_SCALES)
-                sites["label_field"] = numpyro.sample("label_field", self._bym(spatial, iid))
+                sites["label_field"] = numpyro.sample("label_field", self.bym(spatial, iid))
             for name in self.among(("label_beta",)):
                 sites[name] = numpyro.sample(name, self.priors[name].to_event(1))
         return self.logits(sites).T
@@ -157,7 +157,7 @@ class DlnmBody:
             return logits
         return logits + sites["label_beta"] @ self.label_design
 
-    def _bym(self, spatial: Any, iid: Any) -> dist.Distribution:
+    def bym(self, spatial: Any, iid: Any) -> dist.Distribution:
         modes: Any = self.modes
         if self.band is None:
             return BYM(modes, spatial**2, iid**2)

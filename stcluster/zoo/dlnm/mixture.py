@@ -16,6 +16,7 @@ from stcluster.samplers.blocks import BlockMoves
 from stcluster.samplers.jumps.anchors import Anchors, usual_membership
 from stcluster.util.arrays import Values
 
+from .field_pair import share_anew
 from .fields import Split
 from .geometry import Geometry, effect_scales
 from .region_fits import region_fits
@@ -53,7 +54,9 @@ def move_mixture(
     ``eta`` is whitened for the nearest anchor, so a move that ends nearer another is refused.
     """
     body, sizes = geometry.body, mixture_sizes(geometry)
-    split_key, field_key, label_key, accept_key, turn_key = jax.random.split(key, 5)
+    split_key, field_key, label_key, accept_key, turn_key, pair_key = jax.random.split(key, 6)
+    if body.clusters == 2 and "label_field" in values:
+        values = share_anew(body, pair_key, values)
     split = split_effect(geometry, split_key, values)
     usual = None if anchors is None else usual_membership(anchors, values["label"])
     rough = decoder(geometry, values, split, geometry.rough_modes.dtype, power, usual)
