@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stcluster.util.arrays import PyTree
+from stcluster.util.arrays import PyTree, zeros_of
 from stcluster.util.compilation import compiled
 
 from .cores import turn_for
@@ -69,7 +69,7 @@ def iterate(
         return state, jax.tree.map(lambda rows, row: rows.at[offset].set(row), carry[1], draw)
 
     shapes = record.eval_shape(sampler, *step.eval_shape(sampler, key, state, jnp.int32(0), warmup))
-    blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+    blank = zeros_of(shapes)
     length = chunk_length(sum(8 * math.prod(s.shape) for s in jax.tree.leaves(shapes)))
     buffers = jax.tree.map(lambda row: jnp.zeros((length, *row.shape), row.dtype), blank)
     return jax.lax.fori_loop(0, count, once, (state, buffers))

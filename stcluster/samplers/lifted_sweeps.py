@@ -4,37 +4,27 @@ A state is a draw with probability exp(-lift), and otherwise the chain goes on. 
 kept form a Markov chain of their own, whose stationary law is exactly the posterior.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from stcluster.kernels.choices import only_if, select
-from stcluster.util.arrays import Values
+from stcluster.util.arrays import zeros_of
 from stcluster.util.compilation import TRACING
 
+from .adaptation import WINDOW_ENDS
 from .blocks import EARLY_SHARE
 from .pace import sweeps_per_draw
-from .sweep_sampler import ChainState, Sweep, SweepSampler
+from .sweep_sampler import ChainState, SweepSampler
 from .valleys import no_valleys
 
-EXPLORING = 0.85, 0.95  # shares of warm-up. The first is where the mass matrix is final.
+EXPLORING = float(WINDOW_ENDS[-1]), 0.95  # shares of warm-up, once the mass matrix is final
 SLOW_PACE = 3  # sweeps a draw, from which a chain looks for valleys
 EFFORT = 6  # draws' worth of sweeps in each iteration of warm-up, once it does
-
-
-class LiftedSweep(Sweep, Protocol):
-    """A dataclass."""
-
-    @property
-    def lift(self) -> Callable[[Array], Array] | None:
-        """A field: what every update that moves the levels adds to the log density."""
-
-    def levels(self, values: Values) -> Array:
-        """As ``(cluster, time)``."""
+FULL_ATTEMPTS = 2  # beyond so many, a draw's attempts share their sweeps
 
 
 class _Attempts(NamedTuple):
@@ -47,7 +37,11 @@ class _Attempts(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class LiftedSweeps(SweepSampler):
-    sweep: Any  # a `LiftedSweep`
+    """The sweep is a dataclass whose ``levels(values)`` are ``(cluster, time)``. Every update that
+    moves them adds its field ``lift``, a function of them, to the log density.
+    """
+
+    sweep: Any
 
     def start_at(self, values: dict[str, Any]) -> ChainState:
         with TRACING:
@@ -57,8 +51,8 @@ class LiftedSweeps(SweepSampler):
     def step(
         self, key: Array, state: ChainState, iteration: Array, warmup: Array
     ) -> tuple[ChainState, dict]:
-        # The attempts that a draw will need share its most sweeps.
-        sharing = replace(self, rungs=state.values["valleys"].surplus)
+        attempts = state.values["valleys"].surplus  # that a draw is expected to need
+        sharing = replace(self, shares=jnp.maximum(attempts / FULL_ATTEMPTS, 1))
         once = jax.jit(SweepSampler.step)
 
         def attempt(old: _Attempts) -> _Attempts:
@@ -71,8 +65,7 @@ class LiftedSweeps(SweepSampler):
             return _Attempts(old.made + 1, is_over, new, stats)
 
         shapes = once.eval_shape(sharing, key, state, iteration, warmup)[1]
-        blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
-        first = _Attempts(jnp.int32(0), jnp.array(False), state, blank)
+        first = _Attempts(jnp.int32(0), jnp.array(False), state, zeros_of(shapes))
         return jax.lax.while_loop(lambda each: ~each.is_over, attempt, first)[2:]
 
     def _is_kept(self, key: Array, values: dict) -> Array:

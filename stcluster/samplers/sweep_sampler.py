@@ -11,7 +11,7 @@ from jax import Array
 from numpyro.infer.util import compute_log_probs
 
 from stcluster.kernels.choices import select
-from stcluster.util.arrays import Values
+from stcluster.util.arrays import Values, zeros_of
 from stcluster.util.compilation import TRACING
 
 from .blocks import EARLY_SHARE, Block, BlockMoves, start_block
@@ -71,7 +71,7 @@ class SweepSampler(TracedSampler):
     sweep: Sweep
     target_accept: float
     max_tree_depth: int = field(metadata={"static": True})
-    rungs: Array | int = 1  # of a ladder, or attempts at a draw, which share its most sweeps
+    shares: Array | int = 1  # of a draw's most sweeps, where rungs or attempts each take one
 
     @property
     def summary(self) -> str:
@@ -93,7 +93,7 @@ class SweepSampler(TracedSampler):
         self, key: Array, state: ChainState, iteration: Array, warmup: Array
     ) -> tuple[ChainState, dict]:
         # Warm-up uses the pace as soon as it has one, so that a doubtful chain is watched longer.
-        sweeps = sweeps_per_draw(state.pace, jnp.maximum(self.sweep.most_sweeps // self.rungs, 1))
+        sweeps = sweeps_per_draw(state.pace, jnp.maximum(self.sweep.most_sweeps // self.shares, 1))
         # Traced once, though it is asked for its shapes before it runs.
         sweep = jax.jit(lambda sampler, *arguments: sampler._sweep(*arguments), static_argnums=6)
         uses_hmc = self.sweep.repeats_with_hmc
@@ -104,8 +104,7 @@ class SweepSampler(TracedSampler):
             return state, stats | {n: stats[n] | carry[1][n] for n in stats if "diverging" in n}
 
         shapes = sweep.eval_shape(self, key, state, iteration, warmup, sweeps == 1, uses_hmc)[1]
-        blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
-        state, stats = jax.lax.fori_loop(0, sweeps - uses_hmc, again, (state, blank))
+        state, stats = jax.lax.fori_loop(0, sweeps - uses_hmc, again, (state, zeros_of(shapes)))
         if uses_hmc:  # Not a branch in the loop, of which vectorised chains would run both sides.
             state, stats = again(sweeps - 1, (state, stats), uses_hmc=False)
         return state, stats | {"sweeps": sweeps}

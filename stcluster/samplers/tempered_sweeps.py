@@ -52,7 +52,7 @@ class TemperedSweeps(TemperedSampler):
     def _move(
         self, key: Array, rung: Rung, beta: Array, rungs: Array, iteration: Array, warmup: Array
     ) -> tuple[Rung, dict]:
-        sampler = replace(self.sampler, sweep=replace(self._sweep, power=beta), rungs=rungs)
+        sampler = replace(self.sampler, sweep=replace(self._sweep, power=beta), shares=rungs)
         state, stats = sampler.step(key, ChainState(rung[0], *rung[1]), iteration, warmup)
         return (state.values, state[1:]), stats
 

@@ -35,7 +35,7 @@ class Valleys(NamedTuple):
 
     def lift(self, level: Float[Array, "cluster time"]) -> Array:
         own = (self._near(level) * self.heights).sum(axis=1)
-        return jnp.where(self.is_exploring, own.sum(), jnp.log1p(jnp.expm1(own).sum()))
+        return jnp.where(self.is_exploring, own.sum(), _as_masses(own))
 
     @property
     def surplus(self) -> Array:
@@ -49,7 +49,7 @@ class Valleys(NamedTuple):
     def visiting(self, level: Array, is_exploring: Array) -> "Valleys":
         near = self._near(level)
         own = (near * self.heights).sum(axis=1, keepdims=True)
-        weight = jnp.exp(-jnp.where(self.is_exploring, own, self.lift(level))) * self.surplus
+        weight = jnp.exp(-jnp.where(self.is_exploring, own, _as_masses(own))) * self.surplus
         visits = self.visits + weight * near
         ground = jnp.log(visits / visits.max(axis=1, keepdims=True) + 1e-30)
         heights = jnp.where(is_exploring, _levelled(ground), _filled(ground))
@@ -76,6 +76,11 @@ def _runs(periods: int) -> np.ndarray:
     """Each run's weights on the periods: tents that overlap by half."""
     count = min(periods // SHORTEST_RUN, MOST_RUNS)
     return np.maximum(1 - np.abs(np.linspace(0, count, periods) - np.c_[: count + 1]), 0)
+
+
+def _as_masses(own: Array) -> Array:
+    """The lift that adds the mass of each run's own."""
+    return jnp.log1p(jnp.expm1(own).sum())
 
 
 def _levelled(ground: Array) -> Array:

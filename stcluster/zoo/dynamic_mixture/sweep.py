@@ -13,6 +13,7 @@ from jax import Array
 from stcluster.kernels import allocation, routines
 from stcluster.kernels.choices import select
 from stcluster.samplers.blocks import BlockMoves
+from stcluster.samplers.valleys import MOST_RUNS
 from stcluster.util.arrays import Values
 
 from .body import DynamicBody
@@ -26,7 +27,6 @@ from .swaps import try_swap
 EARLY_DEPTH = 5
 SETTLED_ENOUGH = 0.5  # for changes of label to be more than the way in from the start
 MANY_COORDINATES = 4000
-RUNS_OF_PERIODS = 16
 MOST_EFFICIENT_ACCEPTANCE = 0.65  # of HMC in many dimensions
 
 
@@ -69,7 +69,8 @@ class DynamicSweep:
         label_key, accept_key, patch_key = jax.random.split(key, 3)
         values = values | self._move_whole(accept_key, values["position"], nuts)
         if self.coordinates.body.others:
-            swap_key, exact = jax.random.fold_in(accept_key, 1), self._exact
+            swap_key = jax.random.fold_in(accept_key, 1)
+            exact = self._lifted(exact_density(self.coordinates, self.power))
             values["position"] = try_swap(swap_key, self.coordinates, values["position"], exact)
         if nuts.uses_hmc:  # no later sweep reads the labels
             return values
@@ -92,22 +93,20 @@ class DynamicSweep:
 
     def _move_whole(self, key: Array, start: Array, nuts: BlockMoves) -> Values:
         """NUTS is reversible under the rough density, so Metropolis-Hastings makes it exact."""
-        rough = self._lifted(rough_density(self.coordinates, self.single, self.centre, self.power))
+        rough = rough_density(self.coordinates, self.single, self.centre, self.power)
+        exact = exact_density(self.coordinates, self.power)
         tuning = self.coordinates.inverse_mass_factor, EARLY_DEPTH
         end = nuts(
             "parameters",
-            rough,
+            self._lifted(rough),
             start,
             *tuning,
             retarget=self.target,
             is_nearly_normal=self.is_large,
         )
-        new, old = jax.lax.map(lambda at: self._exact(at) - rough(at), jnp.stack([end, start]))
+        new, old = jax.lax.map(lambda at: exact(at) - rough(at), jnp.stack([end, start]))
         is_kept = jnp.log(jax.random.uniform(key)) < new - old
         return {"position": jnp.where(is_kept, end, start), "kept": is_kept}
-
-    def _exact(self, position: Array) -> Array:
-        return self._lifted(exact_density(self.coordinates, self.power))(position)
 
     def _lifted(self, density: Density) -> Density:
         if (lift := self.lift) is None:
@@ -134,7 +133,7 @@ class DynamicSweep:
     def watched(self, values: Values) -> Array:
         """Rival groupings last many periods, and show in a run of levels before they do in one."""
         level = self.levels(values)
-        width = max(level.shape[1] // RUNS_OF_PERIODS, 1)
+        width = max(level.shape[1] // MOST_RUNS, 1)
         runs = jax.vmap(partial(jnp.convolve, v=jnp.full(width, width**-0.5), mode="same"))(level)
         return ((level + runs) / 2).ravel()
 
