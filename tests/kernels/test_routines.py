@@ -33,6 +33,21 @@ def test_arithmetic(each_form):
     np.testing.assert_allclose(numbers, [b.sum(), b.max(), b.argmax(), b[a.argmax()], a[3] ** 0.5])
 
 
+def test_single_precision_stays_single_and_widens_in_a_sum_with_a_double(each_form):
+    def routine(m, x, out):
+        on_vectors(m, x, out[:2])
+        out[2][0], out[2][1] = x[1] * 0.1, out[2][1] + x[1]
+
+    rng = np.random.default_rng(0)
+    a, b = x = np.float32([np.exp(rng.normal(0, 20, 16)), rng.normal(0, 20, 16)])
+    blank = np.zeros((3, 16), np.float32), np.zeros(5), np.full((2, 16), 1e-9)
+    vectors, numbers, wide = run(routine, x, blank)
+    wanted = [np.log(a), np.exp(b), np.where(b > 0, 1 / a, 2 - b)]
+    np.testing.assert_allclose(vectors, wanted, rtol=1e-6)
+    np.testing.assert_allclose(numbers[:3], [b.sum(), b.max(), b.argmax()], rtol=1e-5)
+    np.testing.assert_array_equal(wide, [b * np.float32(0.1), np.float64(b) + 1e-9])
+
+
 def collatz(m, start, steps):
     at = m.variable(start[()])
 

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-# A 64-bit integer or float, a truth value, or a vector of them, with Python's operators.
+# A 64-bit integer, a float, a truth value, or a vector of them, with Python's operators.
 # Each machine has its own type, and takes Python's numbers too.
 Number = Any
 Stored = Any  # an array outside a routine, and a `Memory` inside one
@@ -20,6 +20,9 @@ class Memory(Protocol):
 
     @property
     def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
 
     def __getitem__(self, index: Any) -> Number: ...
 
@@ -51,7 +54,7 @@ class Machine(ABC):
     def variable(self, initial: Number) -> Variable: ...
 
     @abstractmethod
-    def scratch(self, shape: tuple[int, ...], dtype: type) -> Memory:
+    def scratch(self, shape: tuple[int, ...], dtype: type | np.dtype) -> Memory:
         """Memory that holds anything at first. Make it outside any loop or branch."""
 
     @abstractmethod

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from . import series
 from .machine import Block, Machine, Memory, Number, Variable
 
-TRUTH, INTEGER, FLOAT = KINDS = "i1", "i64", "double"  # each is promoted to those after it
-STORED = {"bool": "i8", "int32": "i32", "int64": INTEGER, "float64": FLOAT}
+# Each is promoted to those after it.
+TRUTH, WORD, INTEGER, SINGLE, FLOAT = KINDS = "i1", "i32", "i64", "float", "double"
+STORED = {"bool": "i8", "int32": WORD, "int64": INTEGER, "float32": SINGLE, "float64": FLOAT}
 _ON_FLOATS = {"add": "fadd contract", "sub": "fsub contract", "mul": "fmul contract"}
 _ON_FLOATS |= {f"icmp s{order}": f"fcmp o{order}" for order in ("lt", "le", "gt", "ge")}
 _ON_FLOATS |= {"icmp eq": "fcmp oeq", "icmp ne": "fcmp une"}
-# A sum with this rounds to a whole number, in its last bits. Many CPUs convert only lane by lane.
-_ROUNDER = 1.5 * 2**52
 _ARRAYS = "<arrays>"  # every function takes them all, and they are known only at the end
 
 
@@ -38,11 +38,13 @@ class Value:
         raise TypeError("A routine's values are not known yet. Branch with the machine's when().")
 
     def _with(self, operation: str, other: Number, reflected: bool = False) -> "Value":
-        left, right = self.machine.alike(self, other, least=FLOAT if operation == "fdiv" else TRUTH)
+        least = FLOAT if operation == "fdiv" and self.kind != SINGLE else TRUTH
+        left, right = self.machine.alike(self, other, least=least)
         if reflected:
             left, right = right, left
         kind = TRUTH if "cmp" in operation else left.kind
-        operation = _ON_FLOATS.get(operation, operation) if left.kind == FLOAT else operation
+        if left.kind in (SINGLE, FLOAT):
+            operation = _ON_FLOATS.get(operation, operation)
         return self.machine.value(f"{operation} {left}, {right.name}", kind, left.lanes)
 
     __add__ = __radd__ = partialmethod(_with, "add")
@@ -73,6 +75,10 @@ class _Pointer:
     stored: str
     shape: tuple[int, ...]
 
+    @property
+    def dtype(self) -> np.dtype:
+        return next(np.dtype(name) for name, kind in STORED.items() if kind == self.stored)
+
     def row(self, index: Number) -> "_Pointer":
         offset = self.machine.known(index) * math.prod(self.shape[1:])
         text = f"getelementptr inbounds {self.stored}, ptr {self.name}, {offset}"
@@ -95,6 +101,8 @@ class _Pointer:
         place, lanes = self._place(index)
         kind = {"i8": TRUTH, "i32": INTEGER}.get(self.stored, self.stored)
         (value,) = self.machine.alike(value, least=kind, lanes=lanes)
+        if (value.kind, kind) == (FLOAT, SINGLE):
+            value = value.converted("fptrunc", SINGLE)
         if (value.kind, value.lanes) != (kind, lanes):
             raise TypeError(f"{value} does not fit memory of type {_type(kind, lanes)}.")
         if kind != self.stored:
@@ -134,16 +142,21 @@ class NativeMachine(Machine):
         self.lines.append(f"{name} = {instruction}")
         return Value(self, name, kind, lanes)
 
-    def known(self, number: Number) -> Value:
+    def known(self, number: Number, beside: str = TRUTH) -> Value:
+        """As in JAX, one of Python's numbers takes the width of what it stands beside."""
         if isinstance(number, Value):
             return number
-        if isinstance(number, float):
-            return Value(self, f"0x{np.float64(number).view(np.uint64):016X}", FLOAT)
-        return Value(self, str(int(number)), TRUTH if isinstance(number, bool) else INTEGER)
+        if beside == SINGLE or isinstance(number, float):
+            kind = SINGLE if beside == SINGLE else FLOAT
+            rounded = np.float64(series.FORMATS[kind].dtype(number))
+            return Value(self, f"0x{rounded.view(np.uint64):016X}", kind)
+        whole = WORD if beside == WORD else INTEGER
+        return Value(self, str(int(number)), TRUTH if isinstance(number, bool) else whole)
 
     def alike(self, *numbers: Number, least: str = TRUTH, lanes: int = 0) -> list[Value]:
         """Promoted to one kind, and spread over one number of lanes."""
-        values = [self.known(number) for number in numbers]
+        kinds = [least, *(number.kind for number in numbers if isinstance(number, Value))]
+        values = [self.known(number, max(kinds, key=KINDS.index)) for number in numbers]
         kind = max(least, *(value.kind for value in values), key=KINDS.index)
         lanes = max(lanes, *(value.lanes for value in values))
 
@@ -151,7 +164,7 @@ class NativeMachine(Machine):
             if value.kind == TRUTH != kind:
                 value = value.converted("zext", INTEGER)
             if value.kind != kind:
-                value = value.converted("sitofp", FLOAT)
+                value = value.converted("fpext" if value.kind == SINGLE else "sitofp", kind)
             if value.lanes == lanes:
                 return value
             vector = _type(kind, lanes)
@@ -162,7 +175,8 @@ class NativeMachine(Machine):
         return [matched(value) for value in values]
 
     def _intrinsic(self, name: str, *arguments: Value, flags: str = "") -> Value:
-        """One that gives a float."""
+        """One that takes and gives doubles."""
+        arguments = tuple(self.alike(each, least=FLOAT)[0] for each in arguments)
         types = ", ".join(_type(each.kind, each.lanes) for each in arguments)
         self._declarations[f"declare double @llvm.{name}({types})"] = None
         return self.value(
@@ -216,24 +230,11 @@ class NativeMachine(Machine):
     def sqrt(self, value: Number) -> Number:
         return self._intrinsic("sqrt.f64", value)
 
-    # LLVM would call the C library for each lane in turn, so vectors take series, good to 1e-12.
     def log(self, value: Number) -> Number:
-        if not value.lanes:
-            return self._intrinsic("log.f64", value)
-        bits = value.converted("bitcast", INTEGER)
-        biased = self.shift(bits + (_bits(1.0) - _bits(0.5**0.5)), 52)
-        near_one = (bits - (biased - 1023) * 2**52).converted("bitcast", FLOAT)
-        power = (biased + _bits(_ROUNDER)).converted("bitcast", FLOAT) - (_ROUNDER + 1023)
-        ratio = (near_one - 1) / (near_one + 1)
-        series = _polynomial(ratio * ratio, [2 / (2 * order + 1) for order in range(7)])
-        return power * math.log(2) + ratio * series
+        return series.log(value) if value.lanes else self._intrinsic("log.f64", value)
 
     def exp(self, value: Number) -> Number:
-        value = self.clip(value, -700.0, 700.0)
-        biased = value * (1 / math.log(2)) + (_ROUNDER + 1023)
-        rest = value - (biased - (_ROUNDER + 1023)) * math.log(2)
-        series = _polynomial(rest, [1 / math.factorial(order) for order in range(11)])
-        return series * (biased.converted("bitcast", INTEGER) * 2**52).converted("bitcast", FLOAT)
+        return series.exp(self.known(value))
 
     def sum(self, vector: Number) -> Number:
         name = f"vector.reduce.fadd.v{vector.lanes}f64"
@@ -248,14 +249,3 @@ class NativeMachine(Machine):
         mask = self.value(f"bitcast {vector == self.max(vector)} to {word}", word)
         lane = self.value(f"call {word} @llvm.cttz.{word}({mask}, i1 0)", word)
         return self.clip(lane.converted("zext", INTEGER), 0, vector.lanes - 1)
-
-
-def _bits(number: float) -> int:
-    return int(np.float64(number).view(np.int64))
-
-
-def _polynomial(value: Value, coefficients: list[float]) -> Number:
-    total: Number = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        total = total * value + coefficient
-    return total

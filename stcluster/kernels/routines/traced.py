@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .machine import Block, Machine, Memory, Number, Variable
@@ -20,6 +21,10 @@ class _View:
     @property
     def shape(self) -> tuple[int, ...]:
         return self.arrays[self.number].shape[len(self.leading) :]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.arrays[self.number].dtype
 
     def _place(self, index: Any) -> tuple[list[Array], tuple[int, ...]]:
         """The corner and the shape of what an index selects."""
@@ -62,7 +67,7 @@ class TracedMachine(Machine):
     def variable(self, initial: Number) -> Variable:
         return Variable(self.memory(_widened(initial)))
 
-    def scratch(self, shape: tuple[int, ...], dtype: type) -> Memory:
+    def scratch(self, shape: tuple[int, ...], dtype: type | np.dtype) -> Memory:
         return self.memory(jnp.zeros(shape, dtype))
 
     def _as_function(self, block: Block) -> Callable[[list[Array]], list[Array]]:
