@@ -24,6 +24,7 @@ from .valleys import no_valleys
 EXPLORING = float(WINDOW_ENDS[-1]), 0.95  # shares of warm-up, once the mass matrix is final
 SLOW_PACE = 3  # sweeps a draw, from which a chain looks for valleys
 EFFORT = 6  # draws' worth of sweeps in each iteration of warm-up, once it does
+LEAST_SURPLUS = 1.05  # of a lift that is worth refining
 FULL_ATTEMPTS = 2  # beyond so many, a draw's attempts share their sweeps
 
 
@@ -74,9 +75,10 @@ class LiftedSweeps(SweepSampler):
 
     def _is_learning(self, state: ChainState, iteration: Array, warmup: Array) -> Array:
         is_slow = sweeps_per_draw(state.pace, SLOW_PACE) == SLOW_PACE
-        has_begun = jnp.any(state.values["valleys"].heights > 0)
+        valleys = state.values["valleys"]
+        is_unfinished = valleys.is_exploring | (valleys.surplus > LEAST_SURPLUS)
         is_due = (iteration >= EXPLORING[0] * warmup) & (iteration < warmup)
-        return is_due & (has_begun | (is_slow & (iteration < EXPLORING[1] * warmup)))
+        return is_due & (is_unfinished | (is_slow & (iteration < EXPLORING[1] * warmup)))
 
     def _sweep(
         self, key: Array, state: ChainState, iteration: Array, warmup: Array, *last: Any

@@ -21,11 +21,9 @@ def fixed_product(matrix: Numbers, transposed: Numbers, columns: Array) -> Array
     XLA takes several times as long over a transposed operand, and the gradient needs the other
     side, so the matrix is given both ways round. Where memory matters more, one may be None.
     """
-    if transposed is None:
-        return product(matrix, columns)
     if matrix is None:
         return product(columns.T, transposed).T
-    if columns.shape[1] <= FEW_COLUMNS:
+    if transposed is not None and not FEW_COLUMNS < columns.shape[1] < len(matrix):
         return product(columns.T, transposed).T
     barrier = jax.lax.optimization_barrier
     return barrier(product(matrix, barrier(columns)))

@@ -17,9 +17,9 @@ def assert_same_value_and_gradient(ours, theirs, at):
     jax.tree.map(np.testing.assert_allclose, outcome(ours), outcome(theirs))
 
 
-@pytest.mark.parametrize(("columns", "has_copy"), [(2, True), (20, True), (20, False)])
+@pytest.mark.parametrize(("columns", "has_copy"), [(2, True), (10, True), (20, True), (20, False)])
 def test_fixed_product(columns, has_copy):
-    matrix, at = (np.random.default_rng(0).normal(size=s) for s in [(3, 4), (4, columns)])
+    matrix, at = (np.random.default_rng(0).normal(size=s) for s in [(12, 14), (14, columns)])
     assert_same_value_and_gradient(
         lambda x: fixed_product(matrix, matrix.T if has_copy else None, x), lambda x: matrix @ x, at
     )

@@ -37,7 +37,7 @@ def exact_density(coordinates: DynamicCoordinates, power: Array | float = 1.0) -
 def rough_density(
     coordinates: DynamicCoordinates, single: DynamicBody, centre: float, power: Array | float
 ) -> Density:
-    """The fields are in single precision, and on an accelerator the cells are too."""
+    """The fields and the cells are in single precision."""
 
     def at_once(values: Values) -> Array:
         body, scale, values = coordinates.body, coordinates.level_scale, dict(values)

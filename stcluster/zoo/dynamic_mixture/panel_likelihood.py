@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from stcluster.distributions.mixtures import LEAST_LOG_WEIGHT
@@ -58,16 +59,22 @@ def cell_terms(machine: Machine, contrasts: list, fits: list) -> tuple[Number, l
 def value_and_gradient(
     body: DynamicBody, space: PointField | None, power: Array | float
 ) -> Callable[[Values], tuple[Array, Values]]:
-    """Of the sites, up to a constant. ``space`` is the body's, in the precision for its product."""
+    """Of the sites, up to a constant. ``space`` is the body's, in the precision to work in."""
     (times, regions), contrasts = body.y.shape, body.clusters - 1
-    data = jnp.stack([row for each in body.responses for row in (each.y, each.observed)])
-    cells = _in_batches(jnp.concatenate([data, body.design]))
+    dtype = np.dtype(float) if space is None else space.loadings.dtype
+    y, observed = (jnp.stack([getattr(r, n) for r in body.responses]) for n in ("y", "observed"))
+    # Centred, so that single precision keeps the digits that matter.
+    centres = (y * observed).sum(axis=2) / jnp.maximum(observed.sum(axis=2), 1)
+    data = jnp.stack([observed * (y - centres[..., None]), observed], axis=1)
+    usual = body.design.mean(axis=(1, 2))
+    rows = data.reshape(-1, times, regions), body.design - usual[:, None, None]
+    cells = _in_batches(jnp.concatenate(rows).astype(dtype))
 
     def unknowns_of(sites: Values) -> tuple[Unknowns, Array]:
-        pushes = jnp.zeros((contrasts, 1, regions))
+        pushes = jnp.zeros((contrasts, 1, regions), dtype)
         if space is not None:
             modes = sites["sd_field"][:, None, None] * sites["field_modes"].mT
-            pushes += space(modes.astype(space.loadings.dtype))
+            pushes += space(modes.astype(dtype))
         pushes = jnp.pad(pushes, ((0, 0), (0, times - pushes.shape[1]), (0, 0)))
         beta = sites.get("beta", jnp.zeros((contrasts, 0)))
         level, sigma2 = (
@@ -77,15 +84,16 @@ def value_and_gradient(
         unknowns = Unknowns(
             _in_batches(pushes),
             sites.get("rho_field", jnp.ones(contrasts)),
-            jnp.hstack([sites["intercept"][:, None], beta]),
-            level,
+            jnp.hstack([(sites["intercept"] + beta @ usual)[:, None], beta]),
+            level - centres[:, None],
             power / sigma2,
         )
-        return unknowns, -power * data[1::2].sum(axis=(1, 2)) @ jnp.log(sigma2) / 2
+        of_noise = -power * observed.sum(axis=(1, 2)) @ jnp.log(sigma2) / 2
+        return Unknowns(*(array.astype(dtype) for array in unknowns)), of_noise
 
     def both(sites: Values) -> tuple[Array, Values]:
         (unknowns, of_noise), pull_back = jax.vjp(unknowns_of, sites)
-        blanks = [jnp.zeros((*array.shape, LANES)) for array in unknowns[1:]]
+        blanks = [jnp.zeros((*array.shape, LANES), dtype) for array in unknowns[1:]]
         blank = jnp.zeros(LANES), Unknowns(jnp.zeros_like(unknowns.pushes), *blanks)
         value, by = routines.run(_routine, (cells, unknowns), blank)
         slopes = Unknowns(by.pushes, *(array.sum(axis=-1) for array in by[1:]))
@@ -106,8 +114,8 @@ def _routine(
     (cells, at), (value, by) = given, out
     contrasts, times, batches, _ = at.pushes.shape
     responses, clusters = map(range, at.level.shape[:2])
-    fields = machine.scratch((contrasts, times + 1, LANES), float)  # from before the first period
-    pulls = machine.scratch((contrasts, LANES), float)
+    fields = machine.scratch((contrasts, times + 1, LANES), cells.dtype)  # from period -1
+    pulls = machine.scratch((contrasts, LANES), cells.dtype)
 
     def forward(batch: Number, time: Number) -> None:
         rows = [cells[row, time, batch] for row in range(cells.shape[0])]

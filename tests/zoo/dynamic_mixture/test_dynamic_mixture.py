@@ -255,6 +255,16 @@ def test_the_routine_has_the_gradient_of_whole_arrays_at_any_power(weights, monk
         np.testing.assert_allclose(rounded, whole, rtol=1e-3, atol=1e-2)
 
 
+@pytest.mark.usefixtures("double_precision")
+def test_single_precision_keeps_the_digits_of_data_that_are_far_from_zero():
+    data = stc.models.simulate_dynamic_mixture(seed=0, n_sites=20, periods=7)
+    panel = data.panel.assign(y=data.panel.y + 1e6, x=np.sin(data.panel.y) + 1e6)
+    own = tuned_part(stc.models.dynamic_mixture("y ~ x", panel, data.sites, clusters=3, range_km=1))
+    rough = densities.rough_density(own.coordinates, own.single, own.centre, 1.0)
+    gap = jax.jit(lambda at: rough(at) - densities.exact_density(own.coordinates)(at))
+    assert abs(gap(own.start(np.random.default_rng(0))["position"])) < 1e-3
+
+
 def test_numpyro_can_draw_from_the_model():
     draws = Predictive(tiny_model(3), num_samples=20)(jax.random.key(0))
     assert draws["label"].shape == (20, 3, 2)

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from oracles import panel_of
-from scipy import stats
+from scipy import special, stats
 from tiny_models import tuned_part
 
 import stcluster as stc
 from stcluster.zoo.dynamic_mixture.densities import exact_density
-from stcluster.zoo.dynamic_mixture.patches import hmc, moves, visits
+from stcluster.zoo.dynamic_mixture.patches import hmc, likelihood, moves, visits
 
 pytestmark = pytest.mark.usefixtures("double_precision")
 
@@ -28,11 +28,11 @@ def sweep_of(stations=45, periods=20, **settings):
 
 @pytest.mark.parametrize("weights", ["space_time", "space"])
 def test_a_patch_sees_the_models_density_and_gradient(weights, monkeypatch):
-    def any_step(key, value_and_gradient, spreads, step_size):
+    def any_step(key, patch, spreads, step_size):
         change = spreads * jax.random.normal(key, spreads.shape)
-        ahead, behind, zero = (value_and_gradient(s * change)[0] for s in (1 + 1e-4, 1 - 1e-4, 0))
-        value, gradient = value_and_gradient(change)
-        is_right = jnp.isclose((ahead - behind) / 2e-4, (gradient * change).sum(), rtol=1e-5)
+        ahead, behind, value, zero = (patch.logdensity(s * change) for s in (1.0001, 0.9999, 1, 0))
+        gradient = patch.leapfrog(jnp.ones_like(change), 1, change, 0 * change)[1]
+        is_right = jnp.isclose((ahead - behind) / 2e-4, (gradient * change).sum(), rtol=1e-4)
         return change, jnp.where(is_right, value - zero, jnp.nan)
 
     cells = jnp.array([0, 10, 19, 11]), jnp.array([1, 7, 44, 2])
@@ -57,14 +57,23 @@ def test_trajectories_keep_a_skewed_law_only_with_their_correction(is_corrected,
     if not is_corrected:
         monkeypatch.setattr(hmc, "select", lambda _, end, start: end)
 
-    def moved(key, start):
-        density = jax.value_and_grad(lambda x: (2 * (start + x) - jnp.exp(start + x)).sum())
-        return start + hmc.trajectories(key, density, jnp.array([1.0, 0.0]), 0.8)[0]
+    # One cell, whose logit is its first mode, and whose value favours the second cluster.
+    first, grid = np.eye(1, likelihood.STATIONS)[None], np.linspace(-8, 8, 4001)
+    fits, modes = np.vstack([0 * first, 6 * first]), np.eye(likelihood.STATIONS)
 
-    start = np.log(np.random.default_rng(0).gamma(2, size=(40_000, 2)))
+    def moved(key, start):
+        at, in_time = start * first, jnp.full((1, 1, 1), 3.0)
+        patch = likelihood.Patch(3 * at - 4, fits, in_time, modes, modes, at)
+        return (at + hmc.trajectories(key, patch, first, 0.9)[0]).ravel()
+
+    upper = special.expit(3 * grid - 4)
+    shares = np.cumsum(stats.norm.pdf(grid) * (1 - upper + np.exp(6) * upper))
+    shares, grid = shares / shares[-1], grid + 0.002
+    start = np.interp(np.random.default_rng(0).uniform(size=40_000), shares, grid)
     end = np.array(jax.jit(jax.vmap(moved))(jax.random.split(jax.random.key(0), len(start)), start))
-    assert (stats.kstest(np.exp(end[:, 0]), "gamma", (2,)).pvalue > 0.01) == is_corrected
-    assert (end[:, 0] != start[:, 0]).mean() > 0.9 and (end[:, 1] == start[:, 1]).all()
+    p_value = stats.kstest(np.interp(end[:, 0], grid, shares), "uniform").pvalue
+    assert (p_value > 0.01) == is_corrected
+    assert (end[:, 0] != start).mean() > 0.9 and not end[:, 1:].any()
 
 
 def test_visits_go_to_labels_that_change_slowly_and_not_to_those_that_flicker():

@@ -13,7 +13,7 @@ from stcluster.util.arrays import Numbers
 
 from ..coordinates import DynamicCoordinates
 from .hmc import trajectories
-from .likelihood import STATIONS, Patch, value_and_gradient
+from .likelihood import STATIONS, Patch
 from .spans import span_around, spans, spare_ended
 from .visits import Visits, cells_to_visit
 
@@ -70,17 +70,12 @@ def move_patches(
         span, centre = span_around(both, time), space.point[region]
         stations, in_space = patches.stations[centre], patches.in_space[centre]
         own = slice(None), span.first + jnp.arange(span.on_logits.shape[1])[:, None], stations
-        patch = Patch(logits[own], fits[own], span.on_logits, in_space, in_space.T)
         by_mode = space.loadings[stations] / lengths
         start = span.on_innovations.mT @ (span.of(innovations) @ by_mode.T) @ in_space.T
-
-        def with_prior(change: Array) -> tuple[Array, Array]:
-            value, gradient = value_and_gradient(patch, change)
-            return value - ((start + change) ** 2).sum() / 2, gradient - start - change
-
+        patch = Patch(logits[own], fits[own], span.on_logits, in_space, in_space.T, start)
         variances = span.variances[..., None] * (in_space**2).sum(axis=1)
         spreads = (variances > 0) * jax.lax.rsqrt(1 + INFORMATION * variances)
-        change, accepted = trajectories(key, with_prior, spreads, visits.step_size)
+        change, accepted = trajectories(key, patch, spreads, visits.step_size)
         change @= in_space
         logits = logits.at[own].add(span.on_logits @ change)
         return (span.added(innovations, change @ by_mode), logits), accepted

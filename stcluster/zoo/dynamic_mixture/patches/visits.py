@@ -14,6 +14,7 @@ from ..body import DynamicBody
 from .likelihood import STATIONS
 from .spans import PERIODS
 
+COVERS = 2  # times that a draw's patches could cover the panel
 AT_RANDOM = 0.2  # the share of patches that go anywhere
 RECENT, REMEMBERED = 20, 300  # in draws
 ACCEPTANCE, LEARNING_RATE = 0.8, 0.1
@@ -43,9 +44,9 @@ def learn(visits: Visits, label: Array, acceptance_rate: Array, has_settled: Arr
 
 
 def cells_to_visit(key: Array, body: DynamicBody, visits: Visits) -> tuple[Array, Array]:
-    """The times and the regions of as many as it takes for their patches to cover the panel."""
+    """Their times and their regions."""
     steps, regions = body.modes_shape[2], body.y.shape[1]
-    count = math.ceil(max(steps / PERIODS, 1) * regions / STATIONS)
+    count = math.ceil(COVERS * max(steps / PERIODS, 1) * regions / STATIONS)
     weights = (body.observed * visits.variance**3).ravel() + 1e-30
     chances = (1 - AT_RANDOM) * weights / weights.sum() + AT_RANDOM / len(weights)
     return jnp.divmod(jax.random.choice(key, len(chances), (count,), p=chances), regions)
