@@ -1,12 +1,13 @@
 """What the DLNM's updates know of the posterior's shape before a chain starts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 from jaxtyping import Float
 
 from stcluster.util.arrays import Numbers, Values
@@ -15,7 +16,7 @@ from .banded_fields import BandedFields
 from .body import DlnmBody
 from .fields import Fields, ModeFields, Scales
 from .linearization import Equations, Linearization, equations, penalty_of, prior_scales, time_basis
-from .stratum_fits import Packed, packed
+from .stratum_fits import Packed, packed, rounded
 
 
 @jax.tree_util.register_dataclass
@@ -30,6 +31,7 @@ class Geometry:
     smoothness: Float[Numbers, " mode"]
     distinct_counts: Float[Numbers, "2 count"]  # two rows: the values, and how often each occurs
     packed: Packed | None = None  # the strata's cells
+    rough_packed: Packed | None = None
 
     @property
     def effect_size(self) -> int:
@@ -47,6 +49,14 @@ class Geometry:
         if self.body.band is None:
             return ModeFields(modes, self.rough_modes, self.smoothness)
         return BandedFields(modes, self.body.band)
+
+    def holding_slopes(self, values: Values) -> "Geometry":
+        if self.rough_packed is None:
+            return self
+        return replace(self, rough_packed=self.rough_packed.holding(self.body.slopes(values)))
+
+    def in_precision(self, dtype: DTypeLike) -> "Geometry":
+        return replace(self, packed=self.rough_packed) if dtype == np.float32 else self
 
     def sites_of(self, coefficients: Array) -> Values:
         """From a vector in the order of `Equations`."""
@@ -96,10 +106,11 @@ def geometry_of(body: DlnmBody, linear: Linearization) -> Geometry:
     distinct = np.array(np.unique(counts, return_counts=True), float)
     # Padded to a round length, so that similar data share a compilation.
     padding = 2 ** max(distinct.shape[1] - 1, 63).bit_length() - distinct.shape[1]
-    cells = None
+    cells = rough_cells = None
     if body.strata is not None:
         rows = np.concatenate([body.offset[None], body.design, body.basis])
         cells = packed(body.strata, np.asarray(body.y), rows, body.family.has_dispersion)
+        rough_cells = rounded(body.strata, cells) if body.clusters > 1 else None
     return Geometry(
         body,
         equations(body, linear.weights, linear.data, np.inf if body.has_space_effect else 0.0),
@@ -110,4 +121,5 @@ def geometry_of(body: DlnmBody, linear: Linearization) -> Geometry:
         smoothness,
         np.pad(distinct, ((0, 0), (0, padding))),
         cells,
+        rough_cells,
     )

@@ -47,7 +47,7 @@ def move_mixture(
     power: Array,
     anchors: Anchors | None,
 ) -> Values:
-    """NUTS and allocation are reversible under the density that they use, whose fields may be in
+    """NUTS and allocation are reversible under the density that they use, which may be partly in
     single precision and which lacks the intercept's prior. Metropolis-Hastings makes up for both.
     The likelihood is raised to ``power``.
 
@@ -59,7 +59,8 @@ def move_mixture(
         values = share_anew(body, pair_key, values)
     split = split_effect(geometry, split_key, values)
     usual = None if anchors is None else usual_membership(anchors, values["label"])
-    rough = decoder(geometry, values, split, geometry.rough_modes.dtype, power, usual)
+    held = geometry.holding_slopes(values)
+    rough = decoder(held, values, split, geometry.rough_modes.dtype, power, usual)
     exact = decoder(geometry, values, split, values["eta"].dtype, power, usual)
 
     def logdensity(position: Array) -> Array:

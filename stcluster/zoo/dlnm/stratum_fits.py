@@ -3,6 +3,7 @@
 Terms with no parameter are left out. All but a stratum's normalising sum comes from its cases.
 """
 
+from operator import mul
 from typing import NamedTuple
 
 import jax
@@ -21,6 +22,7 @@ from .cell_sums import LANES
 from .strata import Strata
 
 _PADDING = -600.0  # the offset of a slot that has no cell
+MOST_ROUNDED = 3e4  # the norm of the totals at which single precision errs by about 0.01 nats
 
 
 class Packed(NamedTuple):
@@ -32,6 +34,17 @@ class Packed(NamedTuple):
     rows: Float[Numbers, "row case"]
     counts: Float[Numbers, " case"]
     strata: Int[Numbers, " case"]
+
+    def holding(self, slopes: Array) -> "Packed":
+        """With the first columns, at these coefficients, in the offset."""
+
+        def folded(array: Numbers, axis: int) -> Array:
+            offset, *columns = jnp.unstack(jnp.asarray(array), axis=axis)
+            offset += sum(map(mul, slopes.astype(array.dtype), columns))
+            return jnp.stack([offset, *columns[len(slopes) :]], axis)
+
+        sums, rows = folded(self.sums, 0), folded(self.rows, 0)
+        return self._replace(cells=folded(self.cells, 2), sums=sums, rows=rows)
 
 
 def packed(strata: Strata, y: np.ndarray, rows: np.ndarray, has_dispersion: bool) -> Packed:
@@ -48,10 +61,17 @@ def packed(strata: Strata, y: np.ndarray, rows: np.ndarray, has_dispersion: bool
     return Packed(np.ascontiguousarray(batches), np.ascontiguousarray(sums.T), *of_cases)
 
 
+def rounded(strata: Strata, data: Packed) -> Packed:
+    """For trajectories, which spend their time in reading the cells."""
+    is_safe = np.linalg.norm(strata.totals) < MOST_ROUNDED
+    return data._replace(cells=data.cells.astype(np.float32)) if is_safe else data
+
+
 def stratum_fits(
     strata: Strata, data: Packed, coefficients: Array, dispersion: Array | None
 ) -> Float[Array, "cluster region"]:
-    """``coefficients`` has a row for each cluster."""
+    """``coefficients`` has a row for each cluster. Those of any held columns are ignored."""
+    coefficients = coefficients[:, 1 - len(data.sums) :]
     log_sums = _log_sums(data.cells, coefficients)[:, : len(strata.totals)]
     with_offset = jnp.pad(coefficients, ((0, 0), (1, 0)), constant_values=1.0)
     by_stratum = -strata.totals * log_sums
@@ -79,8 +99,10 @@ def _moments(cells: Array, coefficients: Array) -> tuple[Array, Array]:
     """The log of each stratum's sum of rates, and the columns' means under its shares."""
 
     def natively(cells: Array, coefficients: Array) -> Array:
-        blank = jnp.zeros((len(coefficients), cells.shape[2], len(cells), LANES))
-        return routines.run(_routine, (cells, coefficients), blank)
+        blank = jnp.zeros((len(coefficients), cells.shape[2], len(cells), LANES), cells.dtype)
+        return routines.run(_routine, (cells, coefficients.astype(cells.dtype)), blank).astype(
+            float
+        )
 
     found = routines.on_cpu(natively, _at_once, cells, coefficients)
     found = found.reshape(*found.shape[:2], -1)
@@ -95,7 +117,7 @@ def _at_once(cells: Array, coefficients: Array) -> Array:
 
 def _routine(machine: Machine, given: tuple[Stored, Stored], found: Stored) -> None:
     (cells, coefficients), (batches, slots, rows, _) = given, given[0].shape
-    clusters, weights = coefficients.shape[0], machine.scratch((slots, LANES), float)
+    clusters, weights = coefficients.shape[0], machine.scratch((slots, LANES), cells.dtype)
 
     def add_moments(batch: Number, cluster: Number) -> None:
         own, zero = cells.row(batch), 0.0 * cells[batch, 0, 0]

@@ -78,7 +78,8 @@ def completer(
     geometry: Geometry, values: Values, split: Split | None, dtype: DTypeLike, power: Array | float
 ) -> Callable[[Steps], Point]:
     """Of the coefficients, the point's log prior has only ``eta`` and ``label_beta``."""
-    body, within, fits_of = geometry.body, geometry.within, region_fits(geometry, power)
+    body, within = geometry.body, geometry.within
+    fits_of = region_fits(geometry.in_precision(dtype), power)
     zero, eta_prior = jnp.zeros((body.clusters, len(body.y))), body.surfaces(values)["eta"]
     lag_level = (values["eta"][values["label"]] * within.basis_mean).sum(axis=1)
     data_share = zero[0] if split is None else within.weight / (within.weight + 1 / split.noise)

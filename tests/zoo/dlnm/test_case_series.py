@@ -17,6 +17,7 @@ from tiny_models import tuned_part
 import stcluster as stc
 from stcluster.distributions.stratum_counts import StratumCounts, StratumShares
 from stcluster.zoo.dlnm import stratum_fits
+from stcluster.zoo.dlnm.region_fits import region_fits
 from stcluster.zoo.dlnm.strata import stratum_numbers
 
 pytestmark = pytest.mark.filterwarnings(
@@ -70,6 +71,20 @@ def test_each_stratum_is_scored_by_its_law(family):
 def test_the_outcome_block_targets_the_model(family, pure_jax, monkeypatch):
     monkeypatch.setenv("STCLUSTER_PURE_JAX", pure_jax)
     assert_blocks_target_the_model(series(family=family))
+
+
+@pytest.mark.usefixtures("double_precision")
+@pytest.mark.parametrize(("times", "tolerance"), [(1, 1e-4), (1e5, 1e-6)])
+def test_rough_fits_with_held_slopes_are_the_exact_ones_at_any_size(times, tolerance):
+    sweep = tuned_part(series(family="negative_binomial", panel=PANEL.assign(y=times * PANEL.y)))
+    values = sweep.start(np.random.default_rng(0)) | {"beta": np.array([0.7])}
+
+    @jax.jit
+    def gap(geometry):
+        rough = geometry.holding_slopes(values).in_precision(np.float32)
+        return region_fits(rough, 1.0)(values, 0.0)[0] - region_fits(geometry, 1.0)(values, 0.0)[0]
+
+    assert np.abs(gap(sweep.geometry)).max() < tolerance
 
 
 @pytest.mark.usefixtures("double_precision")

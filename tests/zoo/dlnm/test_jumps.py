@@ -90,7 +90,7 @@ def always_returning(*arguments):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("either_fields", "broken"),
-    [("modes", None), ("banded", None), ("modes", "way back")],
+    [("modes", None), ("banded", None), ("modes", "work and way back")],
     indirect=["either_fields"],
 )
 @pytest.mark.usefixtures("either_fields")
@@ -104,6 +104,7 @@ def test_labels_match_brute_force_only_if_the_jumps_are_whole(broken, recompiled
     recompiled.setattr(attempts, "BUDGET", 30.0)
     if broken:
         recompiled.setattr(attempts, "travel", always_returning)
+        recompiled.setattr(jump, "cross", without_work)
     error = label_error("spatial", lambda stats: stats.jumps.mean() > 0.02)
     assert error > 0.04 if broken else error < 0.02
 
