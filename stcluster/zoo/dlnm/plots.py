@@ -45,12 +45,12 @@ def lag_surfaces(
     lags = np.linspace(*model.spec.lag, _FINE_LAGS)
     weights = model.spec.contrast(exposures, reference, lags)
     surfaces = np.einsum("ck,xlk->clx", model.eta.mean(("chain", "draw")).to_numpy(), weights)
-    limit = np.abs(surfaces).max() or 1.0
+    limit = np.abs(surfaces[_sets_scale(fit, model)]).max() or 1.0
     levels = np.linspace(-limit, limit, 22)  # an odd number of bands puts no effect in the middle
 
     figure, axes = _cluster_panels(fit, model)
     for ax, surface in zip(axes, surfaces, strict=True):
-        filled = ax.contourf(exposures, lags, surface, levels, cmap="RdBu_r")
+        filled = ax.contourf(exposures, lags, surface.clip(-limit, limit), levels, cmap="RdBu_r")
         if exposures[0] <= reference <= exposures[-1]:
             ax.axvline(reference, color="#555555", linewidth=0.8, linestyle=":")
         ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))
@@ -188,25 +188,36 @@ def _bands(model: LaggedFit, weights: np.ndarray, along: np.ndarray, prob: float
     return band(effect, prob).map(model.to_response)
 
 
+def _cluster_sizes(fit: Fit, model: LaggedFit) -> dict[int, int]:
+    assigned, clusters = partition(fit).to_numpy(), model.eta["cluster"].to_numpy()
+    return {int(c): int(((assigned == c) | model.is_shared).sum()) for c in clusters}
+
+
 def _cluster_names(fit: Fit, model: LaggedFit) -> list[str]:
-    assigned = partition(fit).to_numpy()
-    sizes = {int(c): int((assigned == c).sum()) for c in model.eta["cluster"].to_numpy()}
-    if model.is_shared or sizes == {0: len(assigned)}:
-        return ["All regions" if len(assigned) > 1 else ""]
+    sizes = _cluster_sizes(fit, model)
+    if model.is_shared or list(sizes) == [0]:
+        return ["All regions" if max(sizes.values()) > 1 else ""]
     return [f"Cluster {cluster}: {counted(size, 'region')}" for cluster, size in sizes.items()]
 
 
+def _sets_scale(fit: Fit, model: LaggedFit) -> np.ndarray:
+    """A cluster with no region follows its wide prior, and would flatten the others."""
+    is_occupied = np.array(list(_cluster_sizes(fit, model).values())) > 0
+    return is_occupied | ~is_occupied.any()
+
+
 def _cluster_panels(fit: Fit, model: LaggedFit) -> tuple[Figure, list[Axes]]:
-    names = _cluster_names(fit, model)
+    names, shares = _cluster_names(fit, model), _sets_scale(fit, model)
     rows, columns = rows_and_columns(len(names))
     size = (max(6, 3.1 * columns + 1.2), max(4, 2.7 * rows + 0.5))
     figure = plt.figure(figsize=size, layout="constrained")
     axes: list[Axes] = []
     for index, name in enumerate(names):
         first = axes[0] if axes else None
-        ax = figure.add_subplot(rows, columns, index + 1, sharex=first, sharey=first)
+        leader = axes[shares.argmax()] if shares[index] and shares[:index].any() else None
+        ax = figure.add_subplot(rows, columns, index + 1, sharex=first, sharey=leader)
         ax.set_title(name, loc="left", fontsize=10)
-        ax.tick_params(labelsize=8, labelleft=index % columns == 0)
+        ax.tick_params(labelsize=8, labelleft=index % columns == 0 or not shares.all())
         axes.append(ax)
     return figure, axes
 
@@ -215,12 +226,15 @@ def _effect_axis(axes: list[Axes], model: LaggedFit) -> None:
     """Mark no effect, and put ratios on a log axis with plain numbers."""
     for ax in axes:
         ax.axhline(float(model.is_ratio), color="#8c8c8c", linewidth=0.7, zorder=1)
-    if not model.is_ratio:
-        return
-    axes[0].set_yscale("log")
-    low, high = axes[0].get_ylim()
+    for ax in axes if model.is_ratio else ():
+        _ratio_axis(ax)
+
+
+def _ratio_axis(ax: Axes) -> None:
+    ax.set_yscale("log")
+    low, high = ax.get_ylim()
     steps = (1, 2, 5) if high < 1000 * low else (1,)
-    axis = axes[0].yaxis
+    axis = ax.yaxis
     axis.set_major_locator(
         MaxNLocator(8, steps=[1, 2, 5, 10]) if high < 8 * low else LogLocator(subs=steps)
     )

@@ -40,6 +40,14 @@ def test_cumulative_curves_show_the_relative_risk_in_the_maps_colours():
         assert swatch == lighten(ax.lines[1].get_color())
 
 
+@pytest.mark.parametrize("plot", [stc.plot.cumulative_risk, stc.plot.lag_curves])
+def test_an_empty_clusters_prior_does_not_flatten_the_others(plot):
+    wide = np.concatenate([ETA, RNG.normal(0, 5, (2, 20, 1, 9))], axis=2)
+    *occupied, empty = plot(fake_dlnm_fit(SIMULATED.basis, wide, LABEL)).axes
+    assert_allclose([ax.get_ylim() for ax in occupied], [ax.get_ylim() for ax in plot(FIT).axes])
+    assert empty.get_ylim()[1] > 10 * occupied[0].get_ylim()[1]
+
+
 @pytest.mark.parametrize(
     ("family", "quantity"),
     [("poisson", "Relative risk"), ("binomial", "Odds ratio"), ("gaussian", "Difference")],
