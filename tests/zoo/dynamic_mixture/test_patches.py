@@ -32,7 +32,7 @@ def test_a_patch_sees_the_models_density_and_gradient(weights, monkeypatch):
         change = spreads * jax.random.normal(key, spreads.shape)
         ahead, behind, value, zero = (patch.logdensity(s * change) for s in (1.0001, 0.9999, 1, 0))
         gradient = patch.leapfrog(jnp.ones_like(change), 1, change, 0 * change)[1]
-        is_right = jnp.isclose((ahead - behind) / 2e-4, (gradient * change).sum(), rtol=1e-4)
+        is_right = jnp.isclose((ahead - behind) / 2e-4, (gradient * change).sum(), rtol=1e-5)
         return change, jnp.where(is_right, value - zero, jnp.nan)
 
     cells = jnp.array([0, 10, 19, 11]), jnp.array([1, 7, 44, 2])
