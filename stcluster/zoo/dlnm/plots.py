@@ -1,5 +1,7 @@
 """A DLNM's surfaces, curves and coefficients, cluster by cluster."""
 
+from typing import NamedTuple
+
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
@@ -21,6 +23,11 @@ from .fit import LaggedFit, exposure_specs
 _FINE_LAGS = 65
 _STANDARD_COLOUR = "#3a3a3a"
 _SLICE_QUANTILES = (0.5, 0.95)
+
+
+class _Clusters(NamedTuple):
+    names: list[str]
+    sets_scale: np.ndarray  # one with no region follows its wide prior, and would flatten the rest
 
 
 def lag_surfaces(
@@ -45,10 +52,11 @@ def lag_surfaces(
     lags = np.linspace(*model.spec.lag, _FINE_LAGS)
     weights = model.spec.contrast(exposures, reference, lags)
     surfaces = np.einsum("ck,xlk->clx", model.eta.mean(("chain", "draw")).to_numpy(), weights)
-    limit = np.abs(surfaces[_sets_scale(fit, model)]).max() or 1.0
+    clusters = _clusters(fit, model)
+    limit = np.abs(surfaces[clusters.sets_scale]).max() or 1.0
     levels = np.linspace(-limit, limit, 22)  # an odd number of bands puts no effect in the middle
 
-    figure, axes = _cluster_panels(fit, model)
+    figure, axes = _cluster_panels(clusters)
     for ax, surface in zip(axes, surfaces, strict=True):
         filled = ax.contourf(exposures, lags, surface.clip(-limit, limit), levels, cmap="RdBu_r")
         if exposures[0] <= reference <= exposures[-1]:
@@ -94,7 +102,7 @@ def cumulative_risk(
 
     baseline = None if standard is None else curves_of(_standard(standard, model)).isel(cluster=0)
     curves = curves_of(model)
-    figure, axes = _cluster_panels(fit, model)
+    figure, axes = _cluster_panels(_clusters(fit, model))
     for ax, cluster in zip(axes, curves["cluster"].to_numpy(), strict=True):
         if baseline is not None:
             draw_band(ax, baseline, _STANDARD_COLOUR, label="Standard model", alpha=0.15)
@@ -127,7 +135,7 @@ def lag_curves(
     exposures = model.grid(np.nanquantile(model.exposure, _SLICE_QUANTILES) if at is None else at)
     reference, lags = model.reference(reference), model.spec.lags
     colours = plt.get_cmap("plasma")(np.linspace(0.1, 0.7, len(exposures)))
-    figure, axes = _cluster_panels(fit, model)
+    figure, axes = _cluster_panels(_clusters(fit, model))
     slices = model.spec.contrast(exposures, reference, lags)
     for level, weights, colour in zip(exposures, slices, colours, strict=True):
         curves, name = _bands(model, weights, lags, prob), f"{level:.3g}"
@@ -147,16 +155,16 @@ def coefficients(
 ) -> Axes:
     """Draw the posterior means of ``eta`` as a heat map, below those of a ``standard`` fit."""
     model = LaggedFit(fit, exposure)
-    means, names = model.eta.mean(("chain", "draw")).to_numpy(), _cluster_names(fit, model)
+    means, (names, sets_scale) = model.eta.mean(("chain", "draw")).to_numpy(), _clusters(fit, model)
     if standard is not None:
         baseline = _standard(standard, model)
         if baseline.spec != model.spec:
             raise ValueError("The fits' coefficients are of different bases. Fit both with one.")
         means = np.vstack([baseline.eta.mean(("chain", "draw")).to_numpy(), means])
-        names = ["Standard model", *names]
+        names, sets_scale = ["Standard model", *names], np.r_[True, sets_scale]
     size = (0.62 * means.shape[1] + 3.5, 0.5 * len(means) + 1.3)
     ax = ax or plt.subplots(figsize=size, layout="constrained")[1]
-    limit = np.abs(means).max() or 1.0
+    limit = np.abs(means[sets_scale]).max() or 1.0
     image = ax.imshow(means, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
     decimals = max(0, 1 - int(np.floor(np.log10(limit))))
     for (row, column), mean in np.ndenumerate(means):
@@ -188,26 +196,18 @@ def _bands(model: LaggedFit, weights: np.ndarray, along: np.ndarray, prob: float
     return band(effect, prob).map(model.to_response)
 
 
-def _cluster_sizes(fit: Fit, model: LaggedFit) -> dict[int, int]:
+def _clusters(fit: Fit, model: LaggedFit) -> _Clusters:
     assigned, clusters = partition(fit).to_numpy(), model.eta["cluster"].to_numpy()
-    return {int(c): int(((assigned == c) | model.is_shared).sum()) for c in clusters}
-
-
-def _cluster_names(fit: Fit, model: LaggedFit) -> list[str]:
-    sizes = _cluster_sizes(fit, model)
+    sizes = {int(c): int(((assigned == c) | model.is_shared).sum()) for c in clusters}
+    names = [f"Cluster {cluster}: {counted(size, 'region')}" for cluster, size in sizes.items()]
     if model.is_shared or list(sizes) == [0]:
-        return ["All regions" if max(sizes.values()) > 1 else ""]
-    return [f"Cluster {cluster}: {counted(size, 'region')}" for cluster, size in sizes.items()]
+        names = ["All regions" if max(sizes.values()) > 1 else ""]
+    is_occupied = np.array(list(sizes.values())) > 0
+    return _Clusters(names, is_occupied | ~is_occupied.any())
 
 
-def _sets_scale(fit: Fit, model: LaggedFit) -> np.ndarray:
-    """A cluster with no region follows its wide prior, and would flatten the others."""
-    is_occupied = np.array(list(_cluster_sizes(fit, model).values())) > 0
-    return is_occupied | ~is_occupied.any()
-
-
-def _cluster_panels(fit: Fit, model: LaggedFit) -> tuple[Figure, list[Axes]]:
-    names, shares = _cluster_names(fit, model), _sets_scale(fit, model)
+def _cluster_panels(clusters: _Clusters) -> tuple[Figure, list[Axes]]:
+    names, shares = clusters
     rows, columns = rows_and_columns(len(names))
     size = (max(6, 3.1 * columns + 1.2), max(4, 2.7 * rows + 0.5))
     figure = plt.figure(figsize=size, layout="constrained")

@@ -100,9 +100,8 @@ def _moments(cells: Array, coefficients: Array) -> tuple[Array, Array]:
 
     def natively(cells: Array, coefficients: Array) -> Array:
         blank = jnp.zeros((len(coefficients), cells.shape[2], len(cells), LANES), cells.dtype)
-        return routines.run(_routine, (cells, coefficients.astype(cells.dtype)), blank).astype(
-            float
-        )
+        given = cells, coefficients.astype(cells.dtype)
+        return routines.run(_routine, given, blank).astype(float)
 
     found = routines.on_cpu(natively, _at_once, cells, coefficients)
     found = found.reshape(*found.shape[:2], -1)

@@ -37,7 +37,7 @@ def exact_density(coordinates: DynamicCoordinates, power: Array | float = 1.0) -
 def rough_density(
     coordinates: DynamicCoordinates, single: DynamicBody, centre: float, power: Array | float
 ) -> Density:
-    """The fields and the cells are in single precision."""
+    """The fields and the cells are in single precision; on a CPU, only if there are fields."""
 
     def at_once(values: Values) -> Array:
         body, scale, values = coordinates.body, coordinates.level_scale, dict(values)

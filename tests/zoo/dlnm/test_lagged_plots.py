@@ -48,6 +48,12 @@ def test_an_empty_clusters_prior_does_not_flatten_the_others(plot):
     assert empty.get_ylim()[1] > 10 * occupied[0].get_ylim()[1]
 
 
+def test_an_empty_clusters_coefficients_do_not_set_the_colours():
+    wide = np.concatenate([ETA, np.full((2, 20, 1, 9), 50.0)], axis=2)
+    ax = stc.plot.coefficients(fake_dlnm_fit(SIMULATED.basis, wide, LABEL), standard=STANDARD)
+    assert_allclose(ax.images[0].get_clim()[1], np.abs(ETA.mean(axis=(0, 1))).max())
+
+
 @pytest.mark.parametrize(
     ("family", "quantity"),
     [("poisson", "Relative risk"), ("binomial", "Odds ratio"), ("gaussian", "Difference")],
