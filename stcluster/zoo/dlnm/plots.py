@@ -155,7 +155,8 @@ def coefficients(
 ) -> Axes:
     """Draw the posterior means of ``eta`` as a heat map, below those of a ``standard`` fit."""
     model = LaggedFit(fit, exposure)
-    means, (names, sets_scale) = model.eta.mean(("chain", "draw")).to_numpy(), _clusters(fit, model)
+    means = model.eta.mean(("chain", "draw")).to_numpy()
+    names, sets_scale = _clusters(fit, model)
     if standard is not None:
         baseline = _standard(standard, model)
         if baseline.spec != model.spec:
