@@ -48,6 +48,15 @@ def test_single_precision_stays_single_and_widens_in_a_sum_with_a_double(each_fo
     np.testing.assert_array_equal(wide, [b * np.float32(0.1), np.float64(b) + 1e-9])
 
 
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 3e-7), (np.float64, 1e-12)])
+def test_log1p_keeps_the_digits_of_small_numbers(each_form, dtype, tolerance):
+    def routine(m, x, out):
+        out[()] = m.log1p(x[()])
+
+    x = np.r_[np.geomspace(1e-20, 0.1, 8), np.linspace(0, 1, 8)].astype(dtype)
+    np.testing.assert_allclose(run(routine, x, 0 * x), np.log1p(np.float64(x)), rtol=tolerance)
+
+
 def collatz(m, start, steps):
     at = m.variable(start[()])
 

@@ -99,6 +99,10 @@ class Machine(ABC):
         """A vector's entries must be positive and finite."""
 
     @abstractmethod
+    def log1p(self, value: Number) -> Number:
+        """Of entries from 0 to 1."""
+
+    @abstractmethod
     def sqrt(self, value: Number) -> Number:
         """Of one number."""
 

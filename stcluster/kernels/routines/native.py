@@ -233,6 +233,9 @@ class NativeMachine(Machine):
     def log(self, value: Number) -> Number:
         return series.log(value) if value.lanes else self._intrinsic("log.f64", value)
 
+    def log1p(self, value: Number) -> Number:
+        return series.log1p(value)
+
     def exp(self, value: Number) -> Number:
         return series.exp(self.known(value))
 

@@ -17,6 +17,7 @@ class Format(NamedTuple):
     word: str  # LLVM's integer of the same width
     exp_terms: int
     log_terms: int
+    log1p_terms: int
     widest_power: float
 
     @property
@@ -37,8 +38,8 @@ class Format(NamedTuple):
 
 
 FORMATS = {
-    "double": Format(np.float64, "i64", 11, 7, 700.0),
-    "float": Format(np.float32, "i32", 7, 4, 85.0),
+    "double": Format(np.float64, "i64", 11, 7, 12, 700.0),
+    "float": Format(np.float32, "i32", 7, 4, 7, 85.0),
 }
 
 
@@ -48,9 +49,11 @@ def log(value: Number) -> Number:
     biased = value.machine.shift(bits + (own.bits(1.0) - own.bits(0.5**0.5)), own.digits)
     near_one = (bits - (biased - own.bias) * 2**own.digits).converted("bitcast", kind)
     power = (biased + own.bits(own.rounder)).converted("bitcast", kind) - (own.rounder + own.bias)
-    ratio = (near_one - 1) / (near_one + 1)
-    series = _polynomial(ratio * ratio, [2 / (2 * order + 1) for order in range(own.log_terms)])
-    return power * math.log(2) + ratio * series
+    return power * math.log(2) + _log_of_ratio((near_one - 1) / (near_one + 1), own.log_terms)
+
+
+def log1p(value: Number) -> Number:
+    return _log_of_ratio(value / (2 + value), FORMATS[value.kind].log1p_terms)
 
 
 def exp(value: Number) -> Number:
@@ -61,6 +64,11 @@ def exp(value: Number) -> Number:
     series = _polynomial(rest, [1 / math.factorial(order) for order in range(own.exp_terms)])
     bits = biased.converted("bitcast", own.word) * 2**own.digits
     return series * bits.converted("bitcast", kind)
+
+
+def _log_of_ratio(x: Number, terms: int) -> Number:
+    """log((1 + x) / (1 - x))"""
+    return x * _polynomial(x * x, [2 / (2 * order + 1) for order in range(terms)])
 
 
 def _polynomial(value: Number, coefficients: list[float]) -> Number:

@@ -100,6 +100,9 @@ class TracedMachine(Machine):
     def add(self, out: Memory, first: Memory, weight: Number, second: Memory) -> None:
         out[()] = first[()] + weight * second[()]
 
+    def log1p(self, value: Number) -> Number:
+        return jnp.log1p(value)
+
     def sqrt(self, value: Number) -> Number:
         return jnp.sqrt(value)
 

@@ -14,7 +14,7 @@ from .jump import Arrival, Route, travel
 from .search import JumpingSweep
 
 ROUNDS = 3  # chances to jump in a draw
-BUDGET, WARMUP_BUDGET = 150.0, 50.0  # steps along bridges in a draw, on average
+BUDGET, WARMUP_BUDGET = 250.0, 50.0  # steps along bridges in a draw, on average
 TARGET_ACCEPTANCE = 0.85
 
 

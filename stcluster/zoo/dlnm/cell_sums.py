@@ -4,7 +4,7 @@ On a CPU a routine reads the panel once, a batch of regions at a time. XLA would
 arrays of its size. A cell's log likelihood is ``y t - size b(t)``, for its linear predictor t.
 
 A region's fit is that sum under one cluster, and the total is the sum over regions of
-logsumexp(logits + scale fits) / scale.
+logsumexp(logits + scale fits) / scale. Work is in the cells' precision, but fits add up in double.
 """
 
 from collections.abc import Callable
@@ -14,12 +14,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 from jaxtyping import Float
 
 from stcluster.distributions.mixtures import LEAST_LOG_WEIGHT
 from stcluster.kernels import routines
 from stcluster.kernels.routines import Machine, Number, Stored
+from stcluster.util.arrays import Numbers
 
 LANES = 8
 DATA_ROWS = 4  # the offset, y, the size and whether the cell is observed come before the columns
@@ -52,7 +53,7 @@ class Cumulant(NamedTuple):
 
 def _softplus(xp: Any, natural: Number, small: Number) -> tuple[Number, Number]:
     is_positive = natural > 0.0
-    value = xp.where(is_positive, natural, 0.0) + xp.log(1 + small)
+    value = xp.where(is_positive, natural, 0.0) + xp.log1p(small)
     return value, xp.where(is_positive, 1.0, small) / (1 + small)
 
 
@@ -61,18 +62,21 @@ EXPONENTIAL = Cumulant(lambda xp, t: xp.exp(t), lambda _, t, value: (value, valu
 SOFTPLUS = Cumulant(lambda xp, t: xp.exp(xp.where(t > 0.0, -t, t)), _softplus)
 
 
-def in_batches(array: Float[Array, "... region"], axis: int) -> Array:
+def in_batches(array: Float[Numbers, "... region"], axis: int) -> Any:
     """Regions become lanes, of batches along this axis."""
-    padded = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, -array.shape[-1] % LANES)])
-    return jnp.moveaxis(padded.reshape(*array.shape[:-1], -1, LANES), -2, axis)
+    xp: Any = np if isinstance(array, np.ndarray) else jnp
+    padded = xp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, -array.shape[-1] % LANES)])
+    return xp.moveaxis(padded.reshape(*array.shape[:-1], -1, LANES), -2, axis)
 
 
 def summed(cumulant: Cumulant, inputs: Inputs) -> Sums:
     def natively(inputs: Inputs) -> Sums:
-        periods = len(inputs.in_time)
-        shapes = inputs.shifts.shape, inputs.shifts.shape, inputs.coefficients.shape
-        blank = Sums(*map(jnp.zeros, shapes), *(jnp.zeros((n, LANES)) for n in (periods, 1)))
-        return routines.run(_routine(cumulant), inputs, blank)
+        rounded = jax.tree.map(lambda array: array.astype(inputs.cells.dtype), inputs)
+        shapes = inputs.shifts.shape, inputs.coefficients.shape, (len(inputs.in_time), LANES)
+        slopes = (jnp.zeros(shape, inputs.cells.dtype) for shape in (*shapes, (1, LANES)))
+        given = rounded._replace(logits=inputs.logits, scale=inputs.scale)
+        sums = routines.run(_routine(cumulant), given, Sums(jnp.zeros(shapes[0]), *slopes))
+        return jax.tree.map(lambda array: array.astype(float), sums)
 
     return routines.on_cpu(natively, partial(_at_once, cumulant), inputs)
 
@@ -88,7 +92,7 @@ def _cell(
 
 
 def _at_once(cumulant: Cumulant, inputs: Inputs) -> Sums:
-    rows = jnp.moveaxis(inputs.cells, 2, 0)
+    rows = jnp.moveaxis(inputs.cells, 2, 0).astype(float)
     (offset, *data), columns = rows[:DATA_ROWS], rows[DATA_ROWS:]
     curve = jnp.einsum("kbjl,jbtl->kbtl", inputs.coefficients, columns)
     natural = (offset + curve + inputs.shifts[:, :, None] + inputs.in_time[:, None]) * data[-1]
@@ -107,9 +111,10 @@ def _routine(cumulant: Cumulant) -> routines.Routine:
     def routine(machine: Machine, inputs: Inputs, sums: Sums) -> None:
         clusters, batches, _ = inputs.shifts.shape
         (periods,), (_, own_batches, count, _) = inputs.in_time.shape, inputs.coefficients.shape
-        naturals, inners = (machine.scratch((periods, LANES), float) for _ in range(2))
-        slopes = machine.scratch((clusters, periods, LANES), float)
-        weights, by_size = (machine.scratch((clusters, LANES), float) for _ in range(2))
+        scratch = partial(machine.scratch, dtype=inputs.cells.dtype)
+        naturals, inners = scratch((periods, LANES)), scratch((periods, LANES))
+        weights, by_size = scratch((clusters, LANES)), scratch((clusters, LANES))
+        slopes = scratch((clusters, periods, LANES))
 
         def columns(batch: Number, time: Number) -> list[Number]:
             return [inputs.cells[batch, time, DATA_ROWS + j] for j in range(count)]
@@ -117,7 +122,8 @@ def _routine(cumulant: Cumulant) -> routines.Routine:
         def add_fits(batch: Number, cluster: Number) -> None:
             cells, shift = inputs.cells.row(batch), inputs.shifts[cluster, batch]
             own = [inputs.coefficients[cluster, batch * (own_batches > 1), j] for j in range(count)]
-            totals = [machine.variable(sums.fits[cluster, batch]) for _ in range(3)]
+            blank = sums.fits, sums.by_shift, sums.by_shift
+            totals = [machine.variable(zeros[cluster, batch]) for zeros in blank]
 
             def predict(time: Number) -> None:
                 curve = sum(map(mul, own, columns(batch, time)), shift + inputs.in_time[time])

@@ -14,6 +14,7 @@ from stcluster.util.arrays import Numbers, Values
 
 from .banded_fields import BandedFields
 from .body import DlnmBody
+from .cells import cells_of
 from .fields import Fields, ModeFields, Scales
 from .linearization import Equations, Linearization, equations, penalty_of, prior_scales, time_basis
 from .stratum_fits import Packed, packed, rounded
@@ -30,6 +31,8 @@ class Geometry:
     rough_modes: Float[Numbers, "mode region"]  # these two are of `ModeFields`, or else empty
     smoothness: Float[Numbers, " mode"]
     distinct_counts: Float[Numbers, "2 count"]  # two rows: the values, and how often each occurs
+    cells: Numbers | None  # without strata
+    rough_cells: Numbers | None
     packed: Packed | None = None  # the strata's cells
     rough_packed: Packed | None = None
 
@@ -56,7 +59,9 @@ class Geometry:
         return replace(self, rough_packed=self.rough_packed.holding(self.body.slopes(values)))
 
     def in_precision(self, dtype: DTypeLike) -> "Geometry":
-        return replace(self, packed=self.rough_packed) if dtype == np.float32 else self
+        if dtype != np.float32:
+            return self
+        return replace(self, cells=self.rough_cells, packed=self.rough_packed)
 
     def sites_of(self, coefficients: Array) -> Values:
         """From a vector in the order of `Equations`."""
@@ -106,11 +111,11 @@ def geometry_of(body: DlnmBody, linear: Linearization) -> Geometry:
     distinct = np.array(np.unique(counts, return_counts=True), float)
     # Padded to a round length, so that similar data share a compilation.
     padding = 2 ** max(distinct.shape[1] - 1, 63).bit_length() - distinct.shape[1]
-    cells = rough_cells = None
+    of_strata = rough_of_strata = None
     if body.strata is not None:
         rows = np.concatenate([body.offset[None], body.design, body.basis])
-        cells = packed(body.strata, np.asarray(body.y), rows, body.family.has_dispersion)
-        rough_cells = rounded(body.strata, cells) if body.clusters > 1 else None
+        of_strata = packed(body.strata, np.asarray(body.y), rows, body.family.has_dispersion)
+        rough_of_strata = rounded(body.strata, of_strata) if body.clusters > 1 else None
     return Geometry(
         body,
         equations(body, linear.weights, linear.data, np.inf if body.has_space_effect else 0.0),
@@ -120,6 +125,7 @@ def geometry_of(body: DlnmBody, linear: Linearization) -> Geometry:
         np.ascontiguousarray(eigenvectors.T[: None if body.clusters > 1 else 0], np.float32),
         smoothness,
         np.pad(distinct, ((0, 0), (0, padding))),
-        cells,
-        rough_cells,
+        *cells_of(body),
+        of_strata,
+        rough_of_strata,
     )

@@ -10,7 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from stcluster.distributions import Counts
-from stcluster.util.arrays import Values
+from stcluster.util.arrays import Numbers, Values
 
 from . import cell_sums
 from .body import DlnmBody
@@ -18,14 +18,12 @@ from .cell_sums import Inputs, in_batches
 from .geometry import Geometry
 from .stratum_fits import stratum_fits
 
-MOST_UNBATCHED = 3  # regions. A batch of so few would be mostly padding.
-
 
 def region_fits(geometry: Geometry, power: Array | float) -> Callable[..., tuple[Array, Array]]:
     """From sites, changes in the effects and logits, to what `_fits` gives."""
-    if not _is_batched(body := geometry.body):
+    body, cells = geometry.body, geometry.cells
+    if cells is None:
         return lambda v, changes, *_: (power * _unbatched(geometry, v, changes), jnp.zeros(()))
-    cells = _cells(body)
 
     def fits(values: Values, changes: Array, logits: Array | float = 0.0) -> tuple[Array, Array]:
         eta = jnp.broadcast_to(values["eta"][:, :, None], (*values["eta"].shape, cell_sums.LANES))
@@ -35,10 +33,10 @@ def region_fits(geometry: Geometry, power: Array | float) -> Callable[..., tuple
 
 
 def whole_fit(geometry: Geometry) -> Callable[[Values], Array]:
-    if not _is_batched(body := geometry.body):
+    body, cells = geometry.body, geometry.cells
+    if cells is None:
         clusters = jnp.arange(body.clusters)[:, None]
         return lambda v: _unbatched(geometry, v, 0.0).sum(where=v.get("label", 0) == clusters)
-    cells = _cells(body)
 
     def fit(values: Values) -> Array:
         label = values.get("label", jnp.zeros(cell_sums.LANES, int))
@@ -47,10 +45,6 @@ def whole_fit(geometry: Geometry) -> Callable[[Values], Array]:
         return fits.sum() + of_shared
 
     return fit
-
-
-def _is_batched(body: DlnmBody) -> bool:
-    return body.strata is None and len(body.y) > MOST_UNBATCHED
 
 
 def _unbatched(geometry: Geometry, values: Values, changes: Array | float) -> Array:
@@ -68,18 +62,9 @@ def _unbatched(geometry: Geometry, values: Values, changes: Array | float) -> Ar
     return jnp.where(body.observed, fits, 0.0).sum(axis=-1)
 
 
-def _cells(body: DlnmBody) -> Array:
-    """A Gaussian's predictor is measured from the response, which keeps its squares small."""
-    y, family = jnp.where(body.observed, body.y, 0.0), body.family
-    offset, y = (body.offset, y) if family.is_count else (body.offset - y, 0 * y)
-    size = y if family.has_dispersion else body.trials if family.has_trials else 1 + 0 * y
-    rows = jnp.concatenate([jnp.stack([offset, y, size, body.observed]), body.design, body.basis])
-    return in_batches(jnp.moveaxis(jnp.where(body.observed, rows, 0.0), 2, 0), 0)
-
-
 def _fits(
     body: DlnmBody,
-    cells: Array,
+    cells: Numbers,
     values: Values,
     eta: Array,
     changes: Array | float,

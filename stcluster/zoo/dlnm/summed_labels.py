@@ -14,6 +14,7 @@ the sum over k of  P(k) p(y | eta_k, u + e_k) N(e_k; 0, v).
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -24,6 +25,7 @@ from numpyro.infer.util import compute_log_probs
 
 from stcluster.distributions.mixtures import summed_out
 from stcluster.util.arrays import Values
+from stcluster.util.products import fixed_product
 from stcluster.zoo.priors import constrain, unconstrain
 
 from .body import DlnmBody
@@ -82,6 +84,8 @@ def completer(
     fits_of = region_fits(geometry.in_precision(dtype), power)
     zero, eta_prior = jnp.zeros((body.clusters, len(body.y))), body.surfaces(values)["eta"]
     lag_level = (values["eta"][values["label"]] * within.basis_mean).sum(axis=1)
+    by_term = jax.lax.optimization_barrier(within.basis_mean.T)
+    lag_levels = partial(fixed_product, within.basis_mean, by_term)
     data_share = zero[0] if split is None else within.weight / (within.weight + 1 / split.noise)
     if body.modes is not None:
         fields_of = geometry.fields.decoder(split, data_share.mean(), dtype)
@@ -104,7 +108,7 @@ def completer(
             fits, of_shared = fits_of(values | sites, zero, field)
             return Point(sites, zero, field, fits, log_prior + of_shared)
         step = fields[0] - split.smooth
-        own = data_share * (lag_level - steps.level - step - eta @ within.basis_mean.T)
+        own = data_share * (lag_level - steps.level - step - lag_levels(eta.T).T)
         own += steps.own * jnp.sqrt(split.noise * (1 - data_share))
         of_own = -0.5 * (split.own + own) ** 2 / split.noise
         fits, of_shared = fits_of(values | sites, step + own, field + of_own)

@@ -18,7 +18,7 @@ from tiny_models import tuned_part
 
 import stcluster as stc
 from stcluster.samplers import tempering
-from stcluster.zoo.dlnm import cell_sums, mixture, region_fits, summed_labels
+from stcluster.zoo.dlnm import cell_sums, cells, mixture, summed_labels
 from stcluster.zoo.dlnm.banded_fields import BandedFields
 from stcluster.zoo.dlnm.fields import MODE_INFORMATION, ModeFields
 from stcluster.zoo.dlnm.outcome import outcome_density
@@ -140,7 +140,7 @@ def test_the_summed_out_move_is_right_alone_and_a_wrong_move_fails(broken, monke
 @pytest.mark.parametrize("form", ["native", "pure JAX", "unbatched"])
 def test_the_outcome_blocks_density_is_the_model_functions(family, form, monkeypatch):
     monkeypatch.setenv("STCLUSTER_PURE_JAX", str(int(form == "pure JAX")))
-    monkeypatch.setattr(region_fits, "MOST_UNBATCHED", 5 * (form == "unbatched"))
+    monkeypatch.setattr(cells, "MOST_UNBATCHED", 5 * (form == "unbatched"))
     monkeypatch.setattr(cell_sums, "LANES", 4)  # for a second batch, mostly empty
     panel = panel_of(y=np.round(np.exp(1 + Y)), x=X, z=X[::-1], size=30.0)
     given = {"gaussian": {}, "binomial": {"trials": "size"}}.get(family, {"expected": "size"})

@@ -16,7 +16,7 @@ from stcluster.samplers import tempered_sweeps
 from stcluster.samplers.description import description_of
 from stcluster.samplers.jumps import anchors, attempts, bridge, itinerary, jump, scouting, search
 from stcluster.samplers.planning import plan
-from stcluster.zoo.dlnm import cell_sums, starts
+from stcluster.zoo.dlnm import cell_sums, cells, starts
 
 pytestmark = pytest.mark.filterwarnings("ignore::stcluster.SamplingWarning")
 
@@ -33,6 +33,7 @@ def model_with_a_covariate(family, graph, assignment):
 def test_without_a_map_the_density_is_the_models_summed_over_labels(family, pure_jax, monkeypatch):
     monkeypatch.setenv("STCLUSTER_PURE_JAX", pure_jax)
     monkeypatch.setattr(cell_sums, "LANES", 4)  # for a second batch, mostly empty
+    monkeypatch.setattr(cells, "MOST_ROUNDED", 0)
     model = model_with_a_covariate(family, None, "independent")
     sweep, rng = tuned_part(model), np.random.default_rng(0)
     values, labellings = sweep.start(rng), np.array(list(np.ndindex(*[3] * 5)))
