@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from stcluster.kernels.choices import select
 from stcluster.samplers.jumps import anchors, attempts, bridge, itinerary, jump
 
 pytestmark = pytest.mark.usefixtures("double_precision")
@@ -138,3 +139,24 @@ def test_warm_up_weighs_a_mode_again_that_one_bridge_wrote_off():
 
     found = jax.jit(lambda keys: jax.lax.map(warmed, keys))(jax.random.split(jax.random.key(0), 20))
     assert found.min() > itinerary.NEGLIGIBLE
+
+
+@pytest.mark.parametrize("reverses", [True, False])
+def test_a_long_bridge_weighs_its_ends_only_if_refusals_reverse_the_momentum(reverses, monkeypatch):
+    if not reverses:
+        monkeypatch.setattr(bridge, "select", lambda c, new, old: select(c, new, (old[0], -old[1])))
+
+    def log_densities(x):
+        return jnp.stack([-0.5 * x @ x, -0.5 * ((x - 1) ** 2).sum() / 0.4**2])
+
+    def once(key):
+        def evaluate(x):
+            return bridge.State(x, log_densities(x), jax.jacobian(log_densities)(x))
+
+        start_key, key = jax.random.split(key)
+        return bridge.cross(key, evaluate, jax.random.normal(start_key, (1,)), 12, 0.6).log_weight
+
+    weights = np.exp(jax.jit(jax.vmap(once))(jax.random.split(jax.random.key(0), 10**6)))
+    error = abs(weights.mean() - 0.4) / stats.sem(weights)
+    print(f"{error:.1f} standard errors")
+    assert error < 3.5 if reverses else error > 5

@@ -17,6 +17,7 @@ QUARTER_ORBIT = 1.5  # after it, a standard normal's position owes nothing to it
 MOST_STEPS = 32
 LEAST_STEP_SIZE, TUNING_RATE = 0.005, 0.5
 KICK = 0.21178  # of the two-stage integrator of Blanes, Casas and Sanz-Serna (2014)
+PERSISTENCE = 0.5  # of the momentum between stages, which carries the slow directions further
 
 
 class State(NamedTuple):
@@ -41,13 +42,19 @@ def steps_for(step_size: Array, length: float = QUARTER_ORBIT) -> Array:
 
 
 def trajectory(
-    key: Array, evaluate: Evaluate, weights: Array, state: State, step_size: Array, length: float
-) -> tuple[State, Array]:
+    key: Array,
+    evaluate: Evaluate,
+    weights: Array,
+    start: tuple[State, Array],
+    step_size: Array,
+    length: float,
+) -> tuple[tuple[State, Array], Array]:
     """HMC on a weighted sum of the log densities, and its probability of acceptance.
 
-    The state keeps them apart, unlike BlackJAX's, so new weights cost no evaluation.
+    The state keeps them apart, unlike BlackJAX's, so new weights cost no evaluation. It comes with
+    a momentum, which a refusal reverses.
     """
-    size_key, momentum_key, accept_key = jax.random.split(key, 3)
+    (size_key, accept_key), (state, before) = jax.random.split(key), start
     steps = steps_for(step_size, length)
     step_size *= jax.random.uniform(size_key, minval=0.75, maxval=1.25)
 
@@ -57,12 +64,12 @@ def trajectory(
         moved = evaluate(carry[0].position + step_size * momentum)
         return moved, momentum + step_size * (1 - first) * _weighted(weights, moved.gradients)
 
-    before = jax.random.normal(momentum_key, state.position.shape)
-    end, after = jax.lax.fori_loop(0, steps, step, (state, before))
+    end, after = jax.lax.fori_loop(0, steps, step, start)
     log_ratio = weights @ (end.log_densities - state.log_densities)
     log_ratio += (before @ before - after @ after) / 2
     acceptance = acceptance_probability(log_ratio, gibbs=False)
-    return select(jax.random.uniform(accept_key) < acceptance, end, state), acceptance
+    is_kept = jax.random.uniform(accept_key) < acceptance
+    return select(is_kept, (end, after), (state, -before)), acceptance
 
 
 def cross(
@@ -78,15 +85,18 @@ def cross(
         return state.log_densities[1] - state.log_densities[0]
 
     def advance(stage: Array, carry: tuple) -> tuple:
-        weights = jnp.stack([1 - share(stage), share(stage)])
-        own_key = jax.random.fold_in(key, stage)
-        state, accepted = trajectory(own_key, evaluate, weights, carry[0], step_size, QUARTER_ORBIT)
-        log_weight = carry[1] + (share(stage + 1) - share(stage)) * rise(state)
-        return state, log_weight, carry[2] + accepted / (stages - 1)
+        (state, momentum), weights = carry[0], jnp.stack([1 - share(stage), share(stage)])
+        noise_key, own_key = jax.random.split(jax.random.fold_in(key, stage))
+        noise = (1 - PERSISTENCE**2) ** 0.5 * jax.random.normal(noise_key, position.shape)
+        moving = state, PERSISTENCE * momentum + noise
+        moved, accepted = trajectory(own_key, evaluate, weights, moving, step_size, QUARTER_ORBIT)
+        log_weight = carry[1] + (share(stage + 1) - share(stage)) * rise(moved[0])
+        return moved, log_weight, carry[2] + accepted / (stages - 1)
 
     start = evaluate(position)
-    end, log_weight, acceptance = jax.lax.fori_loop(
-        1, stages, advance, (start, share(1) * rise(start), jnp.zeros(()))
+    momentum = jax.random.normal(jax.random.fold_in(key, 0), position.shape)
+    (end, _), log_weight, acceptance = jax.lax.fori_loop(
+        1, stages, advance, ((start, momentum), share(1) * rise(start), jnp.zeros(()))
     )
     change = end.log_densities[1] - start.log_densities[0]
     return Crossing(end.position, log_weight, change, rise(end) - rise(start), acceptance)

@@ -36,9 +36,10 @@ def scout(key: Array, landscape: Landscape, start: Array, guess: Array, step_siz
             return State(standard, value[None], gradient[None]), membership
 
         state, membership = evaluate(jnp.zeros_like(start))
-        own_key, one = jax.random.fold_in(key, index), jnp.ones(1)
-        state, acceptance = trajectory(
-            own_key, lambda at: evaluate(at)[0], one, state, old.step_size, 2 * QUARTER_ORBIT
+        momentum_key, own_key = jax.random.split(jax.random.fold_in(key, index))
+        moving, one = (state, jax.random.normal(momentum_key, start.shape)), jnp.ones(1)
+        (state, _), acceptance = trajectory(
+            own_key, lambda at: evaluate(at)[0], one, moving, old.step_size, 2 * QUARTER_ORBIT
         )
         # The gradient has mean zero, and cancels most of a nearly normal position's noise.
         centre = frame.position(state.position + state.gradients[0] / landscape.reach**2)

@@ -14,6 +14,7 @@ from jax import Array
 
 from stcluster.kernels import allocation
 from stcluster.util.arrays import Values
+from stcluster.util.products import fixed_product
 
 from . import summed_labels
 from .body import SLOPES
@@ -38,6 +39,8 @@ class DlnmLandscape:
             for dtype in (geometry.rough_modes.dtype, values["eta"].dtype)
         )
         self._shared = geometry.coefficients_of(values)[: len(geometry.within.shared)]
+        means = geometry.within.shared_mean
+        self._shared_means = means, jax.lax.optimization_barrier(means.T)
         self._walk = geometry.walk_precision(values)
         penalty = jnp.diag(geometry.penalty(values.get("sd_bend")))
         self._prior_precision = geometry.unpenalised_precision(values) + penalty
@@ -114,7 +117,7 @@ class DlnmLandscape:
         sites = self._geometry.sites_of(position[: shared.size + eta.size])
         if of_beta.size:
             sites["label_beta"] = of_beta * self._label_beta_unit
-        level = self._geometry.within.shared_mean @ (shared - self._shared)
+        level = fixed_product(*self._shared_means, (shared - self._shared)[:, None])[:, 0]
         return Steps(sites, smooth, of_labels[:, :2].T, of_labels[:, 2:], own, level)
 
 
