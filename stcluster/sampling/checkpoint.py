@@ -33,7 +33,13 @@ from .store import Store, Thinning
 
 _FIRST_RELEASE = "0.1.0"
 _FORMAT_1 = ".kernel.position"  # a path that no successor's state has
-_SINCE_FORMAT_1 = (".sweep.patches.", ".values['visits'].", ".values['valleys'].")
+_SINCE_FORMAT_1 = (
+    ".sweep.patches.",
+    ".values['visits'].",
+    ".values['valleys'].",
+    ".sweep.geometry.cells",
+    ".sweep.geometry.rough_cells",
+)
 SAVE_SECONDS = 30.0
 SAVED_BYTES_A_SECOND = 10**6  # a chain with a large state is saved less often
 
@@ -218,7 +224,7 @@ class Checkpoint:
 
 
 def _completed(saved: Arrays, own: Arrays) -> Arrays:
-    """Format 1 lacks the dynamic mixture's patches and valleys. Both are exact without tuning."""
+    """Format 1 lacks patches and valleys, which are exact without tuning, and the DLNM's cells."""
     return {path: own[path] for path in own if path.startswith(_SINCE_FORMAT_1)} | saved
 
 
